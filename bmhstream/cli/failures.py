@@ -1,0 +1,57 @@
+"""Turns whatever can go wrong for a user into one line and an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import click
+
+from bmhstream.cli.safe_text import for_terminal
+from bmhstream.errors import BmhstreamError, ParameterError
+
+# What a shell reports for a program that the signal ended.
+_INTERRUPTED = 128 + signal.SIGINT
+_PIPE_CLOSED = 128 + 13
+
+
+@contextmanager
+def failures_as_exits() -> Iterator[None]:
+    try:
+        yield
+    except click.exceptions.NoArgsIsHelpError:
+        raise
+    except click.ClickException as error:
+        error.message = for_terminal(error.message)
+        raise
+    except KeyboardInterrupt as interrupt:
+        click.echo(f"\nInterrupted{': ' if _notes(interrupt) else ''}{_notes(interrupt)}", err=True)
+        raise click.exceptions.Exit(_INTERRUPTED) from None
+    except BrokenPipeError:
+        _discard_unwritten_output()
+        raise click.exceptions.Exit(_PIPE_CLOSED) from None
+    except ParameterError as error:
+        raise click.UsageError(_cause(error)) from None
+    except (BmhstreamError, OSError, MemoryError) as error:
+        raise click.ClickException(_cause(error)) from None
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, MemoryError):
+        cause = "out of memory"
+    else:
+        cause = str(error)
+    return "; ".join(filter(None, [for_terminal(cause), _notes(error)]))
+
+
+def _notes(error: BaseException) -> str:
+    return for_terminal("; ".join(getattr(error, "__notes__", ())))
+
+
+def _discard_unwritten_output() -> None:
+    """Python flushes standard output again on exit, and would report the closed pipe there."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -1,0 +1,129 @@
+"""Results go to standard output in the chosen format, notices to standard error."""
+
+import csv
+import io
+import json
+import sys
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import click
+
+from bmhstream.cli.safe_text import for_spreadsheet, for_terminal
+
+Row = Sequence[Any]
+
+_QUIET = "bmhstream.quiet"
+# A table takes its column widths from this many rows, and streams the rest.
+_ROWS_MEASURED = 1000
+# One long key must not pad every other row.
+_WIDEST_COLUMN = 60
+
+
+def be_quiet(ctx: click.Context) -> None:
+    ctx.meta[_QUIET] = True
+
+
+def is_quiet() -> bool:
+    ctx = click.get_current_context(silent=True)
+    return ctx is not None and _QUIET in ctx.meta
+
+
+def notice(message: str) -> None:
+    """Print one line on standard error, unless `--quiet` was given."""
+    if not is_quiet():
+        click.echo(for_terminal(message), err=True)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def write_rows(fields: Sequence[str], rows: Iterable[Row], output_format: str) -> None:
+    """Print rows as they come: memory does not grow with their number."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Ask for a row first, so that a query that fails prints no heading.
+    remaining = iter(rows)
+    first = list(islice(remaining, 1))
+    _WRITERS[output_format](fields, chain(first, remaining))
+    sys.stdout.flush()
+
+
+def _write_table(fields: Sequence[str], rows: Iterator[Row]) -> None:
+    measured = list(islice(rows, _ROWS_MEASURED))
+    columns = list(zip(fields, *measured, strict=True))
+    widths = [min(max(_width(_cell(v)) for v in column), _WIDEST_COLUMN) for column in columns]
+    numeric = [all(type(value) in (int, float) for value in column[1:]) for column in columns]
+    for row in chain([fields], measured, rows):
+        cells = map(_padded, map(_cell, row), widths, numeric)
+        sys.stdout.write("  ".join(cells).rstrip(" ") + "\n")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return for_terminal(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.4f}" if value == 0 or 1e-4 <= value < 1e12 else f"{value:.4e}"
+    if isinstance(value, int):
+        return str(value)
+    return "-" if value is None else _json(value)
+
+
+def _padded(cell: str, width: int, to_the_right: bool) -> str:
+    padding = " " * (width - _width(cell))
+    return padding + cell if to_the_right else cell + padding
+
+
+def _width(text: str) -> int:
+    """How many terminal columns the text takes."""
+    if text.isascii():
+        return len(text)
+    spacing = (char for char in text if unicodedata.category(char) not in ("Mn", "Me", "Cf"))
+    return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in spacing)
+
+
+def _write_csv(fields: Sequence[str], rows: Iterator[Row]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(fields)
+    writer.writerows(map(_csv_cell, row) for row in rows)
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, bool | dict | list):
+        value = _json(value)
+    return for_spreadsheet(value) if isinstance(value, str) else value
+
+
+def _write_json(fields: Sequence[str], rows: Iterator[Row]) -> None:
+    sys.stdout.write("[")
+    separator = ""
+    for line in _json_objects(fields, rows):
+        sys.stdout.write(f"{separator}\n  {line}")
+        separator = ","
+    sys.stdout.write("\n]\n" if separator else "]\n")
+
+
+def _write_jsonl(fields: Sequence[str], rows: Iterator[Row]) -> None:
+    sys.stdout.writelines(f"{line}\n" for line in _json_objects(fields, rows))
+
+
+def _json_objects(fields: Sequence[str], rows: Iterator[Row]) -> Iterator[str]:
+    return (_json(dict(zip(fields, row, strict=True))) for row in rows)
+
+
+# Escapes all but printable ASCII, so JSON is exact and still safe on a terminal. A position that
+# a program stored may hold bytes, which JSON lacks.
+_json = json.JSONEncoder(default=repr, skipkeys=True).encode
+
+_WRITERS: dict[str, Callable[[Sequence[str], Iterator[Row]], None]] = {
+    "table": _write_table,
+    "csv": _write_csv,
+    "json": _write_json,
+    "jsonl": _write_jsonl,
+}
+FORMATS = tuple(_WRITERS)
