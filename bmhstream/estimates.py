@@ -1,0 +1,75 @@
+"""What signatures say about their bags."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from bmhstream._core import Floats
+from bmhstream.errors import ParameterError
+
+
+def is_empty(signature: Floats) -> bool:
+    """The first element fills every component, so one of them tells."""
+    return math.isinf(signature[0])
+
+
+def count_matches(a: Floats, b: Floats) -> int:
+    return 0 if is_empty(a) else int(np.count_nonzero(a == b))
+
+
+def total_weight(signature: Floats) -> float:
+    """Components are Exponential(W / m), so their sum is Gamma and m (m - 1) / sum is unbiased.
+
+    One component allows no unbiased estimate; ln 2 / h has W as its median.
+    """
+    size = len(signature)
+    return (size * (size - 1) or math.log(2)) / float(signature.sum())
+
+
+def containment(a: Floats, b: Floats) -> float:
+    """The share of a's weight that b has too.
+
+    Component i of `a` is the first point of a's weight, and that point lies in the shared weight
+    with exactly this probability. It is seen only where it beats b's own points, so the estimate is
+    the share of matches among the components where `a` holds the union's minimum.
+    """
+    if is_empty(a):
+        return 0.0
+    seen = np.count_nonzero(a <= b)
+    return count_matches(a, b) / int(seen) if seen else 0.0
+
+
+@lru_cache(maxsize=4096)
+def jaccard_interval(matches: int, size: int, confidence: float = 0.95) -> tuple[float, float]:
+    """The exact binomial (Clopper-Pearson) interval."""
+    if not 0 < confidence < 1:
+        raise ParameterError(f"confidence must be between 0 and 1, not {confidence!r}")
+    tail = (1 - confidence) / 2
+    return _lower_bound(matches, size, tail), 1 - _lower_bound(size - matches, size, tail)
+
+
+def _lower_bound(successes: int, trials: int, tail: float) -> float:
+    """The p for which at least `successes` have the probability `tail`."""
+    if successes == 0:
+        return 0.0
+    counts = np.arange(successes, trials + 1)
+    log_choose = _log_factorials(trials)[trials] - (
+        _log_factorials(trials)[counts] + _log_factorials(trials)[trials - counts]
+    )
+    # The tail's logarithm is concave in ln p, so Newton's steps climb to the root from below. They
+    # start where even the union bound, C(n, k) p^k, is only `tail`.
+    log_p = (math.log(tail) - log_choose[0]) / successes
+    for _ in range(200):
+        terms = log_choose + counts * log_p + (trials - counts) * math.log(-math.expm1(log_p))
+        ratio = float(np.exp(terms - terms[0]).sum())
+        step = (math.log(tail) - terms[0] - math.log(ratio)) * ratio / successes
+        log_p += step
+        if step < 1e-13:
+            break
+    return math.exp(log_p)
+
+
+@lru_cache(maxsize=8)
+def _log_factorials(up_to: int) -> Floats:
+    return np.array([math.lgamma(n + 1) for n in range(up_to + 1)])

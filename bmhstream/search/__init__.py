@@ -1,0 +1,1 @@
+"""Finding similar keys in a store."""

@@ -1,0 +1,226 @@
+"""The streaming sketch."""
+
+import math
+from threading import Lock
+from typing import Any, Self, SupportsFloat
+
+import numpy as np
+
+from bmhstream import codec, estimates
+from bmhstream._core import Core, Floats, push, take
+from bmhstream.bags import Bags
+from bmhstream.bbit import BBitSignature
+from bmhstream.codec import Snapshot
+from bmhstream.columns import Element, element_id, event_columns, weight_value
+from bmhstream.params import Repeats, checked_params
+
+# Under this weight an event cannot be refused for its total (csrc/total.h), so it may wait.
+_BUFFERED_WEIGHT = {"max": float(np.finfo(np.float32).max), "sum": 2.0**63}
+
+
+class StreamingSketch:
+    """A BagMinHash sketch of a stream of weighted elements. Threads may share one.
+
+    `size` is the number of components; the similarity's standard error is at most
+    `0.5 / sqrt(size)`. `repeats` says whether an element that comes again keeps its largest weight
+    ("max") or adds up ("sum"). `grid` is "float32", "binary" or a `geometric_grid`.
+    """
+
+    __slots__ = ("__weakref__", "_core", "_limit", "_lock", "_params", "_pushed", "_taken")
+
+    def __init__(
+        self, size: int = 256, seed: int = 0, repeats: Repeats = "max", grid: str = "float32"
+    ) -> None:
+        self._params = params = checked_params(size, seed, repeats, grid)
+        self._core = Core(params)
+        self._lock = Lock()
+        self._limit = _BUFFERED_WEIGHT[repeats]
+        # `add` pushes events without the lock; `_flush` takes them and hands them to the core.
+        self._pushed = bytearray()
+        self._taken = bytearray()
+
+    @property
+    def size(self) -> int:
+        return self._params.size
+
+    @property
+    def seed(self) -> int:
+        return self._params.seed
+
+    @property
+    def repeats(self) -> Repeats:
+        return self._params.repeats
+
+    @property
+    def grid(self) -> str:
+        return self._params.grid
+
+    @property
+    def retained(self) -> int:
+        """How many processes are retained: at most `size * size.bit_length()`."""
+        with self._lock:
+            self._flush()
+            return self._core.retained()
+
+    @property
+    def h_max(self) -> float:
+        """The bound on retained processes: the largest component as of the last drain."""
+        with self._lock:
+            self._flush()
+            return self._core.h_max()
+
+    def add(self, element: Element, weight: SupportsFloat = 1.0) -> None:
+        """Add one event.
+
+        An element that comes again keeps its LARGEST weight, unless the sketch was made with
+        `repeats="sum"`, where its weights add up. To count events, use `repeats="sum"`.
+        """
+        if not push(self._pushed, element, weight, self._limit):
+            self._add_unusual(element, weight)
+
+    def _add_unusual(self, element: object, weight: object) -> None:
+        """The buffer is full, or the event needs converting, refusing or applying at once."""
+        number, value = element_id(element), weight_value(weight)
+        if not push(self._pushed, number, value, self._limit):
+            self.update([number], [value])
+
+    def _flush(self) -> None:
+        """Needs the lock. Interrupted at any point, it loses no event and repeats none."""
+        if self._taken:
+            self._core.consume(self._taken)
+        if self._pushed:
+            take(self._pushed, self._taken)
+            self._core.consume(self._taken)
+        self._taken.clear()
+
+    def update(self, elements: Any, weights: Any = None) -> None:
+        """Add a mapping of elements to weights, or elements and optionally their weights.
+
+        Lists, generators and numpy, pandas or Arrow arrays all work. On an error none is added.
+        """
+        ids, values = event_columns(elements, weights)
+        with self._lock:
+            if self._pushed or self._taken:
+                self._flush()
+            self._core.update(ids, values)
+
+    def merge(self, other: "StreamingSketch") -> None:
+        """Take in another sketch. An element in both keeps its larger weight, or for "sum" both."""
+        self._params.require_mergeable(_checked(other)._params)
+        self._take_in(other._snapshot())
+
+    def __or__(self, other: "StreamingSketch") -> Self:
+        if not isinstance(other, StreamingSketch):
+            return NotImplemented
+        merged = self.copy()
+        merged.merge(other)
+        return merged
+
+    def __ior__(self, other: "StreamingSketch") -> Self:
+        self.merge(other)
+        return self
+
+    def signature(self) -> Floats:
+        """A new array of `size` components, all infinite while the sketch is empty."""
+        with self._lock:
+            if self._pushed or self._taken:
+                self._flush()
+            return self._core.signature()
+
+    def jaccard(self, other: "StreamingSketch") -> float:
+        """Estimate the weighted Jaccard similarity: the share of equal components."""
+        return estimates.count_matches(*self._signatures(other)) / self.size
+
+    def jaccard_interval(
+        self, other: "StreamingSketch", confidence: float = 0.95
+    ) -> tuple[float, float]:
+        """The exact binomial confidence interval of `jaccard`."""
+        matches = estimates.count_matches(*self._signatures(other))
+        return estimates.jaccard_interval(matches, self.size, confidence)
+
+    def containment(self, other: "StreamingSketch") -> float:
+        """Estimate the share of this sketch's weight that `other` has too."""
+        return estimates.containment(*self._signatures(other))
+
+    def total_weight(self) -> float:
+        """Estimate the sum of the elements' weights, to about `1 / sqrt(size)` of it."""
+        return estimates.total_weight(self.signature())
+
+    def bbit(self, bits: int) -> BBitSignature:
+        """The signature packed to 1 to 64 bits a component."""
+        return BBitSignature._of(self._params, self.signature(), bits)
+
+    def _signatures(self, other: "StreamingSketch") -> tuple[Floats, Floats]:
+        self._params.require_comparable(_checked(other)._params)
+        return self.signature(), other.signature()
+
+    def to_bytes(self) -> bytes:
+        """Versioned, checksummed msgpack, from which `from_bytes` resumes exactly."""
+        return codec.encode(self._snapshot())
+
+    @classmethod
+    def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
+        return cls._restore(codec.decode(data))
+
+    def copy(self) -> Self:
+        return self._restore(self._snapshot())
+
+    def _snapshot(self) -> Snapshot:
+        with self._lock:
+            self._flush()
+            return Snapshot(self._params, *self._core.save())
+
+    @classmethod
+    def _restore(cls, snapshot: Snapshot) -> Self:
+        sketch = cls.__new__(cls)
+        StreamingSketch.__init__(sketch, *snapshot.params)
+        sketch._take_in(snapshot)
+        return sketch
+
+    def _take_in(self, snapshot: Snapshot) -> None:
+        ids, weights = event_columns(snapshot.ids, snapshot.weights)
+        signature = snapshot.signature
+        if signature is not None:
+            signature = np.require(signature, np.float64, "CA")
+        with self._lock:
+            self._flush()
+            self._core.update(ids, weights, signature)
+
+    def _totals(self) -> tuple[bytes, bytes]:
+        _, _, ids, weights = self._snapshot()
+        totals = Bags(np.array([0, len(ids)]), ids, weights).reduced("sum")
+        return totals.ids.tobytes(), totals.weights.tobytes()
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_bytes, (self.to_bytes(),)
+
+    def __eq__(self, other: object) -> bool:
+        """Equal sketches stay equal under the same further events."""
+        if not isinstance(other, StreamingSketch):
+            return NotImplemented
+        if self._params != other._params:
+            return False
+        if self.repeats == "sum" and self._totals() != other._totals():
+            return False
+        return np.array_equal(self.signature(), other.signature())
+
+    def __bool__(self) -> bool:
+        return self.retained > 0 or self.h_max < math.inf
+
+    def __sizeof__(self) -> int:
+        with self._lock:
+            buffers = self._pushed.__sizeof__() + self._taken.__sizeof__()
+            return object.__sizeof__(self) + buffers + self._core.bytes_held()
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._params._asdict().items())
+        return f"{type(self).__name__}({fields})"
+
+
+def _checked(other: object) -> StreamingSketch:
+    if not isinstance(other, StreamingSketch):
+        raise TypeError(f"expected a StreamingSketch, not {type(other).__name__}")
+    return other

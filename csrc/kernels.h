@@ -1,0 +1,40 @@
+/* The vectorised steps. Each back end compiles the same source (kernels/all.h) over its own lanes,
+ * and all give the same bits. */
+#ifndef BMH_KERNELS_H
+#define BMH_KERNELS_H
+
+#include <float.h>
+
+#include "bmh.h"
+
+#if defined(__FAST_MATH__) || (FLT_EVAL_METHOD != 0 && FLT_EVAL_METHOD != 16)
+#error "signatures need plain IEEE double arithmetic: no fast-math, no excess precision"
+#endif
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define BMH_X86 1
+#endif
+
+/* Output arrays of `screen` need this many spare entries, as whole vectors are stored. */
+#define BMH_MAX_LANES 8
+
+typedef struct {
+    const char *name;
+    /* The sum of the weights as the grid bounds them, or a negative number if one is invalid. */
+    double (*weigh)(const bmh_params *params, const double *weights, size_t n);
+    /* Copies out the elements whose process may have a point up to `limit`; returns how many. */
+    size_t (*screen)(const bmh_params *params, double limit, const uint64_t *ids,
+                     const double *weights, size_t n, uint64_t *kept_ids, double *kept_weights);
+    /* Lowers the signature by every relevant point up to `limit`. */
+    void (*expand)(const bmh_params *params, double limit, const uint64_t *ids,
+                   const double *weights, size_t n, double *signature);
+    double (*largest)(const double *values, size_t n);
+    void (*text_ids)(const uint8_t *text, const int64_t *offsets, size_t n, uint64_t *ids);
+} bmh_kernels;
+
+extern const bmh_kernels bmh_portable_kernels, bmh_avx2_kernels, bmh_avx512_kernels;
+extern const bmh_kernels *bmh_active;
+
+static inline size_t smaller_size(size_t a, size_t b) { return a < b ? a : b; }
+
+#endif

@@ -1,0 +1,12 @@
+/* Included once by each back end, after it has defined its lanes. */
+#include "lanes.h"
+
+#include "random.h"
+#include "weights.h"
+
+#include "screen.h"
+
+#include "process.h"
+#include "text.h"
+
+#define KERNELS(name) {name, weigh, screen, expand, largest, text_ids}

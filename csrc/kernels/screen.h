@@ -1,0 +1,63 @@
+/* Proving, without a logarithm, that a process has no point up to a limit.
+ *
+ * An element's process is split into 64 blocks of 4 float32 octaves. Block b ends at the weight
+ * 2^(4b - 123), and its first point is E_b / rate with independent Exponential(1) variables E_b.
+ * These are drawn smallest first: the lead, min E_b, is gap(key) / 64 and belongs to block
+ * key % 64; every other block adds a gap of its own to the lead. Rates shrink 16-fold from block to
+ * block, so the lead alone soon rules out all that are left below. */
+
+#define BLOCKS 64
+#define FIRST_BLOCK_STREAM 256
+
+/* 2^(exponent - 127): where that float32 octave starts, but for octave 0, which starts at 0. */
+INLINE f64s octave_value(u64s octave) { return as_floats((octave + (1023 - 127)) << 52); }
+
+/* The highest block that starts below the weight. */
+INLINE u64s top_block(f64s weight) { return (((as_bits(weight) - 1) >> 52) - (1023 - 127)) >> 2; }
+
+INLINE u64s block_counter(u64s key, u64s block) {
+    return key + FIRST_BLOCK_STREAM * GOLDEN + block * GOLDEN;
+}
+
+INLINE mask has_lead(u64s key, u64s block) { return equal(key & (BLOCKS - 1), block); }
+
+/* The margin keeps a process whenever rounding could decide. */
+INLINE f64s with_margin(double limit) { return all_floats(limit * (1 + 0x1p-30)); }
+
+typedef struct {
+    mask here;  /* the block's first point may come by the limit */
+    mask lower; /* that of a block below it may */
+} verdict;
+
+INLINE verdict screen_block(u64s key, u64s block, f64s limit) {
+    f64s reach = limit * octave_value((block << 2) + 4); /* the block's end bounds its rate */
+    f64s lead = gap_bound(key) * (1.0 / BLOCKS);
+    f64s own = gap_bound(mix(block_counter(key, block)));
+    f64s first = choose_floats(has_lead(key, block), lead, lead + own);
+    return (verdict){at_most(first, reach),
+                     both(at_most(lead * 16, reach), below(all_bits(0), block))};
+}
+
+static size_t screen(const bmh_params *params, double limit, const uint64_t *ids,
+                     const double *weights, size_t n, uint64_t *kept_ids, double *kept_weights) {
+    u64s seed = seed_key(params);
+    f64s smallest = all_floats(params->smallest), largest = all_floats(params->largest);
+    f64s wide_limit = with_margin(limit);
+    size_t count = 0;
+    for (size_t i = 0; i < n; i += LANES) {
+        u64s id = load_up_to(ids + i, n - i), key = element_key(id, seed);
+        f64s weight = as_floats(load_up_to(weights + i, n - i));
+        u64s block = top_block(smaller(larger(weight, smallest), largest));
+        mask open = at_most(smallest, weight), kept = first_lanes(0);
+        do {
+            verdict found = screen_block(key, block, wide_limit);
+            kept = either(kept, both(open, found.here));
+            open = both(open, found.lower);
+            block = choose(open, block - 1, block);
+        } while (mask_bits(open) & ~mask_bits(kept));
+        pack(kept_ids + count, kept, id);
+        pack_floats(kept_weights + count, kept, weight);
+        count += count_of(kept);
+    }
+    return count;
+}
