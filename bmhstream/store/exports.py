@@ -1,0 +1,136 @@
+"""The export file: a stream of msgpack values that ends in a checksum of all before it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgpack
+from xxhash import xxh3_64
+
+from bmhstream import codec
+from bmhstream.codec import Snapshot
+from bmhstream.errors import FormatError
+from bmhstream.keys import MAX_KEY_BYTES
+from bmhstream.store import positions
+from bmhstream.store.failures import DamageError, explained
+from bmhstream.store.files import EXPORT_MARK, replacing
+from bmhstream.store.head import FORMAT, decode_params, new_token
+from bmhstream.store.lineage import decode_shares
+from bmhstream.store.packing import pack, shaped
+from bmhstream.store.sources import Source
+
+_END_TEXT = "end of export"
+_END_MARK = pack(_END_TEXT)
+_TRAILER_BYTES = len(_END_MARK) + len(pack(bytes(8)))
+_BLOCK_BYTES = 2**20
+
+
+def write_export(source: Source, path: Path) -> None:
+    head = {
+        "format": FORMAT,
+        **source.params._asdict(),
+        "keys": source.key_count,
+        "version": source.version,
+        "shares": sorted(source.shares),
+        "positions": source.positions,
+    }
+    unfinished = path.with_name(f".{new_token().hex()}.unfinished")
+    with explained(path, "write"), replacing(path, unfinished), unfinished.open("xb") as file:
+        checksum = xxh3_64()
+
+        def emit(data: bytes) -> None:
+            checksum.update(data)
+            file.write(data)
+
+        emit(EXPORT_MARK + pack(head))
+        for key, snapshot in source.sketches():
+            emit(pack([key, codec.encode(snapshot)]))
+        file.write(_END_MARK + pack(checksum.digest()))
+
+
+@contextmanager
+def open_export(path: Path) -> Iterator["Export"]:
+    with explained(path, "read"):
+        file = path.open("rb")
+    with file:
+        with explained(path, "read"):
+            export = Export(path, file)
+        yield export
+
+
+class Export:
+    """An export as a `Source`. It is verified whole before any of it is used."""
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self.path = path
+        self._file = file
+        self._bytes = os.fstat(file.fileno()).st_size
+        self._verify()
+        head = next(self._values())
+        self.params = decode_params(head)
+        described = [head.get("keys"), head.get("version"), head.get("shares")]
+        self.key_count, self.version, shares = shaped(described, int, bytes, list)
+        self.shares = decode_shares(shares)
+        self.positions = positions.validated(head.get("positions"))
+
+    def keys(self) -> Iterator[str]:
+        with explained(self.path, "read"):
+            for key, _ in self._items():
+                yield key
+
+    def sketches(self, after: str = "") -> Iterator[tuple[str, Snapshot]]:
+        with explained(self.path, "read"):
+            for key, encoded in self._items():
+                if key > after:
+                    yield key, self._decoded(key, encoded)
+
+    def _decoded(self, key: str, encoded: bytes) -> Snapshot:
+        try:
+            snapshot = codec.decode(encoded)
+        except FormatError as error:
+            raise DamageError(f"the sketch of {key!r} cannot be read ({error})") from None
+        if snapshot.params != self.params:
+            raise DamageError(f"the sketch of {key!r} has other parameters than the export")
+        return snapshot
+
+    def _items(self) -> Iterator[tuple[str, bytes]]:
+        values = islice(self._values(), 1, None)
+        previous = ""
+        for _ in range(self.key_count):
+            key, encoded = shaped(next(values), str, bytes)
+            if key <= previous or len(key.encode()) > MAX_KEY_BYTES:
+                raise DamageError("its keys are out of order or too long")
+            yield key, encoded
+            previous = key
+        if next(values) != _END_TEXT:
+            raise DamageError("it has more keys than its head says")
+
+    def _values(self) -> Iterator[Any]:
+        """The values after the mark. Reading past the last is an error."""
+        unpacker = msgpack.Unpacker(strict_map_key=False, max_buffer_size=self._bytes)
+        for block in self._blocks(len(EXPORT_MARK), self._bytes):
+            try:
+                unpacker.feed(block)
+                values = list(unpacker)
+            except (ValueError, TypeError, msgpack.UnpackException):
+                raise DamageError("it is not valid msgpack") from None
+            yield from values
+        raise DamageError("it is cut off")
+
+    def _verify(self) -> None:
+        body_bytes = max(self._bytes - _TRAILER_BYTES, 0)
+        trailer = b"".join(self._blocks(body_bytes, self._bytes))
+        if not trailer.startswith(_END_MARK):
+            raise DamageError("it is cut off: the mark that ends an export is missing")
+        checksum = xxh3_64()
+        for block in self._blocks(0, body_bytes):
+            checksum.update(block)
+        if trailer != _END_MARK + pack(checksum.digest()):
+            raise DamageError("it fails its checksum")
+
+    def _blocks(self, start: int, stop: int) -> Iterator[bytes]:
+        for offset in range(start, stop, _BLOCK_BYTES):
+            yield os.pread(self._file.fileno(), min(_BLOCK_BYTES, stop - offset), offset)

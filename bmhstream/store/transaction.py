@@ -1,0 +1,180 @@
+"""One consistent view of a store, and what can be read from it.
+
+Every key has a slot: a small integer that is given to another key once it is deleted.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import lmdb
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream.errors import StoreError
+from bmhstream.params import Params
+from bmhstream.store.failures import DamageError
+from bmhstream.store.head import HEAD_KEY, Head
+from bmhstream.store.names import PREFIX_BYTES, Names, name_of
+from bmhstream.store.packing import pack, unpack
+from bmhstream.store.records import (
+    FREE,
+    LARGE,
+    Record,
+    decode_bags,
+    decode_record,
+    decode_signatures,
+)
+from bmhstream.store.table import Table, number_key
+
+META_TABLE = "bmhstream"
+# Each table's longest piece. Signatures are all of one size, so theirs must pack well in a page.
+TABLES = {
+    META_TABLE: 2000,
+    "names": 2000,
+    "records": 2000,
+    "signatures": 1000,
+    "totals": 2000,
+    "rows": 2000,
+    "bands": 2000,
+}
+
+Slots = Sequence[int] | NDArray[np.integer[Any]]
+
+_MIN_BAGS_PER_THREAD = 16
+
+
+class Transaction:
+    """Do not keep `raw`, a table or a cursor across a `yield`: it would strand a forked child."""
+
+    def __init__(
+        self, raw: "lmdb.Transaction[bytes]", handles: Mapping[str, Any], head: Head | None = None
+    ) -> None:
+        self._raw: lmdb.Transaction[bytes] | None = raw
+        self._handles = handles
+        self._stored_head = None if head else read_head(raw, handles)
+        self.head = head or Head.decode(self._stored_head or b"")
+
+    @property
+    def raw(self) -> "lmdb.Transaction[bytes]":
+        if self._raw is None:
+            raise StoreError("this transaction has ended, or belongs to the process that forked")
+        return self._raw
+
+    @property
+    def params(self) -> Params:
+        return self.head.params
+
+    @property
+    def slot_count(self) -> int:
+        """Every slot is below this. Some may be free."""
+        return self.head.slots
+
+    @property
+    def rows(self) -> Any:
+        return self._handles["rows"]
+
+    @property
+    def bands(self) -> Any:
+        return self._handles["bands"]
+
+    @property
+    def names(self) -> Names:
+        return Names(self.table("names"))
+
+    def table(self, name: str) -> Table:
+        return Table(self.raw, self._handles[name], name, TABLES[name])
+
+    def commit(self) -> None:
+        head = self.head.encode()
+        if head != self._stored_head:
+            self.table(META_TABLE).put(HEAD_KEY, head)
+        self.raw.commit()
+
+    def end(self) -> None:
+        self.raw.abort()
+        self.forget()
+
+    def forget(self) -> None:
+        self._raw = None
+
+    def slot_of(self, key: str) -> int | None:
+        name = name_of(key)
+        return self.names.find([name]).get(name)
+
+    def keys_of(self, slots: Slots) -> list[str]:
+        """A free slot has the empty key."""
+        return [record.key for record in self.records(slots)]
+
+    def records(self, slots: Slots) -> list[Record]:
+        get = self.table("records").get
+        numbers = slots.tolist() if isinstance(slots, np.ndarray) else slots
+        return [decode_record(get(number_key(slot))) for slot in numbers]
+
+    def records_named(self, keys: Sequence[str], slots: Slots) -> list[Record]:
+        records = self.records(slots)
+        if [record.key for record in records] != list(keys):
+            raise DamageError("a key leads to the record of another")
+        return records
+
+    def signatures(self, slots: Slots) -> NDArray[np.float64]:
+        """One row for each slot: all infinite if it is free or its sketch is empty."""
+        return self.signatures_of(self.records(slots))
+
+    def signatures_of(self, records: Sequence[Record]) -> NDArray[np.float64]:
+        signatures = self.stored_signatures(records)
+        entries = [record.entries for record in records]
+        if any(entries):
+            decode_bags(entries).lower(self.params, signatures, threads=threads_for(len(records)))
+        return signatures
+
+    def stored_signatures(self, records: Sequence[Record]) -> NDArray[np.float64]:
+        """The signatures of the large records, and infinite rows for the others."""
+        get = self.table("signatures").get
+        large = [row for row, record in enumerate(records) if record.kind == LARGE]
+        signatures = np.full((len(records), self.params.size), np.inf)
+        if large:
+            values = [get(number_key(records[row].cell)) for row in large]
+            signatures[large] = decode_signatures(values, self.params.size)
+        return signatures
+
+    def keys_from(self, start: bytes, count: int) -> tuple[list[str], list[int], bytes | None]:
+        """About `count` keys in order, their slots, and the `start` of the next (None if none)."""
+        names, slots, following = self.names.stretch(start, count)
+        if max(map(len, names), default=0) <= PREFIX_BYTES:
+            try:
+                return [name.decode() for name in names], slots, following
+            except UnicodeDecodeError:
+                raise DamageError("a key is not text") from None
+        records = self.records(slots)
+        if any(record.kind == FREE for record in records):
+            raise DamageError("a key leads to a deleted record")
+        ordered = sorted(zip((record.key for record in records), slots, strict=True))
+        return [key for key, _ in ordered], [slot for _, slot in ordered], following
+
+    def get_meta(self, name: str) -> Any:
+        """A small named value, or None."""
+        if name not in self.head.meta:
+            return None
+        return unpack(self.table(META_TABLE).get(name.encode()))
+
+    def put_meta(self, name: str, value: Any) -> None:
+        """Store a msgpack value under a short ASCII name; None removes it."""
+        if value is not None:
+            self.table(META_TABLE).put(name.encode(), pack(value))
+            self.head.meta = sorted({*self.head.meta, name})
+        elif name in self.head.meta:
+            self.table(META_TABLE).delete(name.encode())
+            self.head.meta.remove(name)
+
+
+def read_head(raw: "lmdb.Transaction[bytes]", handles: Mapping[str, Any]) -> bytes:
+    return Table(raw, handles[META_TABLE], META_TABLE, TABLES[META_TABLE]).get(HEAD_KEY)
+
+
+def threads_for(bags: int) -> int:
+    """How many threads are worth starting to sketch this many bags."""
+    if bags < 2 * _MIN_BAGS_PER_THREAD:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, bags // _MIN_BAGS_PER_THREAD, 8)
