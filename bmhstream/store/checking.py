@@ -13,7 +13,7 @@ from bmhstream.store.head import NO_SLOT
 from bmhstream.store.names import name_of
 from bmhstream.store.records import FREE, LARGE, NO_CELL, Record
 from bmhstream.store.totals import Totals
-from bmhstream.store.transaction import META_TABLE, Transaction, threads_for
+from bmhstream.store.transaction import META_TABLE, Transaction, thread_count
 from bmhstream.store.writing import bounded_runs, keys_per_group
 
 
@@ -96,7 +96,7 @@ def _check_totals(
     Totals(transaction.table("totals"), slots[rows]).verify(large)
     computed = np.full((len(rows), transaction.params.size), np.inf)
     bags = reading.bags_of(transaction, slots[rows].tolist(), large)
-    bags.lower(transaction.params, computed, threads=threads_for(len(rows)))
+    bags.lower(transaction.params, computed, threads=thread_count())
     _require(np.array_equal(computed, signatures[rows]), "a signature is not that of its totals")
 
 

@@ -56,7 +56,7 @@ def decode_record(value: bytes) -> Record:
         valid = kind == FREE and not (key_bytes or rest or buckets) and number < 2**32
     if not valid:
         raise DamageError("a record's fields contradict each other")
-    return Record(kind, cell, buckets, number, key, value[stop:])
+    return Record._make((kind, cell, buckets, number, key, value[stop:]))
 
 
 def small_limit(params: Params) -> int:

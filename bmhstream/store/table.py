@@ -4,9 +4,12 @@ LMDB gives a long value whole pages of its own, which wastes up to half of them 
 the file, and it reads such a value without checking its length. Pieces avoid all three.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import lmdb
+import numpy as np
+from numpy.typing import ArrayLike
 from xxhash import xxh3_64_digest
 
 from bmhstream.errors import StoreError
@@ -39,21 +42,32 @@ class Table:
             key, first = cursor.item() if cursor.set_range(start) else (start, None)
         return key, self._opened(key, first)
 
+    def get_many(self, keys: Iterable[bytes]) -> list[bytes]:
+        get, db, opened = self._raw.get, self._db, self._opened
+        return [opened(key, get(key, None, db)) for key in keys]
+
     def put(self, key: bytes, value: bytes) -> None:
-        checksum = xxh3_64_digest(self._salt + key + value)
-        if len(value) + _FRAME_BYTES <= self._piece_bytes:
-            self._put_first(key, checksum + _ONE_PIECE + value, 1)
-            return
-        count = -(-(len(value) + _FRAME_BYTES) // self._piece_bytes)
-        if count > _MAX_PIECES:
-            raise StoreError(f"a value of {len(value):,} bytes is too large for the store")
-        framed = checksum + count.to_bytes(2, "little") + value
-        step = -(-len(framed) // count)
-        at_end = self._put_first(key, framed[:step], count)
-        for index in range(1, count):
-            piece = framed[index * step : (index + 1) * step]
-            if not self._raw.put(_piece_key(key, index), piece, True, True, at_end, self._db):
-                raise DamageError(f"the {self._name} table is out of order")
+        self.put_many([key], [value])
+
+    def put_many(self, keys: Sequence[bytes], values: Iterable[bytes]) -> None:
+        """Keys beyond the last that is stored have to ascend."""
+        salt, whole = self._salt, self._piece_bytes - _FRAME_BYTES
+        appended: list[tuple[bytes, bytes]] = []
+        with self._raw.cursor(self._db) as cursor:
+            last = cursor.key() if cursor.last() else b""
+            for key, value in zip(keys, values, strict=True):
+                checksum = xxh3_64_digest(salt + key + value)
+                if len(value) <= whole:
+                    pieces = [(key, checksum + _ONE_PIECE + value)]
+                else:
+                    pieces = self._cut(key, checksum, value)
+                if key > last:
+                    appended += pieces
+                else:
+                    self._overwrite(cursor, pieces)
+            # Appending fills pages to the brim, where a plain insert splits them.
+            if cursor.putmulti(appended, append=True)[1] != len(appended):
+                raise DamageError(f"its {self._name} table is out of order")
 
     def delete(self, key: bytes) -> None:
         first = self._raw.pop(key, self._db)
@@ -72,21 +86,29 @@ class Table:
                     cursor.next()
         return count
 
-    def _put_first(self, key: bytes, first: bytes, count: int) -> bool:
-        """Store a value's first piece, and say whether it is now the last of the table."""
-        raw, db = self._raw, self._db
-        # Appending fills pages to the brim, where a plain insert splits them. It fails harmlessly.
-        if raw.put(key, first, True, True, True, db):
-            return True
-        old = raw.replace(key, first, db)
+    def _cut(self, key: bytes, checksum: bytes, value: bytes) -> list[tuple[bytes, bytes]]:
+        count = -(-(len(value) + _FRAME_BYTES) // self._piece_bytes)
+        if count > _MAX_PIECES:
+            raise StoreError(f"a value of {len(value):,} bytes is too large for the store")
+        framed = checksum + count.to_bytes(2, "little") + value
+        step = -(-len(framed) // count)
+        pieces = [(key, framed[:step])]
+        for index in range(1, count):
+            pieces.append((_piece_key(key, index), framed[index * step : (index + 1) * step]))
+        return pieces
+
+    def _overwrite(self, cursor: "lmdb.Cursor[bytes]", pieces: list[tuple[bytes, bytes]]) -> None:
+        key, first = pieces[0]
+        old = cursor.replace(key, first)
         if old is not None:
-            if old[8:_FRAME_BYTES] != _ONE_PIECE:
-                self._delete_pieces(key, count, _piece_count(old))
             if 2 * len(first) < len(old):
                 # Only a deletion makes LMDB merge pages that have become nearly empty.
-                raw.delete(key, b"", db)
-                raw.put(key, first, db=db)
-        return False
+                self._raw.delete(key, b"", self._db)
+                cursor.put(key, first)
+            if old[8:_FRAME_BYTES] != _ONE_PIECE:
+                self._delete_pieces(key, len(pieces), _piece_count(old))
+        if len(pieces) > 1:
+            cursor.putmulti(pieces[1:])
 
     def _delete_pieces(self, key: bytes, start: int, stop: int) -> None:
         for index in range(start, stop):
@@ -113,6 +135,11 @@ class Table:
 
 def number_key(number: int) -> bytes:
     return number.to_bytes(4, "big")
+
+
+def number_keys(numbers: ArrayLike, width: int = 4) -> list[bytes]:
+    keys: list[bytes] = np.asarray(numbers).astype(f">u{width}").view(f"V{width}").tolist()
+    return keys
 
 
 def _piece_key(key: bytes, index: int) -> bytes:

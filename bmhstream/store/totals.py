@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream.bags import Bags
-from bmhstream.store.bag_algebra import Numbers, ranges, sizes_of
+from bmhstream.store.bag_algebra import Numbers, emptied, offsets_of, ranges, sizes_of
 from bmhstream.store.failures import DamageError
 from bmhstream.store.records import Record, decode_bags, encode_bags
-from bmhstream.store.table import Table
+from bmhstream.store.table import Table, number_keys
 
 ENTRIES_PER_BUCKET = 56
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -40,6 +40,10 @@ def buckets_of(hashes: Numbers, counts: Numbers, sizes: Numbers) -> Numbers:
     return buckets
 
 
+def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Numbers:
+    return np.argsort(buckets_of(hashes_of(ids), np.array([count]), np.array([len(ids)])))
+
+
 class Totals:
     """An address is a row of `slots` in the high half, and a bucket of that slot in the low."""
 
@@ -47,36 +51,19 @@ class Totals:
         self._table = table
         self._slots = slots
 
-    def touched(self, incoming: Bags, counts: Numbers, new_counts: Numbers) -> Numbers:
-        """The sorted addresses of the buckets that `incoming` falls in, or that are to split."""
-        added = (new_counts - counts) * (counts > 0)
-        hit = _addresses(hashes_of(incoming.ids), counts, sizes_of(incoming))
-        split = _addresses(ranges(counts, added), counts, added)
-        addresses = np.sort(np.concatenate([hit, split]))
-        return addresses[np.diff(addresses, prepend=-1) > 0]
-
     def load(self, addresses: Numbers) -> Bags:
         """One bag for each slot, with the entries of its buckets among these."""
-        buckets = decode_bags(list(map(self._table.get, self._keys(addresses))))
+        buckets = decode_bags(self._table.get_many(self._keys(addresses)))
         firsts = np.searchsorted(addresses, np.arange(len(self._slots) + 1) << 32)
         return Bags(buckets.offsets[firsts], buckets.ids, buckets.weights)
 
-    def save(self, bags: Bags, loaded: Numbers, counts: Numbers, new_counts: Numbers) -> None:
-        """Spread `bags` over the buckets that were loaded and those that are new."""
-        added = new_counts - counts
-        fresh = ranges((np.arange(len(counts)) << 32) + counts, added)
-        addresses = np.sort(np.concatenate([loaded, fresh]))
-        wanted = _addresses(hashes_of(bags.ids), new_counts, sizes_of(bags))
-        codes = np.searchsorted(addresses, wanted)
-        buckets = Bags.group(codes, len(addresses), bags.ids, bags.weights)
-        put = self._table.put
-        for key, value in zip(self._keys(addresses), encode_bags(buckets), strict=True):
-            put(key, value)
+    def save(self, addresses: Numbers, values: list[bytes]) -> None:
+        self._table.put_many(self._keys(addresses), values)
 
     def verify(self, records: Sequence[Record]) -> None:
         """Every entry has to be in the bucket where the next event for it will look."""
         addresses = every_address(records)
-        buckets = decode_bags(list(map(self._table.get, self._keys(addresses))))
+        buckets = decode_bags(self._table.get_many(self._keys(addresses)))
         counts = np.array([record.buckets for record in records], np.int64)
         sizes = sizes_of(buckets)
         found = buckets_of(hashes_of(buckets.ids), counts[addresses >> 32], sizes)
@@ -90,9 +77,32 @@ class Totals:
                 self._table.delete(key)
 
     def _keys(self, addresses: Numbers) -> list[bytes]:
-        keys = self._slots[addresses >> 32] << 32 | addresses & 0xFFFFFFFF
-        found: list[bytes] = keys.astype(">i8").view("V8").tolist()
-        return found
+        return number_keys(self._slots[addresses >> 32] << 32 | addresses & 0xFFFFFFFF, width=8)
+
+
+def touched_by(events: Bags, counts: Numbers, entries: Numbers) -> Numbers:
+    """The sorted addresses of the buckets that the events fall in, or may cause to be split."""
+    events = emptied(events, counts > 0)
+    sizes = sizes_of(events)
+    added = np.maximum(buckets_for(entries + sizes) - counts, 0)
+    hit = _addresses(hashes_of(events.ids), counts, sizes)
+    split = _addresses(ranges(counts, added), counts, added)
+    addresses = np.sort(np.concatenate([hit, split]))
+    return addresses[np.diff(addresses, prepend=-1) > 0]
+
+
+def spread(
+    bags: Bags, loaded: Numbers, counts: Numbers, new_counts: Numbers
+) -> tuple[Numbers, list[bytes]]:
+    """Share the entries out among the buckets that were loaded and those that are new."""
+    fresh = ranges((np.arange(len(counts)) << 32) + counts, new_counts - counts)
+    addresses = np.sort(np.concatenate([loaded, fresh]))
+    hashes, sizes, firsts = hashes_of(bags.ids), sizes_of(bags), offsets_of(new_counts)
+    if len(addresses) == firsts[-1]:  # every bucket, so there is no need to search
+        codes = buckets_of(hashes, new_counts, sizes) + np.repeat(firsts[:-1], sizes)
+    else:
+        codes = np.searchsorted(addresses, _addresses(hashes, new_counts, sizes))
+    return addresses, encode_bags(Bags.group(codes, len(addresses), bags.ids, bags.weights))
 
 
 def every_address(records: Sequence[Record]) -> Numbers:

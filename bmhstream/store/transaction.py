@@ -25,7 +25,7 @@ from bmhstream.store.records import (
     decode_record,
     decode_signatures,
 )
-from bmhstream.store.table import Table, number_key
+from bmhstream.store.table import Table, number_keys
 
 META_TABLE = "bmhstream"
 # Each table's longest piece. Signatures are all of one size, so theirs must pack well in a page.
@@ -41,7 +41,7 @@ TABLES = {
 
 Slots = Sequence[int] | NDArray[np.integer[Any]]
 
-_MIN_BAGS_PER_THREAD = 16
+_MAX_THREADS = 8
 
 
 class Transaction:
@@ -107,9 +107,7 @@ class Transaction:
         return [record.key for record in self.records(slots)]
 
     def records(self, slots: Slots) -> list[Record]:
-        get = self.table("records").get
-        numbers = slots.tolist() if isinstance(slots, np.ndarray) else slots
-        return [decode_record(get(number_key(slot))) for slot in numbers]
+        return list(map(decode_record, self.table("records").get_many(number_keys(slots))))
 
     def records_named(self, keys: Sequence[str], slots: Slots) -> list[Record]:
         records = self.records(slots)
@@ -125,16 +123,16 @@ class Transaction:
         signatures = self.stored_signatures(records)
         entries = [record.entries for record in records]
         if any(entries):
-            decode_bags(entries).lower(self.params, signatures, threads=threads_for(len(records)))
+            decode_bags(entries).lower(self.params, signatures, threads=thread_count())
         return signatures
 
     def stored_signatures(self, records: Sequence[Record]) -> NDArray[np.float64]:
         """The signatures of the large records, and infinite rows for the others."""
-        get = self.table("signatures").get
         large = [row for row, record in enumerate(records) if record.kind == LARGE]
         signatures = np.full((len(records), self.params.size), np.inf)
         if large:
-            values = [get(number_key(records[row].cell)) for row in large]
+            cells = number_keys([records[row].cell for row in large])
+            values = self.table("signatures").get_many(cells)
             signatures[large] = decode_signatures(values, self.params.size)
         return signatures
 
@@ -172,9 +170,6 @@ def read_head(raw: "lmdb.Transaction[bytes]", handles: Mapping[str, Any]) -> byt
     return Table(raw, handles[META_TABLE], META_TABLE, TABLES[META_TABLE]).get(HEAD_KEY)
 
 
-def threads_for(bags: int) -> int:
-    """How many threads are worth starting to sketch this many bags."""
-    if bags < 2 * _MIN_BAGS_PER_THREAD:
-        return 1
+def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, bags // _MIN_BAGS_PER_THREAD, 8)
+    return min(cores or 1, _MAX_THREADS)
