@@ -1,0 +1,110 @@
+"""Parse a block of CSV with pyarrow, wherever that is sure to agree with `csv_records`."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+from pyarrow import csv
+
+from bmhstream.events.arrays import byte_lengths, flags_of, text_array
+from bmhstream.events.csv_layout import Layout
+from bmhstream.events.csv_records import SPACES, split_records
+
+_QUOTE, _FEED, _RETURN = b'"\n\r'
+_SPACE_STARTS = [space.encode()[0] for space in SPACES]
+_SPACE_ENDS = [space.encode()[-1] for space in SPACES]
+
+
+class ArrowParser:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._names = [str(index) for index in range(layout.usual_width)]
+        # Cells beyond the header's are read only to see that they are empty.
+        self._surplus = self._names[len(layout.names) :]
+        wanted = sorted({*map(str, layout.columns.values()), *self._surplus})
+        self._convert = csv.ConvertOptions(
+            include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
+        )
+        self._is_boundary = np.zeros(256, np.bool_)
+        self._is_boundary[[ord(layout.dialect.delimiter), _QUOTE, _FEED, _RETURN]] = True
+        titles = (next(split_records(text, layout.dialect)).cells for text in layout.titles)
+        words = {*layout.names, *(cell for cells in titles for cell in cells)}
+        self._header_words = _plain(text_array([_printable(word) for word in words]))
+
+    def parse(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
+        """The columns and how many bytes they came from, or None if the block needs care."""
+        quotes = self._quotes_in(block)
+        if quotes is None or b"\0" in block or b"\x1a" in block[-3:]:
+            return None
+        if len(quotes) % 2:
+            block = block[: _end_of_closed_lines(block, quotes)]
+            quotes = quotes[quotes < len(block)]
+        table = self._table(block, quoted=len(quotes) > 0)
+        if table is None or any(byte_lengths(table[name]).any() for name in self._surplus):
+            return None
+        columns = {role: table[str(index)] for role, index in self._layout.columns.items()}
+        if not block.isascii() or b" " in block or b"\t" in block:
+            trimmed = {role: pc.utf8_trim(column, SPACES) for role, column in columns.items()}
+            # pyarrow does not tell which cells were quoted, and those keep their spaces.
+            if len(quotes) and trimmed != columns and _has_spaces_inside(block, quotes):
+                return None
+            columns = trimmed
+        return None if self._has_other_lines(columns) else (columns, len(block))
+
+    def _quotes_in(self, block: bytes) -> NDArray[np.intp] | None:
+        """Where the quotes are, or None unless each opens a cell, closes one or is doubled."""
+        if not self._layout.dialect.quotes or b'"' not in block:
+            return np.empty(0, np.intp)
+        padded = np.frombuffer(b"\n" + block + b"\n", np.uint8)
+        quotes = np.flatnonzero(padded == _QUOTE)
+        neighbours = np.concatenate([padded[quotes[::2] - 1], padded[quotes[1::2] + 1]])
+        return quotes - 1 if self._is_boundary[neighbours].all() else None
+
+    def _table(self, block: bytes, *, quoted: bool) -> dict[str, pa.Array] | None:
+        read = csv.ReadOptions(
+            column_names=self._names, use_threads=False, block_size=len(block) + 1
+        )
+        parse = csv.ParseOptions(
+            delimiter=self._layout.dialect.delimiter,
+            quote_char='"' if quoted else False,
+            newlines_in_values=quoted,
+        )
+        try:
+            table = csv.read_csv(pa.BufferReader(block), read, parse, self._convert)
+        except pa.ArrowInvalid:
+            return None
+        if not table.num_rows:
+            return None
+        return {name: table[name].combine_chunks() for name in table.column_names}
+
+    def _has_other_lines(self, columns: dict[str, pa.Array]) -> bool:
+        """Whether a row may be an empty one, or a header or title that has come again."""
+        if not all(byte_lengths(column).all() for column in columns.values()):
+            return True
+        return all(
+            flags_of(pc.is_in(_plain(pc.unique(column)), self._header_words)).any()
+            for column in columns.values()
+        )
+
+
+def _plain(texts: pa.Array) -> pa.Array:
+    return pc.utf8_lower(pc.utf8_trim(texts, SPACES + "\ufeff\r\n"))
+
+
+def _printable(word: str) -> str:
+    return word.encode(errors="replace").decode()
+
+
+def _end_of_closed_lines(block: bytes, quotes: NDArray[np.intp]) -> int:
+    data = np.frombuffer(block, np.uint8)
+    ends = np.flatnonzero((data == _FEED) | (data == _RETURN))
+    outside = ends[np.searchsorted(quotes, ends) % 2 == 0]
+    return int(outside[-1]) + 1 if len(outside) else 0
+
+
+def _has_spaces_inside(block: bytes, quotes: NDArray[np.intp]) -> bool:
+    data = np.frombuffer(block, np.uint8)
+    return bool(
+        np.isin(data[quotes[::2] + 1], _SPACE_STARTS).any()
+        or np.isin(data[quotes[1::2] - 1], _SPACE_ENDS).any()
+    )

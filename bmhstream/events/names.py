@@ -1,0 +1,61 @@
+"""Match the column names that a user gave with those that a file has."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from bmhstream.errors import InputError
+from bmhstream.events.options import Fields
+from bmhstream.events.rows import shown
+
+NO_WEIGHT_NOTICE = "no column is named weight, so each event weighs 1; --weight names another"
+
+_MOST_LISTED = 40
+
+
+def plain_name(name: str) -> str:
+    """A name without what people do not mean by it: letter case and the spaces round it."""
+    return unicodedata.normalize("NFC", name.lstrip("\ufeff").strip()).casefold()
+
+
+def matches(name: str, found: Sequence[str]) -> list[int]:
+    """Where `name` stands in `found`: exactly, or else apart from case and spaces."""
+    exact = [index for index, candidate in enumerate(found) if candidate == name]
+    plain = plain_name(name)
+    return exact or [i for i, candidate in enumerate(found) if plain_name(candidate) == plain]
+
+
+def column_number(name: str) -> int | None:
+    """The index that a name such as "2" stands for."""
+    is_number = name.isascii() and name.isdigit() and len(name) < 10 and int(name) > 0
+    return int(name) - 1 if is_number else None
+
+
+def find_columns(fields: Fields, found: Sequence[str], place: str) -> dict[str, int]:
+    """The index of each role's column. A name wins over a column number."""
+    columns = {}
+    for role, name in fields.columns().items():
+        indexes = matches(name, found)
+        number = column_number(name)
+        if len(indexes) > 1:
+            choices = " or ".join(f"--{role} {index + 1}" for index in indexes)
+            raise InputError(f"{place}: several columns are named {name!r}; choose with {choices}")
+        if indexes:
+            columns[role] = indexes[0]
+        elif number is not None and number < len(found):
+            columns[role] = number
+        elif not fields.is_optional(role):
+            raise InputError(f"{place}: {missing_column(role, name, found)}")
+    return columns
+
+
+def missing_column(role: str, name: str, found: Sequence[str], noun: str = "column") -> str:
+    other_way = ", or put all under one key with --as" if role == "key" else ""
+    return (
+        f"no {noun} {name!r}; the {noun}s are {listed(found)}. "
+        f"Name the {role} {noun} with --{role}{other_way}"
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
+    return (", ".join(map(shown, names[:_MOST_LISTED])) or "none") + more

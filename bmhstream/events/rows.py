@@ -1,0 +1,78 @@
+"""The shapes that input takes on its way to a store."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from bmhstream.events.arrays import repeated_text
+
+# Why each faulty row of a block is no event, by its index.
+Faults = dict[int, str]
+
+_LONGEST_SHOWN = 80
+
+
+class Origin(NamedTuple):
+    """Where a row came from, and how it stood there."""
+
+    place: str
+    text: str
+    # The line that names the row's columns, if it has one.
+    header: str = ""
+
+
+class Rows(NamedTuple):
+    """A block of rows as a format's reader found them. A row in `faults` holds any value."""
+
+    # A column a role: "key" unless one key is given for all, "element", and maybe "weight".
+    columns: dict[str, pa.Array]
+    faults: Faults
+    # Called only for bad rows, and before the next block is read, so it may be slow.
+    origin: Callable[[int], Origin]
+    # False where the input's form suggests a country that writes 1.234 for 1234.
+    point_is_usual: bool = True
+
+
+class BadRow(NamedTuple):
+    origin: Origin
+    reason: str
+    # How many events of its block came before it.
+    events_before: int
+
+    def __str__(self) -> str:
+        row = f" in {shown(self.origin.text)}" if self.origin.text else ""
+        return f"{self.origin.place}: {self.reason}{row}"
+
+
+class Events(NamedTuple):
+    """Valid events, ready for `batch.update(keys, ids, weights)`, and the rows that were not."""
+
+    keys: pa.DictionaryArray
+    ids: NDArray[np.uint64]
+    weights: NDArray[np.float64]
+    bad_rows: Sequence[BadRow] = ()
+
+    @classmethod
+    def under(cls, key: str, ids: NDArray[np.uint64], weights: NDArray[np.float64]) -> "Events":
+        return cls(repeated_text(key, len(ids)), ids, weights)
+
+    @classmethod
+    def none(cls) -> "Events":
+        return cls.under("none", np.empty(0, np.uint64), np.empty(0))
+
+    @property
+    def size(self) -> int:
+        return len(self.ids)
+
+    def part(self, start: int, stop: int) -> "Events":
+        """These events alone, without bad rows."""
+        span = slice(start, stop)
+        return Events(self.keys[span], self.ids[span], self.weights[span])
+
+
+def shown(text: str) -> str:
+    """Quote a value for a message, cut short if it is long."""
+    return repr(text[:_LONGEST_SHOWN]) + ("..." if len(text) > _LONGEST_SHOWN else "")
