@@ -27,7 +27,7 @@ static inline u64s multiply_halves(u64s a, u64s b) {
 }
 static inline f64s smaller(f64s a, f64s b) { return _mm256_min_pd(a, b); }
 static inline f64s larger(f64s a, f64s b) { return _mm256_max_pd(a, b); }
-static inline u64s load_words(const uint8_t *bytes, u64s offsets) {
+static inline u64s load_words(const uint8_t *bytes, const int64_t *offsets) {
     return (u64s){little_endian(bytes + offsets[0], 8), little_endian(bytes + offsets[1], 8),
                   little_endian(bytes + offsets[2], 8), little_endian(bytes + offsets[3], 8)};
 }

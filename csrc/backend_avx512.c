@@ -28,8 +28,10 @@ static inline u64s multiply_halves(u64s a, u64s b) {
 }
 static inline f64s smaller(f64s a, f64s b) { return _mm512_min_pd(a, b); }
 static inline f64s larger(f64s a, f64s b) { return _mm512_max_pd(a, b); }
-static inline u64s load_words(const uint8_t *bytes, u64s offsets) {
-    return (u64s)_mm512_i64gather_epi64((__m512i)offsets, bytes, 1);
+/* Not a gather instruction, which is several times slower under Intel's Downfall microcode. */
+static inline u64s load_words(const uint8_t *bytes, const int64_t *offsets) {
+#define WORD(i) little_endian(bytes + offsets[i], 8)
+    return (u64s){WORD(0), WORD(1), WORD(2), WORD(3), WORD(4), WORD(5), WORD(6), WORD(7)};
 }
 
 static inline mask at_most(f64s a, f64s b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }

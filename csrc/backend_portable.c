@@ -26,8 +26,8 @@ static inline u64s multiply_halves(u64s a, u64s b) { return (a & UINT32_MAX) * (
 static inline f64s smaller(f64s a, f64s b) { return a < b ? a : b; }
 static inline f64s larger(f64s a, f64s b) { return a > b ? a : b; }
 /* Eight little-endian bytes from each offset. */
-static inline u64s load_words(const uint8_t *bytes, u64s offsets) {
-    return little_endian(bytes + offsets, 8);
+static inline u64s load_words(const uint8_t *bytes, const int64_t *offsets) {
+    return little_endian(bytes + offsets[0], 8);
 }
 
 /* False for NaN. */

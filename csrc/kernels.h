@@ -25,7 +25,8 @@ typedef struct {
     /* Copies out the elements whose process may have a point up to `limit`; returns how many. */
     size_t (*screen)(const bmh_params *params, double limit, const uint64_t *ids,
                      const double *weights, size_t n, uint64_t *kept_ids, double *kept_weights);
-    /* Lowers the signature by every relevant point up to `limit`. */
+    /* Lowers the signature by every relevant point up to `limit`, or up to h_max if that falls
+     * below it. signature[size] is overwritten. */
     void (*expand)(const bmh_params *params, double limit, const uint64_t *ids,
                    const double *weights, size_t n, double *signature);
     double (*largest)(const double *values, size_t n);

@@ -10,7 +10,8 @@
 
 typedef struct {
     double *signature; /* NULL until allocated */
-    double *nodes;     /* node 1 is the root, and node i has the children 2i and 2i + 1 */
+    double *nodes;     /* node 1 is the root, and node i has the children 2i and 2i + 1; node 0 is
+                        * signature[size], which the `expand` kernel scribbles on */
     size_t size;
 } bmh_maxtree;
 

@@ -31,10 +31,11 @@ static size_t retained_cap(const bmh_state *state) {
 }
 
 /* A bag of weight W has h_max <= m (ln m + c) / W with probability exp(-exp(-c)). A miss costs a
- * second pass, so c grows with the cost of a pass. The limit decides speed, never the result. */
+ * second pass, so c grows with the cost of a pass. A few elements make long octaves, which stop at
+ * h_max by themselves, so for them a high limit is free. It decides speed, never the result. */
 static double provisional_limit(const bmh_params *params, size_t n, double weight) {
     double m = params->size, log_m = log(m);
-    double c = log(log_m + 4 + (double)n / (8 * m));
+    double c = n <= 8 ? 4.5 : log(log_m + 4 + (double)n / (8 * m));
     return m * (log_m + c) * (1 + params->epsilon) / weight;
 }
 

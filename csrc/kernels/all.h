@@ -6,7 +6,9 @@
 
 #include "screen.h"
 
-#include "process.h"
+#include "octaves.h"
+
+#include "blocks.h"
 #include "text.h"
 
 #define KERNELS(name) {name, weigh, screen, expand, largest, text_ids}

@@ -2,6 +2,11 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
+/* A hash or a logarithm is one long chain of dependent steps, so several vectors run abreast. */
+#define ABREAST 4
+#define STRIDE (ABREAST * LANES)
+#define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < ABREAST; i++)
+
 INLINE u64s all_bits(uint64_t value) { return (u64s){0} + value; }
 INLINE f64s all_floats(double value) { return value - (f64s){0}; }
 INLINE f64s choose_floats(mask lanes, f64s yes, f64s no) {
@@ -27,3 +32,8 @@ INLINE u64s load_up_to(const void *from, size_t available) {
 }
 
 INLINE mask first_lanes(size_t count) { return below(lane_numbers(), all_bits(count)); }
+
+/* The 8-byte value `ahead` places on, which need not exist. */
+INLINE void prefetch(const void *values, size_t ahead) {
+    if (LANES > 1) __builtin_prefetch((const void *)((uintptr_t)values + 8 * ahead));
+}

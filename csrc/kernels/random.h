@@ -8,14 +8,32 @@
 #define ONE_BITS UINT64_C(0x3FF0000000000000)
 
 /* The finaliser of SplitMix64. */
-INLINE u64s mix(u64s z) {
-    z = (z ^ z >> 30) * UINT64_C(0xBF58476D1CE4E5B9);
-    z = (z ^ z >> 27) * UINT64_C(0x94D049BB133111EB);
-    return z ^ z >> 31;
+INLINE u64s mix_first(u64s z) { return (z ^ z >> 30) * UINT64_C(0xBF58476D1CE4E5B9); }
+INLINE u64s mix_second(u64s z) { return (z ^ z >> 27) * UINT64_C(0x94D049BB133111EB); }
+INLINE u64s mix_last(u64s z) { return z ^ z >> 31; }
+INLINE u64s mix(u64s z) { return mix_last(mix_second(mix_first(z))); }
+
+INLINE void mix_abreast(u64s z[ABREAST]) {
+    EACH(i) z[i] = mix_first(z[i]);
+    EACH(i) z[i] = mix_second(z[i]);
+    EACH(i) z[i] = mix_last(z[i]);
 }
 
+/* Sets to[at] = mix(counter) for `at` below n rounded up to STRIDE; `counter` is written in `at`. */
+#define FILL_DRAWS(to, n, at, counter)                    \
+    for (size_t done_ = 0; done_ < (n); done_ += STRIDE) { \
+        u64s z_[ABREAST];                                 \
+        EACH(i_) {                                        \
+            size_t at = done_ + (size_t)i_ * LANES;       \
+            z_[i_] = (counter);                           \
+        }                                                 \
+        mix_abreast(z_);                                  \
+        EACH(i_) store((to) + done_ + i_ * LANES, z_[i_]); \
+    }
+
 INLINE u64s seed_key(const bmh_params *params) { return mix(all_bits(params->seed + GOLDEN)); }
-INLINE u64s element_key(u64s id, u64s seed) { return mix(id * GOLDEN + seed); }
+/* Mixed, this is the element's key. */
+INLINE u64s key_counter(u64s id, u64s seed) { return id * GOLDEN + seed; }
 
 /* The top 52 bits as an odd multiple of 2^-53, so never 0 or 1. */
 INLINE f64s uniform(u64s draw) { return as_floats(draw >> 12 | ONE_BITS) - (1 - 0x1p-53); }
@@ -26,11 +44,6 @@ INLINE f64s gap_bound(u64s draw) { return (2 - 0x1p-52) - as_floats(draw >> 12 |
 /* What else a draw says of its point: the high half picks the component, the low half the place. */
 INLINE u64s marks(u64s draw) { return draw * MARK_MULTIPLIER; }
 INLINE u64s component(u64s marked, u64s size) { return multiply_halves(marked >> 32, size) >> 32; }
-
-/* One logarithm is a long chain of dependent steps, so several run abreast. */
-#define ABREAST 4
-#define GAP_STRIDE (ABREAST * LANES)
-#define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < ABREAST; i++)
 
 /* Exponential(1) gaps, -ln uniform(draw). With u = f / 2^k and f in [sqrt(1/2), sqrt(2)),
  * that is k ln 2 + 2 atanh(z) for z = (1 - f) / (1 + f). Seven terms leave an error of 1e-12. */
@@ -54,7 +67,7 @@ INLINE void gaps_abreast(const uint64_t *draws, double *gaps) {
     EACH(i) store_floats(gaps + i * LANES, whole[i] + z[i] * series[i]);
 }
 
-/* Both arrays need room for n rounded up to GAP_STRIDE. */
+/* Both arrays need room for n rounded up to STRIDE. */
 static void fill_gaps(const uint64_t *draws, size_t n, double *gaps) {
-    for (size_t i = 0; i < n; i += GAP_STRIDE) gaps_abreast(draws + i, gaps + i);
+    for (size_t i = 0; i < n; i += STRIDE) gaps_abreast(draws + i, gaps + i);
 }

@@ -24,16 +24,19 @@ INLINE mask has_lead(u64s key, u64s block) { return equal(key & (BLOCKS - 1), bl
 /* The margin keeps a process whenever rounding could decide. */
 INLINE f64s with_margin(double limit) { return all_floats(limit * (1 + 0x1p-30)); }
 
+/* A first point by the limit needs an E_b up to this, as the block's end bounds its rate. */
+INLINE f64s reach_of(u64s block, f64s limit) { return limit * octave_value((block << 2) + 4); }
+
+INLINE f64s lead_bound(u64s key) { return gap_bound(key) * (1.0 / BLOCKS); }
+
 typedef struct {
     mask here;  /* the block's first point may come by the limit */
     mask lower; /* that of a block below it may */
 } verdict;
 
-INLINE verdict screen_block(u64s key, u64s block, f64s limit) {
-    f64s reach = limit * octave_value((block << 2) + 4); /* the block's end bounds its rate */
-    f64s lead = gap_bound(key) * (1.0 / BLOCKS);
-    f64s own = gap_bound(mix(block_counter(key, block)));
-    f64s first = choose_floats(has_lead(key, block), lead, lead + own);
+INLINE verdict screen_block(u64s key, u64s block, u64s own_draw, f64s limit) {
+    f64s reach = reach_of(block, limit), lead = lead_bound(key);
+    f64s first = choose_floats(has_lead(key, block), lead, lead + gap_bound(own_draw));
     return (verdict){at_most(first, reach),
                      both(at_most(lead * 16, reach), below(all_bits(0), block))};
 }
@@ -45,12 +48,12 @@ static size_t screen(const bmh_params *params, double limit, const uint64_t *ids
     f64s wide_limit = with_margin(limit);
     size_t count = 0;
     for (size_t i = 0; i < n; i += LANES) {
-        u64s id = load_up_to(ids + i, n - i), key = element_key(id, seed);
+        u64s id = load_up_to(ids + i, n - i), key = mix(key_counter(id, seed));
         f64s weight = as_floats(load_up_to(weights + i, n - i));
         u64s block = top_block(smaller(larger(weight, smallest), largest));
         mask open = at_most(smallest, weight), kept = first_lanes(0);
         do {
-            verdict found = screen_block(key, block, wide_limit);
+            verdict found = screen_block(key, block, mix(block_counter(key, block)), wide_limit);
             kept = either(kept, both(open, found.here));
             open = both(open, found.lower);
             block = choose(open, block - 1, block);

@@ -34,11 +34,13 @@ static double weigh(const bmh_params *params, const double *weights, size_t n) {
     f64s zero = {0}, sums[ABREAST] = {0};
     f64s smallest = all_floats(params->smallest), largest = all_floats(params->largest);
     mask valid = first_lanes(LANES);
-    for (size_t start = 0; start < n; start += ABREAST * LANES) {
+    double padded[STRIDE] = {0};
+    for (size_t start = 0; start < n; start += STRIDE) {
+        const double *run = weights + start;
+        if (n - start < STRIDE) run = memcpy(padded, run, (n - start) * sizeof *run);
         EACH(i) {
-            size_t at = start + (size_t)i * LANES;
-            if (at >= n) break;
-            f64s weight = as_floats(load_up_to(weights + at, n - at));
+            prefetch(run, 512 + (size_t)i * LANES);
+            f64s weight = load_floats(run + i * LANES);
             valid = both(valid, both(at_most(zero, weight), at_most(weight, all_floats(FLT_MAX))));
             sums[i] += choose_floats(at_most(smallest, weight), smaller(weight, largest), zero);
         }
