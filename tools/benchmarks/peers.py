@@ -16,14 +16,13 @@ from tools.benchmarks.measure import print_table
 from tools.benchmarks.peers_timing import (
     Cell,
     ProgramError,
+    Results,
     Timing,
     add_peer_options,
     bmhstream_program,
     chosen_peers,
     time_cells,
 )
-
-Results = dict[Cell, dict[str, Timing]]
 
 
 class Target(NamedTuple):

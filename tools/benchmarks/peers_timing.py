@@ -54,6 +54,9 @@ class Timing(NamedTuple):
     bags: int
 
 
+Results = dict[Cell, dict[str, Timing]]
+
+
 class ProgramError(Exception):
     """A program did not start, or did not follow the protocol."""
 
@@ -112,7 +115,7 @@ def random_bag(random: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndar
 
 def time_cells(
     programs: Sequence[Program], cells: Iterable[Cell], budget: float, passes: int
-) -> dict[Cell, dict[str, Timing]]:
+) -> Results:
     """Each contestant's best pass in each cell; one that skips a cell is absent from it."""
     cells = list(cells)
     allowance = budget / (len(cells) * len(programs))

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from random import Random
 
+from tools.paper.process import MaxTree
+
 
 def straightforward(bag: Mapping[int, float], size: int, grid: Sequence[float]) -> list[float]:
     """Algorithm 1: every elementary process offers a point to every component."""
@@ -21,14 +23,13 @@ def straightforward(bag: Mapping[int, float], size: int, grid: Sequence[float]) 
 
 def ascending(bag: Mapping[int, float], size: int, grid: Sequence[float]) -> list[float]:
     """Algorithm 3: a process gives its points in ascending order, and stops beyond `h_max`."""
-    signature = [math.inf] * size
+    tree = MaxTree(size)
     for random, rate in _relevant_processes(bag, grid):
         point = random.expovariate(rate)
-        while point <= max(signature):
-            i = random.randrange(size)
-            signature[i] = min(signature[i], point)
+        while point <= tree.h_max:
+            tree.update(random.randrange(size), point)
             point += random.expovariate(rate)
-    return signature
+    return tree.signature
 
 
 def _relevant_processes(

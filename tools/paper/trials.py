@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-import bmhstream
+from bmhstream import StreamingSketch
 from tools.paper import baselines
 from tools.paper.cases import Case
 
@@ -18,18 +18,18 @@ def random_elements(random: np.random.Generator, trials: int, n: int) -> Iterato
         yield random.integers(2**64, size=n, dtype=np.uint64)
 
 
-def sketch_of(elements: Any, weights: Any, **params: Any) -> "bmhstream.StreamingSketch":
-    sketch = bmhstream.StreamingSketch(**params)
+def sketch_of(elements: Any, weights: Any, **params: Any) -> StreamingSketch:
+    sketch = StreamingSketch(**params)
     sketch.update(elements, weights)
     return sketch
 
 
 def sketch_pairs(
     case: Case, elements: Iterable[np.ndarray], random: np.random.Generator, **params: Any
-) -> Iterator[tuple["bmhstream.StreamingSketch", "bmhstream.StreamingSketch"]]:
+) -> Iterator[tuple[StreamingSketch, StreamingSketch]]:
     """The case's two bags for each array of elements, each bag in an order of its own."""
 
-    def shuffled(names: np.ndarray, weights: np.ndarray) -> bmhstream.StreamingSketch:
+    def shuffled(names: np.ndarray, weights: np.ndarray) -> StreamingSketch:
         order = random.permutation(case.n)
         return sketch_of(names[order], weights[order], **params)
 
