@@ -1,0 +1,155 @@
+"""What executors do in the LSH join: put keys into buckets, and verify the pairs that met there."""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bmhstream import arrow
+from bmhstream._core import Floats, Integers
+from bmhstream.connectors.spark.frames import WITNESS
+from bmhstream.connectors.spark.partials import Partials, common_params
+from bmhstream.errors import InputError
+from bmhstream.params import Params
+from bmhstream.search.banding import choose_banding, needed_matches
+from bmhstream.store.bag_algebra import offsets_of, ranges
+
+BANDED_SCHEMA = "key string not null, block_keys int, buckets array<long>"
+PAIR_SCHEMA = "a string, b string, jaccard double"
+# The columns that name a tile: the keys of one bucket that are in its blocks `low` and `high`.
+TILE = ("band", "bucket", "low", "high")
+
+# A block's signatures take 4 MiB at most, and its pairs a few seconds.
+_BLOCK_COMPONENTS = 2**19
+_BLOCK_KEYS = 2048
+# These keep the arrays of one step in the processor's cache.
+_STEP_PAIRS = 2**15
+_STEP_COMPONENTS = 2**15
+
+
+def banded(batches: Iterable[Any], threshold: float) -> Iterator[Any]:
+    """From rows in key order, each non-empty sketch's bucket in every band."""
+    seen: set[Params] = set()
+    previous = pa.array([WITNESS])
+    for part in map(Partials.of_batch, filter(len, batches)):
+        seen.add(part.params)
+        step = _block_keys(common_params(seen))
+        _refuse_repeated(pa.concat_arrays([previous, part.keys]))
+        previous = part.keys[-1:]
+        for start in range(0, len(part), step):
+            some = part.rows(start, min(start + step, len(part)))
+            signatures = some.signatures()
+            filled = np.isfinite(signatures[:, 0])
+            buckets = _buckets(signatures[filled], threshold)
+            offsets = np.arange(len(buckets) + 1, dtype=np.int32) * buckets.shape[1]
+            yield pa.record_batch(
+                {
+                    "key": some.keys.filter(filled),
+                    "block_keys": np.full(len(buckets), step, np.int32),
+                    "buckets": pa.ListArray.from_arrays(offsets, buckets.ravel()),
+                }
+            )
+
+
+def verified_pairs(batches: Iterable[Any], threshold: float) -> Iterator[Any]:
+    """From rows in the order of tile and key, the pairs that reach the threshold."""
+    for tiles in _whole_tiles(batches):
+        part = Partials.of_batch(tiles)
+        signatures, size = part.signatures(), part.params.size
+        needed = needed_matches(size, threshold)
+        rivals = _rivals(tiles, _buckets(signatures, threshold))
+        for a, b in _pairs_within(_tile_bounds(tiles)):
+            for rival in rivals:
+                ours = np.flatnonzero(rival[a] != rival[b])
+                a, b = a[ours], b[ours]
+                if not len(ours):
+                    break
+            matches = _count_matches(signatures, a, b)
+            if (found := np.flatnonzero(matches >= needed)).size:
+                keys = {"a": part.keys.take(a[found]), "b": part.keys.take(b[found])}
+                yield pa.record_batch({**keys, "jaccard": matches[found] / size})
+
+
+def _block_keys(params: Params) -> int:
+    return min(_BLOCK_COMPONENTS // params.size, _BLOCK_KEYS)
+
+
+def _refuse_repeated(keys: Any) -> None:
+    repeated = pc.and_(pc.equal(keys[1:], keys[:-1]), pc.not_equal(keys[1:], WITNESS))
+    if repeated.true_count:
+        key = keys[1:].filter(repeated)[0].as_py()
+        raise InputError(
+            f"the frame has more than one sketch under the key {key!r}; "
+            "pass it through merge_by_key first"
+        )
+
+
+def _buckets(signatures: Floats, threshold: float) -> Integers:
+    """Components are random already, so the sum of a band's bits is its hash."""
+    bands, width = choose_banding(signatures.shape[1], threshold)
+    bits = signatures[:, : bands * width].view(np.int64)
+    buckets: Integers = bits.reshape(len(signatures), bands, width).sum(axis=2)
+    return buckets
+
+
+def _rivals(tiles: Any, buckets: Integers) -> Integers:
+    """Labels of the rows, such that another tile answers for a pair that agrees in any of them.
+
+    A pair belongs to the first band in which it meets, and a pair within one block to the tile
+    that has only that block. Where a label does not apply, each row has its own.
+    """
+    band, block, low, high = (arrow.numbers(tiles[name]) for name in ("band", "block", *TILE[2:]))
+    own = -1 - np.arange(len(tiles))
+    earlier = np.arange(band.max())[:, np.newaxis]
+    return np.vstack(
+        [
+            np.where(low != high, block, own),
+            np.where(earlier < band, buckets.T[: len(earlier)], own),
+        ]
+    )
+
+
+def _whole_tiles(batches: Iterable[Any]) -> Iterator[Any]:
+    """Cut the rows anew, between tiles only, into pieces of about a block."""
+    held: list[Any] = []
+    for batch in filter(len, batches):
+        rows = pa.concat_batches([*held, batch])
+        bounds = _tile_bounds(rows)[:-1]  # the last tile may go on in the next batch
+        limit = _block_keys(Partials.of_batch(rows[:1]).params)
+        for first, stop in _runs(bounds, limit):
+            yield rows[bounds[first] : bounds[stop]]
+        held = [rows[bounds[-1] :]]
+    yield from held
+
+
+def _tile_bounds(rows: Any) -> Integers:
+    columns = np.array([arrow.numbers(rows[name]) for name in TILE])
+    changes = np.flatnonzero((columns[:, 1:] != columns[:, :-1]).any(axis=0)) + 1
+    return np.concatenate([[0], changes, [len(rows)]])
+
+
+def _runs(bounds: Integers, limit: int) -> Iterable[tuple[int, int]]:
+    """Runs of the items between `bounds`, each spanning at most `limit` before its last item."""
+    firsts = np.flatnonzero(np.diff(bounds[:-1] // limit, prepend=-1))
+    return pairwise([*firsts.tolist(), len(bounds) - 1])
+
+
+def _pairs_within(bounds: Integers) -> Iterator[tuple[Integers, Integers]]:
+    """Every two rows `a < b` of the same tile, a step at a time."""
+    rows = np.arange(bounds[-1])
+    later = np.repeat(bounds[1:], np.diff(bounds)) - rows - 1
+    for first, stop in _runs(offsets_of(later), _STEP_PAIRS):
+        some, counts = rows[first:stop], later[first:stop]
+        yield np.repeat(some, counts), ranges(some + 1, counts)
+
+
+def _count_matches(signatures: Floats, a: Integers, b: Integers) -> Integers:
+    matches = np.empty(len(a), np.int64)
+    step = max(_STEP_COMPONENTS // signatures.shape[1], 1)
+    for start in range(0, len(a), step):
+        some = slice(start, start + step)
+        matches[some] = (signatures[a[some]] == signatures[b[some]]).sum(axis=1, dtype=np.uint32)
+    return matches

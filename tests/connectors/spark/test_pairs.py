@@ -1,0 +1,137 @@
+from itertools import combinations
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from bmhstream import ParameterError
+from tests.connectors.spark.support import (
+    MARKS,
+    configured,
+    connector,
+    failing_once,
+    sketch_of,
+    sketch_table,
+)
+from tools.spark_cluster import shuffled_bytes
+
+pytestmark = MARKS
+similar_pairs, sketch_by_key = connector().similar_pairs, connector().sketch_by_key
+
+
+def scanned(sketches, threshold):
+    """Every pair's score, by comparing all with all."""
+    keys = sorted(key for key, sketch in sketches.items() if sketch)
+    signatures = np.array([sketches[key].signature() for key in keys])
+    pairs = {}
+    for row, a in enumerate(keys):
+        scores = (signatures[row + 1 :] == signatures[row]).mean(axis=1)
+        for at in np.flatnonzero((scores >= threshold) & (scores > 0)):
+            pairs[a, keys[row + 1 + at]] = scores[at]
+    return pairs
+
+
+def joined(df, threshold):
+    table = similar_pairs(df, threshold).toArrow()
+    assert table.column_names == ["a", "b", "jaccard"]
+    pairs = {(a, b): score for a, b, score in zip(*table.to_pydict().values(), strict=True)}
+    assert len(pairs) == len(table), "a pair came twice"
+    return pairs
+
+
+def families(count, members, changed, **params):
+    """Bags of 100 elements, of which each member of a family has `changed` to itself."""
+    rng = np.random.default_rng(3)
+    sketches = {}
+    for family in range(count):
+        shared = rng.integers(0, 2**62, 100 - changed).tolist()
+        for member in range(members):
+            own = rng.integers(0, 2**62, changed).tolist()
+            sketches[f"{'zé😀ｚ'[member % 4]}{family}/{member}"] = sketch_of(shared + own, **params)
+    return sketches
+
+
+@pytest.mark.parametrize(("threshold", "changed"), [(0.8, 11), (0.1, 82)])
+def test_pairs_close_to_the_threshold_are_found_once_with_their_scores(
+    spark, tmp_path, threshold, changed
+):
+    sketches = families(60, 12, changed) | {"empty": sketch_of([]), "zeros": sketch_of({"a": 0})}
+    df = spark.createDataFrame(sketch_table(sketches.items())).repartition(3)
+    with configured(spark, {"spark.sql.execution.arrow.maxRecordsPerBatch": "500"}):
+        found = joined(failing_once(df, tmp_path / "failed"), threshold)
+    expected = scanned(sketches, threshold)
+    assert (tmp_path / "failed").exists()
+    assert 1000 < len(expected) < 3000  # of 3,960 within families, so they straddle the threshold
+    assert found.items() <= expected.items()
+    assert len(found) >= 0.99 * len(expected)
+
+
+@pytest.mark.parametrize("threshold", [0, 1])
+def test_the_extreme_thresholds_and_both_repeat_rules_in_one_frame(spark, threshold):
+    sketches = {
+        "max": sketch_of({"a": 2, "b": 1}, size=32),
+        "sum": sketch_of(["a", "b", "a"], size=32, repeats="sum"),
+        "near": sketch_of({"a": 2, "b": 1, "c": 3}, size=32),
+        "far": sketch_of(["z"], size=32),
+        "empty": sketch_of([], size=32),
+        "empty too": sketch_of([], size=32, repeats="sum"),
+    }
+    found = joined(spark.createDataFrame(sketch_table(sketches.items())).coalesce(1), threshold)
+    assert found == scanned(sketches, threshold)
+    assert found["max", "sum"] == 1
+    assert len(found) == (1 if threshold else 3)
+
+
+def test_a_bucket_larger_than_a_block_gives_each_pair_once(spark):
+    # At this size a block has 32 keys. The odd one is in the others' bucket in only some bands.
+    usual, odd = families(1, 2, 1, size=16_384).values()
+    sketches = dict.fromkeys(map(str, range(100)), usual) | {"50 odd": odd}
+    found = joined(spark.createDataFrame(sketch_table(sketches.items())).coalesce(1), 0.9)
+    assert found.keys() == set(combinations(sorted(sketches), 2))
+    assert found == scanned(sketches, 0.9)
+
+
+def test_identical_bags_travel_once_and_not_for_every_band(spark):
+    copies = 1000
+    df = spark.range(copies * 100, numPartitions=2).selectExpr("id div 100 key", "id % 100 element")
+    pairs = similar_pairs(sketch_by_key(df, size=128), 0.5)
+    before = shuffled_bytes(spark)
+    (summary,) = pairs.selectExpr("count(*)", "min(jaccard)", "every(a < b)").collect()
+    assert tuple(summary) == (copies * (copies - 1) // 2, 1, True)
+    # Sent for each of the bands, they take about 1,500 bytes a copy even after compression.
+    assert shuffled_bytes(spark) - before < 800 * copies
+
+
+def test_the_frame_is_computed_once(spark):
+    rows = spark.sparkContext.accumulator(0)
+
+    def counted(batches):
+        for batch in batches:
+            rows.add(len(batch))
+            yield batch
+
+    df = spark.createDataFrame(sketch_table(families(2, 3, 0).items())).coalesce(1)
+    assert len(joined(df.mapInArrow(counted, df.schema), 0.9)) == 6
+    assert rows.value == 6
+
+
+def test_a_key_with_two_sketches_is_refused(spark):
+    twice = sketch_table([("ann", sketch_of(["a"])), ("ann", sketch_of(["b"]))])
+    with pytest.raises(Exception, match=r"more than one sketch under the key 'ann'.*merge_by_key"):
+        joined(spark.createDataFrame(twice), 0.5)
+
+
+def test_sizes_that_differ_are_named(spark):
+    ann, bob = (
+        spark.createDataFrame(sketch_table([(key, sketch_of(["x"], size=size))])).coalesce(1)
+        for key, size in (("ann", 8), ("bob", 16))
+    )
+    with pytest.raises(Exception, match=r"differ in size \(8 and 16\)"):
+        joined(ann.union(bob), 0.5)
+
+
+@pytest.mark.parametrize("threshold", [1.1, -0.1, float("nan")])
+def test_a_threshold_out_of_range_is_refused_before_any_job(spark, threshold):
+    df = spark.createDataFrame(pa.table({"key": ["a"], "sketch": [b""]}))
+    with pytest.raises(ParameterError, match="threshold must be from 0 to 1"):
+        similar_pairs(df, threshold)

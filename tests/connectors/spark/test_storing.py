@@ -1,0 +1,204 @@
+import errno
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from bmhstream import IncompatibleError, SketchStore, StoreError
+from tests.connectors.spark.support import (
+    MARKS,
+    configured,
+    connector,
+    events,
+    one_machine,
+    sketch_of,
+    sketch_table,
+)
+
+pytestmark = [*MARKS, pytest.mark.filterwarnings("error::UserWarning")]
+to_store, sketch_by_key = connector().to_store, connector().sketch_by_key
+StoreSink = connector().StoreSink
+
+UNCOALESCED = {"spark.sql.adaptive.coalescePartitions.enabled": "false"}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "shop.bmh"
+
+
+def stored(path):
+    with SketchStore(path, readonly=True) as store:
+        store.check()
+        return dict(store)
+
+
+def frame_of(spark, bags, **params):
+    sketches = [(key, sketch_of(bag, **params)) for key, bag in bags.items()]
+    return spark.createDataFrame(sketch_table(sketches)).coalesce(1)
+
+
+def test_frames_merge_into_a_max_store_that_the_first_creates(spark, path):
+    table = events()
+    for half in (table[:10_000], table[10_000:]):
+        sketches = sketch_by_key(spark.createDataFrame(half), size=64, seed=5)
+        assert to_store(sketches, path) == len(half["key"].unique())
+    assert stored(path) == one_machine(table, size=64, seed=5)
+
+
+def test_a_second_run_does_not_double_a_sum_store(spark, path):
+    table = events(2000)
+    once = one_machine(table, repeats="sum")
+    df = spark.createDataFrame(sketch_table(once.items()))
+    with SketchStore(path, repeats="sum") as store:
+        assert to_store(df, store) == len(once)
+        recomputed = sketch_by_key(spark.createDataFrame(table).repartition(3), repeats="sum")
+        with configured(spark, UNCOALESCED), pytest.warns(UserWarning, match="already holds"):
+            assert to_store(recomputed, store) == 0
+        assert dict(store) == once
+        assert to_store(df, store, again=True) == len(once)
+        assert dict(store) == one_machine(pa.concat_tables([table, table]), repeats="sum")
+
+
+def test_a_name_tells_equal_frames_apart_and_guards_against_a_changed_one(spark, path):
+    day = frame_of(spark, {"ann": {"apple": 1}}, repeats="sum")
+    assert to_store(day, path, name="monday") == to_store(day, path, name="tuesday") == 1
+    with pytest.raises(StoreError, match="named 'monday' with other contents"):
+        to_store(frame_of(spark, {"ann": {"apple": 3}}, repeats="sum"), path, name="monday")
+    assert stored(path) == {"ann": sketch_of({"apple": 2}, repeats="sum")}
+
+
+def test_a_failure_after_some_keys_are_written_leaves_none(spark, path, monkeypatch):
+    from bmhstream.store import writing
+
+    add, calls = writing.add, []
+
+    def add_until_full(transaction, changes):
+        calls.append(changes)
+        if len(calls) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return add(transaction, changes)
+
+    bags = {f"k{number}": {"apple": number + 1} for number in range(50)}
+    df = frame_of(spark, bags, repeats="sum")
+    with monkeypatch.context() as patch, configured(spark, UNCOALESCED):
+        patch.setattr(writing, "add", add_until_full)
+        with pytest.raises(StoreError, match="the disk is full"):
+            to_store(df, path)
+    assert stored(path) == {}
+    assert to_store(df, path) == 50
+    assert stored(path) == {key: sketch_of(bag, repeats="sum") for key, bag in bags.items()}
+
+
+def test_a_failed_job_and_an_empty_frame_leave_nothing_behind(spark, path):
+    good = frame_of(spark, {"ann": ["apple"]})
+    damaged = good.selectExpr("'bob' key", "substring(sketch, 1, 30) sketch")
+    with pytest.raises(Exception, match=r"under the key 'bob': .* is cut off"):
+        to_store(good.union(damaged), path)
+    assert to_store(good.where("key = 'nobody'"), path) == 0
+    assert list(path.parent.iterdir()) == []
+
+
+def test_a_store_that_cannot_take_the_frame_is_refused(spark, path):
+    df = frame_of(spark, {"ann": ["apple"]})
+    SketchStore(path, size=64).close()
+    with pytest.raises(IncompatibleError, match="has size 64, not 256"):
+        to_store(df, path)
+    with pytest.raises(IncompatibleError, match="has size 64, not 128"):
+        StoreSink(path, size=128)
+    with SketchStore(path, readonly=True) as store, pytest.raises(StoreError, match="read-only"):
+        to_store(df, store)
+    with pytest.raises(StoreError, match="there is no local folder s3:/bucket"):
+        to_store(df, "s3://bucket/shop.bmh")
+    assert stored(path) == {}
+
+
+class Stream:
+    """Parquet files in a folder, each of which is one batch."""
+
+    def __init__(self, spark, folder):
+        self._spark, self._folder, self._tables = spark, folder, []
+        (folder / "in").mkdir(parents=True)
+
+    def arrive(self, table):
+        pq.write_table(table, self._folder / "in" / f"{len(self._tables)}.parquet")
+        self._tables.append(table)
+
+    def run(self, sink, checkpoint="checkpoint", transform=lambda df: df):
+        reader = self._spark.readStream.schema("key string, element string, weight double")
+        source = reader.option("maxFilesPerTrigger", 1).parquet(str(self._folder / "in"))
+        writer = transform(source).writeStream.foreachBatch(sink).trigger(availableNow=True)
+        writer.start(checkpointLocation=str(self._folder / checkpoint)).awaitTermination()
+
+    def sketches(self, **params):
+        return one_machine(pa.concat_tables(self._tables), **params)
+
+
+def crashing_after(sink, last_batch):
+    """Dies when the store has the batch, and before Spark has noted that."""
+
+    def crash(df, batch_id):
+        sink(df, batch_id)
+        if batch_id == last_batch:
+            raise RuntimeError("the driver dies")
+
+    return crash
+
+
+def test_a_replayed_batch_counts_once_and_a_new_checkpoint_is_not_dropped(spark, tmp_path, path):
+    stream = Stream(spark, tmp_path / "first")
+    for seed in range(3):
+        stream.arrive(events(500, seed=seed))
+    with pytest.raises(Exception, match="the driver dies"):
+        stream.run(crashing_after(StoreSink(path, size=32, repeats="sum"), 1))
+    with SketchStore(path) as store:
+        assert store.position("spark/stream/default")["batch"] == 1
+    stream.run(StoreSink(path))
+    expected = stream.sketches(size=32, repeats="sum")
+    assert stored(path) == expected
+
+    later = Stream(spark, tmp_path / "later")
+    later.arrive(pa.table({"key": ["k0"], "element": ["new"], "weight": [2.0]}))
+    with pytest.raises(Exception, match=r"up to batch 2, and batch 0 comes from another .* name"):
+        later.run(StoreSink(path))
+    assert stored(path) == expected
+    later.run(StoreSink(path, name="later"))
+    expected["k0"].add("new", 2)
+    assert stored(path) == expected
+
+
+def test_a_stateful_query_that_is_not_deterministic_gets_past_its_replay(spark, tmp_path, path):
+    stream = Stream(spark, tmp_path)
+    stream.arrive(pa.table({"key": ["ann"] * 2, "element": ["a"] * 2, "weight": [1.0] * 2}))
+
+    def weighing(weight):
+        return lambda df: df.dropDuplicates().withColumn("weight", df.weight * weight)
+
+    sink = StoreSink(path, repeats="sum")
+    with pytest.raises(Exception, match="the driver dies"):
+        stream.run(crashing_after(sink, 0), transform=weighing(2))
+    with pytest.warns(UserWarning, match="has now come with other events"):
+        stream.run(sink, transform=weighing(3))
+    assert stored(path) == {"ann": sketch_of({"a": 2}, repeats="sum")}
+
+
+def test_a_max_store_takes_the_batches_of_a_new_checkpoint(spark, tmp_path, path):
+    streams = [Stream(spark, tmp_path / name) for name in ("first", "later")]
+    for element, stream in zip("ab", streams, strict=True):
+        stream.arrive(pa.table({"key": ["ann"], "element": [element], "weight": [1.0]}))
+        stream.run(StoreSink(path))
+    assert stored(path) == {"ann": sketch_of(["a", "b"])}
+
+
+def test_a_sink_that_is_called_directly_tells_a_replay_by_its_contents(spark, path):
+    sink = StoreSink(path, key="who", element="what", repeats="sum")
+    apple, pear = (spark.sql(f"select 'ann' who, '{fruit}' what") for fruit in ("apple", "pear"))
+    sink(apple, 0)
+    sink(apple, 0)
+    with pytest.raises(StoreError, match="has now come with other events"):
+        sink(pear, 0)
+    with pytest.warns(UserWarning, match="gets batch 2 .* without having had batch 1"):
+        sink(pear, 2)
+    with pytest.raises(StoreError, match="up to batch 2, and batch 0 comes from"):
+        sink(apple, 0)
+    assert stored(path) == {"ann": sketch_of(["apple", "pear"], repeats="sum")}
