@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._native import ffi, lib
-from bmhstream._objects import push, read_elements, read_weights, take
+from bmhstream._objects import EventBuffer, read_elements, read_weights
 from bmhstream.errors import ParameterError, WeightError
 from bmhstream.params import MAX_WEIGHT, Params, grid_range
 
-__all__ = ["push", "read_elements", "read_weights", "take"]
+__all__ = ["EventBuffer", "read_elements", "read_weights"]
 
 Ids = NDArray[np.uint64]
 Floats = NDArray[np.float64]
@@ -118,7 +118,7 @@ class Core:
             raise _total_too_large(f", at position {position}" if len(ids) > 1 else "")
 
     def consume(self, columns: bytearray) -> None:
-        """Apply what `take` gave. Applying the same buffer again adds nothing."""
+        """Apply what `EventBuffer._take` gave. Applying the same buffer again adds nothing."""
         with _view(columns) as events:
             _check_memory(lib.bmh_sketch_consume(self._sketch, events, len(columns) // 16))
 
@@ -169,16 +169,13 @@ def _c_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
     return ffi.new("bmh_bags *", (len(offsets) - 1, *columns))
 
 
-def group_bags(
-    codes: Integers, count: int, ids: Ids, weights: Floats
-) -> tuple[Integers, Ids, Floats]:
-    if not len(codes) == len(ids) == len(weights):
-        raise ValueError(f"{len(codes)} keys do not fit {len(ids)} elements")
-    grouped = np.zeros(count + 1, np.int64), np.empty_like(ids), np.empty_like(weights)
+def scatter_events(
+    cursors: Integers, to_ids: Ids, to_weights: Floats, codes: Integers, ids: Ids, weights: Floats
+) -> None:
+    """Copy each event to where its code's cursor points. The caller has counted out the room."""
+    targets = _view(_INTEGERS, cursors), _view(_IDS, to_ids), _view(_FLOATS, to_weights)
     events = _view(_INTEGERS, codes), _view(_IDS, ids), _view(_FLOATS, weights)
-    if not lib.bmh_bags_group(_c_bags(*grouped), *events, len(codes)):
-        raise ValueError(f"a code is outside the {count} bags")
-    return grouped
+    lib.bmh_bags_scatter(ffi.new("bmh_bags *", (len(cursors), *targets)), *events, len(codes))
 
 
 def reduce_bags(offsets: Integers, ids: Ids, weights: Floats, sums: bool) -> None:

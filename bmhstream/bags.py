@@ -1,6 +1,6 @@
 """Many bags in columns, for keyed streams that cannot afford a sketch object for each key."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -10,11 +10,13 @@ import numpy as np
 from bmhstream import _core
 from bmhstream._core import Floats, Ids, Integers
 from bmhstream.columns import element_ids, weight_values
+from bmhstream.errors import ParameterError
 from bmhstream.keys import key_codes
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
 
-# Fewer bags than this are done before a thread has started.
+# Less than this is done before a thread has started.
 _BAGS_PER_TASK = 64
+_EVENTS_PER_TASK = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,30 @@ class Bags:
     weights: Floats
 
     @classmethod
-    def group(cls, codes: Integers, count: int, ids: Ids, weights: Floats) -> "Bags":
-        """Put each event into the bag that its code numbers."""
-        return cls(*_core.group_bags(_plain(codes, np.int64), count, *_entries(ids, weights)))
+    def group(
+        cls, codes: Integers, count: int, ids: Ids, weights: Floats, threads: int = 1
+    ) -> "Bags":
+        """Put each event into the bag that its code numbers, keeping their order."""
+        if not len(codes) == len(ids) == len(weights):
+            raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
+        events = _plain(codes, np.int64), *_entries(ids, weights)
+        parts = _ranges(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
+        counts = np.zeros((len(parts), count), np.int64)
+        for row, part in zip(counts, parts, strict=True):
+            row += np.bincount(events[0][part], minlength=count)
+        offsets = np.zeros(count + 1, np.int64)
+        np.cumsum(counts.sum(axis=0), out=offsets[1:])
+        bags = cls(offsets, np.empty_like(events[1]), np.empty_like(events[2]))
+        cursors = offsets[:-1] + counts.cumsum(axis=0) - counts
+
+        def scatter(task: int) -> None:
+            part_codes, part_ids, part_weights = (column[parts[task]] for column in events)
+            _core.scatter_events(
+                cursors[task], bags.ids, bags.weights, part_codes, part_ids, part_weights
+            )
+
+        _share_out(scatter, range(len(parts)), threads)
+        return bags
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -51,10 +74,11 @@ class Bags:
         if len(signatures) != len(self):
             raise ValueError(f"{len(signatures)} signatures do not fit {len(self)} bags")
 
-        def lower_part(start: int, end: int) -> None:
-            _core.lower_bags(offsets[start : end + 1], *entries, params, signatures[start:end])
+        def lower_part(part: slice) -> None:
+            bounds = offsets[part.start : part.stop + 1]
+            _core.lower_bags(bounds, *entries, params, signatures[part])
 
-        _share_out(lower_part, len(self), threads)
+        _share_out(lower_part, _bag_ranges(len(self), threads), threads)
 
 
 def signatures_by_key(
@@ -76,30 +100,36 @@ def signatures_by_key(
     threads = checked_integer("threads", threads, 1, 1024)
     distinct, codes = key_codes(keys)
     ids = element_ids(elements)
-    bags = Bags.group(codes, len(distinct), ids, weight_values(weights, len(ids)))
+    bags = Bags.group(codes, len(distinct), ids, weight_values(weights, len(ids)), threads)
     signatures = np.empty((len(bags), params.size))
 
-    def sketch_part(start: int, end: int) -> None:
-        part = Bags(bags.offsets[start : end + 1], bags.ids, bags.weights)
-        signatures[start:end] = np.inf
-        (part.reduced("sum") if repeats == "sum" else part).lower(params, signatures[start:end])
+    def sketch_part(part: slice) -> None:
+        some = Bags(bags.offsets[part.start : part.stop + 1], bags.ids, bags.weights)
+        signatures[part] = np.inf
+        (some.reduced("sum") if repeats == "sum" else some).lower(params, signatures[part])
 
-    _share_out(sketch_part, len(bags), threads)
+    _share_out(sketch_part, _bag_ranges(len(bags), threads), threads)
     return distinct, signatures
 
 
-def _share_out(work: Callable[[int, int], None], count: int, threads: int) -> None:
-    """Call `work` on ranges that cover `count`; several for a thread, as bags differ in cost."""
-    tasks = min(16 * threads, count // _BAGS_PER_TASK)
-    if threads == 1 or tasks < 2:
-        work(0, count)
+def _ranges(count: int, parts: int) -> list[slice]:
+    parts = max(parts, 1)
+    return [slice(*ends) for ends in pairwise(count * i // parts for i in range(parts + 1))]
+
+
+def _bag_ranges(count: int, threads: int) -> list[slice]:
+    """Several for each thread, as bags differ in cost."""
+    return _ranges(count, min(16 * threads, count // _BAGS_PER_TASK) if threads > 1 else 1)
+
+
+def _share_out(work: Callable[[Any], None], tasks: Sequence[Any], threads: int) -> None:
+    if len(tasks) == 1:
+        work(tasks[0])
         return
     from concurrent.futures import ThreadPoolExecutor
 
-    bounds = pairwise(count * task // tasks for task in range(tasks + 1))
     with ThreadPoolExecutor(threads) as pool:
-        for future in [pool.submit(work, start, end) for start, end in bounds]:
-            future.result()
+        list(pool.map(work, tasks))
 
 
 def _plain(values: Any, dtype: Any) -> Any:

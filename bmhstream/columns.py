@@ -60,7 +60,8 @@ def event_columns(elements: Any, weights: Any) -> tuple[Ids, Floats]:
 
 def element_ids(elements: Any) -> Ids:
     if _is_plain_array(elements) and (elements.dtype is _UINT64 or elements.dtype is _INT64):
-        return elements.view(_UINT64)  # type: ignore[no-any-return]
+        ids: Ids = elements if elements.dtype is _UINT64 else elements.view(_UINT64)
+        return ids
     column = as_column(elements, "elements")
     if isinstance(column, list):
         return _read_list(column, np.empty(len(column), np.uint64), _core.read_elements, element_id)

@@ -53,9 +53,11 @@ def key_codes(keys: Any) -> tuple[list[str], Integers]:
 def _integer_key_codes(keys: Any) -> tuple[list[str], Integers]:
     if len(keys) and keys.min() >= 0 and (largest := int(keys.max())) < 4 * len(keys):
         # Dense keys, such as row numbers, need no sort.
-        seen = np.zeros(largest + 1, bool)
-        seen[keys] = True
-        distinct, codes = np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+        codes = keys.astype(np.int64, copy=False)
+        seen = np.bincount(codes) > 0
+        distinct = np.flatnonzero(seen)
+        if len(distinct) <= largest:
+            codes = (np.cumsum(seen) - 1).take(codes)
     else:
         distinct, codes = np.unique(keys, return_inverse=True)
     return list(map(str, distinct.tolist())), codes.astype(np.int64, copy=False)

@@ -2,23 +2,23 @@
 
 import math
 from threading import Lock
-from typing import Any, Self, SupportsFloat
+from typing import Any, Self
 
 import numpy as np
 
 from bmhstream import codec, estimates
-from bmhstream._core import Core, Floats, push, take
+from bmhstream._core import Core, EventBuffer, Floats
 from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
-from bmhstream.columns import Element, element_id, event_columns, weight_value
-from bmhstream.params import Repeats, checked_params
+from bmhstream.columns import element_id, event_columns, weight_value
+from bmhstream.params import MAX_WEIGHT, Repeats, checked_params
 
 # Under this weight an event cannot be refused for its total (csrc/total.h), so it may wait.
-_BUFFERED_WEIGHT = {"max": float(np.finfo(np.float32).max), "sum": 2.0**63}
+_BUFFERED_WEIGHT = {"max": MAX_WEIGHT, "sum": 2.0**63}
 
 
-class StreamingSketch:
+class StreamingSketch(EventBuffer):
     """A BagMinHash sketch of a stream of weighted elements. Threads may share one.
 
     `size` is the number of components; the similarity's standard error is at most
@@ -26,7 +26,7 @@ class StreamingSketch:
     ("max") or adds up ("sum"). `grid` is "float32", "binary" or a `geometric_grid`.
     """
 
-    __slots__ = ("__weakref__", "_core", "_limit", "_lock", "_params", "_pushed", "_taken")
+    __slots__ = ("__weakref__", "_core", "_lock", "_params", "_taken")
 
     def __init__(
         self, size: int = 256, seed: int = 0, repeats: Repeats = "max", grid: str = "float32"
@@ -34,9 +34,8 @@ class StreamingSketch:
         self._params = params = checked_params(size, seed, repeats, grid)
         self._core = Core(params)
         self._lock = Lock()
-        self._limit = _BUFFERED_WEIGHT[repeats]
+        self._max_pushed_weight = _BUFFERED_WEIGHT[repeats]
         # `add` pushes events without the lock; `_flush` takes them and hands them to the core.
-        self._pushed = bytearray()
         self._taken = bytearray()
 
     @property
@@ -57,7 +56,7 @@ class StreamingSketch:
 
     @property
     def retained(self) -> int:
-        """How many processes are retained: at most `size * size.bit_length()`."""
+        """How many processes are retained: at most `size * (size.bit_length() // 2)`."""
         with self._lock:
             self._flush()
             return self._core.retained()
@@ -69,19 +68,14 @@ class StreamingSketch:
             self._flush()
             return self._core.h_max()
 
-    def add(self, element: Element, weight: SupportsFloat = 1.0) -> None:
-        """Add one event.
-
-        An element that comes again keeps its LARGEST weight, unless the sketch was made with
-        `repeats="sum"`, where its weights add up. To count events, use `repeats="sum"`.
-        """
-        if not push(self._pushed, element, weight, self._limit):
-            self._add_unusual(element, weight)
-
-    def _add_unusual(self, element: object, weight: object) -> None:
-        """The buffer is full, or the event needs converting, refusing or applying at once."""
+    def _add(self, element: object, weight: object = 1.0) -> None:
+        """`add`, if the buffer is full or the event needs converting, refusing or applying now."""
         number, value = element_id(element), weight_value(weight)
-        if not push(self._pushed, number, value, self._limit):
+        if self._push(number, value):
+            return
+        with self._lock:
+            self._flush()
+        if not self._push(number, value):
             self.update([number], [value])
 
     def _flush(self) -> None:
@@ -89,7 +83,7 @@ class StreamingSketch:
         if self._taken:
             self._core.consume(self._taken)
         if self._pushed:
-            take(self._pushed, self._taken)
+            self._take(self._taken)
             self._core.consume(self._taken)
         self._taken.clear()
 
@@ -139,7 +133,11 @@ class StreamingSketch:
         return estimates.jaccard_interval(matches, self.size, confidence)
 
     def containment(self, other: "StreamingSketch") -> float:
-        """Estimate the share of this sketch's weight that `other` has too."""
+        """Estimate the share of this sketch's weight that `other` has too.
+
+        Only the components that this sketch wins in the union count, so it needs this sketch to
+        hold many times `1 / size` of the union's weight. With none, the result is 0.
+        """
         return estimates.containment(*self._signatures(other))
 
     def total_weight(self) -> float:
@@ -212,7 +210,7 @@ class StreamingSketch:
 
     def __sizeof__(self) -> int:
         with self._lock:
-            buffers = self._pushed.__sizeof__() + self._taken.__sizeof__()
+            buffers = 16 * self._pushed + self._taken.__sizeof__()
             return object.__sizeof__(self) + buffers + self._core.bytes_held()
 
     def __repr__(self) -> str:

@@ -6,22 +6,21 @@
 #include "state.h"
 #include "total.h"
 
-bool bmh_bags_group(bmh_bags *bags, const int64_t *codes, const uint64_t *ids,
-                    const double *weights, size_t n) {
+#define SMALL_BUCKET 16
+
+void bmh_bags_scatter(bmh_bags *bags, const int64_t *codes, const uint64_t *ids,
+                      const double *weights, size_t n) {
     int64_t *offsets = bags->offsets;
-    memset(offsets, 0, (bags->count + 1) * sizeof *offsets);
     for (size_t i = 0; i < n; i++) {
-        if ((uint64_t)codes[i] >= bags->count) return false;
-        offsets[codes[i]]++;
-    }
-    for (size_t bag = 1; bag <= bags->count; bag++) offsets[bag] += offsets[bag - 1];
-    /* Filling each bag from its end leaves its offset at its start. */
-    for (size_t i = n; i-- > 0;) {
-        int64_t at = --offsets[codes[i]];
+        if (i + 32 < n) { /* with many bags, every access here misses the cache */
+            __builtin_prefetch(offsets + codes[i + 32], 1);
+            __builtin_prefetch(bags->ids + offsets[codes[i + 16]], 1);
+            __builtin_prefetch(bags->weights + offsets[codes[i + 16]], 1);
+        }
+        int64_t at = offsets[codes[i]]++;
         bags->ids[at] = ids[i];
         bags->weights[at] = weights[i];
     }
-    return true;
 }
 
 typedef struct {
@@ -40,18 +39,21 @@ static void insertion_sort(entry *entries, size_t n) {
 
 /* Radix sort from the highest bit in which the ids differ; small buckets are left unsorted. */
 static void sort_roughly(entry *entries, entry *spare, size_t n) {
-    if (n <= 24) return;
     uint64_t differing = 0;
     for (size_t i = 1; i < n; i++) differing |= entries[i].id ^ entries[0].id;
     if (!differing) return;
-    int shift = differing >> 8 ? 56 - __builtin_clzll(differing) : 0;
-    size_t starts[257] = {0};
-    for (size_t i = 0; i < n; i++) starts[entries[i].id >> shift & 0xFF]++;
-    for (int digit = 1; digit <= 256; digit++) starts[digit] += starts[digit - 1];
-    for (size_t i = 0; i < n; i++) spare[--starts[entries[i].id >> shift & 0xFF]] = entries[i];
+    int bits = n >= 256 ? 8 : 64 - __builtin_clzll(n), digits = 1 << bits;
+    int shift = differing >> bits ? 64 - bits - __builtin_clzll(differing) : 0;
+    uint64_t digit_mask = (uint64_t)digits - 1;
+    size_t starts[257];
+    memset(starts, 0, (size_t)(digits + 1) * sizeof *starts);
+    for (size_t i = 0; i < n; i++) starts[entries[i].id >> shift & digit_mask]++;
+    for (int digit = 1; digit <= digits; digit++) starts[digit] += starts[digit - 1];
+    for (size_t i = 0; i < n; i++) spare[--starts[entries[i].id >> shift & digit_mask]] = entries[i];
     memcpy(entries, spare, n * sizeof *entries);
-    for (int digit = 0; digit < 256; digit++)
-        sort_roughly(entries + starts[digit], spare, starts[digit + 1] - starts[digit]);
+    for (int digit = 0; digit < digits; digit++)
+        if (starts[digit + 1] - starts[digit] > SMALL_BUCKET)
+            sort_roughly(entries + starts[digit], spare, starts[digit + 1] - starts[digit]);
 }
 
 /* Folds n entries of one id into at most n weights. Returns how many, or -1 for too large a total. */
@@ -70,7 +72,7 @@ static int fold(const entry *run, size_t n, bool sums, double *weights) {
 
 /* Sorts the entries and appends their folded form to the columns at `*count`. */
 static bool reduce_bag(bmh_bags *bags, size_t *count, entry *entries, size_t n, bool sums) {
-    sort_roughly(entries, entries + n, n);
+    if (n > SMALL_BUCKET) sort_roughly(entries, entries + n, n);
     insertion_sort(entries, n);
     for (size_t start = 0, end = 0; start < n; start = end) {
         while (end < n && entries[end].id == entries[start].id) end++;

@@ -59,9 +59,9 @@ typedef struct {
     double *weights;
 } bmh_bags;
 
-/* Sorts n events into `bags` by their codes, keeping their order. False if a code is no bag's. */
-bool bmh_bags_group(bmh_bags *bags, const int64_t *codes, const uint64_t *ids,
-                    const double *weights, size_t n);
+/* Copies each of n events to the entry that its code's offset names, and advances that offset. */
+void bmh_bags_scatter(bmh_bags *bags, const int64_t *codes, const uint64_t *ids,
+                      const double *weights, size_t n);
 /* In place: orders each bag by id and folds repeats into the largest weight or the exact total.
  * An error leaves the bags spoilt. */
 bmh_status bmh_bags_reduce(bmh_bags *bags, bool sums);

@@ -7,7 +7,7 @@
 
 #define CHUNK 256
 /* Within one large batch, this many distinct elements are gathered to fold their repeats. */
-#define BATCH_CAP 32768
+#define BATCH_CAP 16384
 /* From this length on, a batch without repeats is worth expanding as it is. */
 #define LARGE_BATCH 1024
 
@@ -23,10 +23,10 @@ void bmh_state_free(bmh_state *state) {
     bmh_table_free(&state->retained);
 }
 
-/* m (1 + floor(log2 m)): about as many processes as a signature needs points. */
+/* About (m log2 m) / 2, so that a drain, which costs up to m ln m points, is cheap per process. */
 static size_t retained_cap(const bmh_state *state) {
     size_t cap = 0;
-    for (size_t left = state->params.size; left; left /= 2) cap += state->params.size;
+    for (size_t left = state->params.size / 2; left; left /= 4) cap += state->params.size;
     return cap;
 }
 
@@ -123,12 +123,13 @@ static void retain(bmh_state *state, const uint64_t *ids, const double *weights,
  * when the table cannot grow it is drained instead, so that a batch never stops halfway. */
 static void retain_batch(bmh_state *state, const uint64_t *ids, const double *weights, size_t n) {
     bmh_table *table = &state->retained;
-    size_t cap = retained_cap(state) + BATCH_CAP;
+    size_t cap = retained_cap(state) > BATCH_CAP ? retained_cap(state) : BATCH_CAP;
     uint64_t kept_ids[CHUNK + BMH_MAX_LANES];
     double kept_weights[CHUNK + BMH_MAX_LANES];
     for (size_t i = 0; i < n; i += CHUNK) {
         size_t count = smaller_size(CHUNK, n - i), needed = table->count + count;
-        if (needed > table->capacity && (needed > cap || !bmh_table_reserve(table, needed))) {
+        size_t wanted = smaller_size(table->count + n - i, smaller_size(8 * needed, cap));
+        if (needed > table->capacity && (needed > cap || !bmh_table_reserve(table, wanted))) {
             apply_retained(state);
             forget_retained(state);
             bmh_table_reindex(table);

@@ -127,11 +127,11 @@ static void expand(const bmh_params *params, double limit, const uint64_t *ids,
     for (size_t i = 0; i < whole; i += BATCH)
         start_elements(&work, seed, ids + i, weights + i, smaller_size(BATCH, whole - i));
     if (whole < n) {
-        uint64_t last_ids[STRIDE] = {0};
-        double last_weights[STRIDE] = {0};
-        memcpy(last_ids, ids + whole, (n - whole) * sizeof *ids);
-        memcpy(last_weights, weights + whole, (n - whole) * sizeof *weights);
-        start_elements(&work, seed, last_ids, last_weights, n - whole);
+        padded_stride last;
+        ids += whole;
+        weights += whole;
+        pad_stride(&last, &ids, &weights, n - whole);
+        start_elements(&work, seed, ids, weights, n - whole);
     }
     while (work.to_screen.count) screen_blocks(&work);
     if (work.to_split.count) split_blocks(&work);

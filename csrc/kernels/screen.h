@@ -41,26 +41,48 @@ INLINE verdict screen_block(u64s key, u64s block, u64s own_draw, f64s limit) {
                      both(at_most(lead * 16, reach), below(all_bits(0), block))};
 }
 
+typedef struct {
+    uint64_t ids[STRIDE];
+    double weights[STRIDE];
+} padded_stride;
+
+/* Points the caller at a copy of its last n elements, filled up with weightless ones. */
+INLINE void pad_stride(padded_stride *copy, const uint64_t **ids, const double **weights, size_t n) {
+    memset(copy, 0, sizeof *copy);
+    *ids = memcpy(copy->ids, *ids, n * sizeof **ids);
+    *weights = memcpy(copy->weights, *weights, n * sizeof **weights);
+}
+
+/* Judges an element by its top two blocks, and by the lead for all below them. */
 static size_t screen(const bmh_params *params, double limit, const uint64_t *ids,
                      const double *weights, size_t n, uint64_t *kept_ids, double *kept_weights) {
     u64s seed = seed_key(params);
     f64s smallest = all_floats(params->smallest), largest = all_floats(params->largest);
     f64s wide_limit = with_margin(limit);
+    padded_stride last;
     size_t count = 0;
-    for (size_t i = 0; i < n; i += LANES) {
-        u64s id = load_up_to(ids + i, n - i), key = mix(key_counter(id, seed));
-        f64s weight = as_floats(load_up_to(weights + i, n - i));
-        u64s block = top_block(smaller(larger(weight, smallest), largest));
-        mask open = at_most(smallest, weight), kept = first_lanes(0);
-        do {
-            verdict found = screen_block(key, block, mix(block_counter(key, block)), wide_limit);
-            kept = either(kept, both(open, found.here));
-            open = both(open, found.lower);
-            block = choose(open, block - 1, block);
-        } while (mask_bits(open) & ~mask_bits(kept));
-        pack(kept_ids + count, kept, id);
-        pack_floats(kept_weights + count, kept, weight);
-        count += count_of(kept);
+    for (size_t start = 0; start < n; start += STRIDE, ids += STRIDE, weights += STRIDE) {
+        if (n - start < STRIDE) pad_stride(&last, &ids, &weights, n - start);
+        u64s key[ABREAST], top[ABREAST], top_draw[ABREAST], next_draw[ABREAST];
+        EACH(i) key[i] = key_counter(load(ids + i * LANES), seed);
+        EACH(i) top[i] = top_block(smaller(larger(load_floats(weights + i * LANES), smallest), largest));
+        mix_abreast(key);
+        EACH(i) top_draw[i] = block_counter(key[i], top[i]);
+        EACH(i) next_draw[i] = top_draw[i] - GOLDEN;
+        mix_abreast(top_draw);
+        mix_abreast(next_draw);
+        EACH(i) {
+            prefetch(ids, 256 + (size_t)i * LANES);
+            prefetch(weights, 256 + (size_t)i * LANES);
+            verdict first = screen_block(key[i], top[i], top_draw[i], wide_limit);
+            verdict second = screen_block(key[i], top[i] - 1, next_draw[i], wide_limit);
+            f64s weight = load_floats(weights + i * LANES);
+            mask below_top = both(first.lower, either(second.here, second.lower));
+            mask kept = both(at_most(smallest, weight), either(first.here, below_top));
+            pack(kept_ids + count, kept, load(ids + i * LANES));
+            pack_floats(kept_weights + count, kept, weight);
+            count += count_of(kept);
+        }
     }
     return count;
 }
