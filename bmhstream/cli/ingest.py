@@ -48,10 +48,10 @@ REPEATS_NOTICE = (
 @click.option(
     "--batch-size",
     type=click.IntRange(1),
-    default=1_000_000,
+    default=2_000_000,
     show_default=True,
     metavar="N",
-    help="Commit after at most N events.",
+    help="Commit N events at a time.",
 )
 @click.option(
     "--commit-every",
@@ -90,8 +90,8 @@ def ingest(
         _check_text_options(fields, has_pipe)
     bar = ProgressBar(None if has_pipe else {path: os.path.getsize(path) for path in paths})
     policy.notify = notify = _once_each(bar.notice)
-    with closing(Committer(store_path, parameters, batch_size)) as committer:
-        run = Ingestion(committer, fields, form, policy, notify, bar.show, again, commit_every)
+    with closing(Committer(store_path, parameters, batch_size, bar.committed)) as committer:
+        run = Ingestion(committer, fields, form, policy, notify, bar.read, again, commit_every)
         try:
             run.run(paths)
         except (BmhstreamError, OSError, MemoryError, KeyboardInterrupt) as error:

@@ -11,6 +11,8 @@ from bmhstream.cli.output import is_quiet, notice
 
 _REDRAW_SECONDS = 0.1
 _BAR_WIDTH = 24
+# Roughly how the time divides between reading events and committing them.
+_READING_SHARE = 0.3
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -24,16 +26,29 @@ class ProgressBar:
         self._wanted = sys.stderr.isatty() and not is_quiet() and os.environ.get("TERM") != "dumb"
         self._began = time.monotonic()
         self._drawn: float | None = None
+        self._events = 0
+        # In bytes of input: what is read, what is committed, and what was before this commit.
+        self._read = self._committed = self._settled = 0.0
 
-    def show(self, name: str, bytes_done: int, events: int) -> None:
+    def read(self, name: str, bytes_done: int, events: int) -> None:
+        if self._total:
+            self._read = self._starts[name] + min(bytes_done, self._sizes[name])
+        self._events = events
+        self._draw()
+
+    def committed(self, share_of_pending: float) -> None:
+        self._committed = self._settled + share_of_pending * (self._read - self._settled)
+        if share_of_pending == 1:
+            self._settled = self._committed
+        self._draw()
+
+    def _draw(self) -> None:
         now = time.monotonic()
         if not self._wanted or (self._drawn is not None and now - self._drawn < _REDRAW_SECONDS):
             return
         self._drawn = now
-        share = None
-        if self._total:
-            share = (self._starts[name] + min(bytes_done, self._sizes[name])) / self._total
-        line = progress_line(share, events, now - self._began)
+        done = _READING_SHARE * self._read + (1 - _READING_SHARE) * self._committed
+        line = progress_line(done / (self._total or 1), self._events, now - self._began)
         sys.stderr.write(_CLEAR_LINE + line[: shutil.get_terminal_size().columns - 1])
         sys.stderr.flush()
 
@@ -48,7 +63,7 @@ class ProgressBar:
             self._drawn = None
 
 
-def progress_line(share: float | None, events: int, seconds: float) -> str:
+def progress_line(share: float, events: int, seconds: float) -> str:
     counts = f"{events:,} events, {events / max(seconds, 1e-3):,.0f}/s"
     if not share:
         return counts

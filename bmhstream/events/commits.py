@@ -1,35 +1,38 @@
 """Gather events from one input or several, and commit them with the inputs' positions."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from bmhstream.columns import element_ids
-from bmhstream.events.arrays import numbers_of
 from bmhstream.events.grid_losses import GridLosses
-from bmhstream.events.ledger import Account
+from bmhstream.events.ledger import Account, Round
 from bmhstream.events.rows import Events
+from bmhstream.events.spool import BUCKETS, Spool
 from bmhstream.params import checked_params
 from bmhstream.store import SketchStore
 from bmhstream.store.files import holds_store
 
-# A batch ends early where its keys would take more than this, as signatures or as text.
-_KEY_BYTES = 128 << 20
+# What the keys of one transaction may take in memory, as signatures or as text.
+_KEY_BYTES = 64 << 20
 _BYTES_BESIDE_SIGNATURE = 512
+_BATCHES_SPOOLED = 8
 _MOST_INPUTS = 1000
+_BLOCK_EVENTS = 1 << 16
 
 
 @dataclass
 class Share:
-    """What one input has in the pending batch."""
+    """What one input has pending."""
 
     path: str
     account: Account
-    blocks: list[Events] = field(default_factory=list)
+    # How many pending blocks belong to earlier inputs.
+    first_block: int
     skipped: int = 0
     discards: list[str] = field(default_factory=list)
 
@@ -37,38 +40,64 @@ class Share:
 class Committer:
     """The store is created by the first commit that has an event."""
 
-    def __init__(self, path: Path, parameters: dict[str, Any], batch_size: int) -> None:
+    def __init__(
+        self,
+        path: Path,
+        parameters: dict[str, Any],
+        batch_size: int,
+        progress: Callable[[float], None],
+    ) -> None:
+        """`progress` is told what share of the pending events has been committed."""
         self._path, self._parameters, self._batch_size = path, parameters, batch_size
+        self._progress = progress
         self.store: SketchStore | None = None
-        self.params = checked_params(**parameters)
-        self.losses = GridLosses(self.params)
-        if holds_store(path):
-            self._open()
-        self._most_keys = _KEY_BYTES // (8 * self.params.size + _BYTES_BESIDE_SIGNATURE)
+        self._adopt(SketchStore(path, **parameters) if holds_store(path) else None)
+        self.round: Round | None = None
         # What has been committed.
         self.events = self.skipped = self.repeated = 0
-        # Further positions to set with each batch.
-        self.positions: dict[str, Any] = {}
+        self._spool: Spool | None = None
         self.forget()
 
+    def _adopt(self, store: SketchStore | None) -> None:
+        self.store = store
+        self.params = checked_params(**self._parameters) if store is None else store._params
+        self.losses = GridLosses(self.params)
+        self._most_keys = _KEY_BYTES // (8 * self.params.size + _BYTES_BESIDE_SIGNATURE)
+
     def close(self) -> None:
+        self.forget()
         if self.store is not None:
             self.store.close()
 
     def forget(self) -> None:
+        if self._spool is not None:
+            self._spool.close()
+        self._spool = None
+        self._blocks: list[Events] = []
         self.shares: list[Share] = []
         self.pending_events = self._key_text_bytes = 0
         self._keys: set[int] = set()
         self._started = time.monotonic()
 
+    def forget_input(self, path: str) -> None:
+        """Drop what is pending of the input that is being read."""
+        if self.shares and self.shares[-1].path == path:
+            kept = self.shares.pop().first_block
+            del self._blocks[kept:]
+            if self._spool is not None:
+                self._spool.keep_first(kept)
+
     @property
-    def is_full(self) -> bool:
-        return (
-            self.pending_events >= self._batch_size
-            or len(self._keys) >= self._most_keys
-            or self._key_text_bytes >= _KEY_BYTES
-            or len(self.shares) >= _MOST_INPUTS
-        )
+    def room(self) -> int:
+        """How many events to add next, at most. None left means that it is time to commit."""
+        if len(self.shares) >= _MOST_INPUTS:
+            return 0
+        limit = self._batch_size * (1 if self._spool is None else _BATCHES_SPOOLED)
+        return min(max(limit - self.pending_events, 0), _BLOCK_EVENTS)
+
+    @property
+    def is_behind(self) -> bool:
+        return bool(self.shares) and self.shares[-1].account.is_behind
 
     @property
     def seconds_pending(self) -> float:
@@ -78,63 +107,83 @@ class Committer:
         if not self.shares:
             self._started = time.monotonic()
         if not self.shares or self.shares[-1].account is not account:
-            self.shares.append(Share(path, account))
+            self.shares.append(Share(path, account, len(self._spool or self._blocks)))
         return self.shares[-1]
 
-    def fitting(self, events: Events, start: int) -> int:
-        """Where a run of events from `start` has to stop for the batch to hold it."""
-        stop = min(start + max(self._batch_size - self.pending_events, 1), events.size)
-        if len(self._keys) + len(events.keys.dictionary) <= self._most_keys:
-            return stop
-        codes = numbers_of(events.keys.indices, np.int32)[start:stop]
-        # Keys already pending are counted again here, so leave room to make headway.
-        room = max(self._most_keys - len(self._keys), self._most_keys // 4)
-        firsts = np.sort(np.unique(codes, return_index=True)[1])
-        return stop if len(firsts) <= room else start + int(firsts[room])
-
-    def add(self, share: Share, events: Events) -> None:
-        share.blocks.append(events)
+    def add(self, events: Events) -> None:
+        """Add events of the input whose `share` was asked for last."""
+        if not events.size:
+            return
         self.pending_events += events.size
-        words = events.keys.dictionary
-        used = np.bincount(numbers_of(events.keys.indices, np.int32), minlength=len(words)) > 0
-        self._keys.update(element_ids(words)[used].tolist())
-        self._key_text_bytes += words.nbytes
+        self._blocks.append(events)
+        if self._spool is None:
+            self._keys.update(events.distinct_key_ids().tolist())
+            self._key_text_bytes += events.keys.dictionary.nbytes
+            if len(self._keys) > self._most_keys or self._key_text_bytes > _KEY_BYTES:
+                self._spool = Spool(self._spool_folder())
+        while self._spool is not None and self._blocks:
+            self._spool.add(self._blocks.pop(0))
 
-    def commit(self) -> None:
-        """Raises PositionConflictError, with nothing applied, if another ingest got there first."""
-        if self.store is None and any(events.size for events in self._pending_blocks()):
-            self._open()
-        if self.store is not None and (self.shares or self.positions):
-            self._write(self.store)
-        for events in self._pending_blocks():
-            self.events += events.size
-            self.losses.count(events.weights)
-        self.skipped += sum(share.skipped for share in self.shares)
+    def commit(self, *, ends_run: bool = False) -> None:
+        """Raises PositionConflictError if another ingest has committed from one of the inputs."""
+        assert not self.is_behind
+        if self.store is None and (self._blocks or self._spool):
+            self._adopt(SketchStore(self._path, **self._parameters))
+        for blocks, buckets_done in self._transactions():
+            if self.store is not None and (self.shares or self.round):
+                self._write(self.store, blocks, buckets_done, ends_run)
+            for events in blocks:
+                self.events += events.size
+                self.pending_events -= events.size
+                self.losses.count(events.weights)
+            for share in self.shares:
+                self.skipped += share.skipped
+                share.skipped, share.discards = 0, []
+            self._progress(buckets_done / BUCKETS)
         self.forget()
 
-    def _open(self) -> None:
-        self.store = SketchStore(self._path, **self._parameters)
-        self.params = self.store._params
-        self.losses = GridLosses(self.params)
+    def _spool_folder(self) -> Path:
+        """On the store's disk: the system's folder for temporary files may be small, or memory."""
+        path = self._path.absolute()
+        return next(folder for folder in (path, *path.parents) if folder.is_dir())
 
-    def _pending_blocks(self) -> Iterator[Events]:
-        return (events for share in self.shares for events in share.blocks)
+    def _transactions(self) -> Iterator[tuple[list[Events], int]]:
+        """The events of each, and how many buckets are done with it."""
+        if not self._spool:
+            yield self._blocks, BUCKETS
+            return
+        blocks: list[Events] = []
+        for done, bucket in enumerate(self._spool.buckets()):
+            grown = [*blocks, bucket]
+            if blocks and (
+                sum(len(events.keys.dictionary) for events in grown) > self._most_keys
+                or sum(events.size for events in grown) > self._batch_size
+            ):
+                yield blocks, done
+                blocks = []
+            if bucket.size:
+                blocks.append(bucket)
+        yield blocks, BUCKETS
 
-    def _write(self, store: SketchStore) -> None:
-        positions = {share.account: share.account.position() for share in self.shares}
+    def _write(
+        self, store: SketchStore, blocks: list[Events], buckets_done: int, ends_run: bool
+    ) -> None:
+        positions = {share.account: share.account.position(buckets_done) for share in self.shares}
         with store.batch() as batch:
             for account, position in positions.items():
                 # Pipes share one position, and none can be another's duplicate.
                 if not account.is_pipe:
                     batch.expect_position(account.name, account.stored)
                 batch.set_position(account.name, position)
-            for name, value in self.positions.items():
-                batch.set_position(name, value)
+            if self.round is not None:
+                is_over = ends_run and buckets_done == BUCKETS
+                batch.set_position(self.round.name, self.round.position(finished=is_over))
             for share in self.shares:
                 for key in share.discards:
                     batch.discard(key)
-            for events in self._pending_blocks():
-                batch.update(events.keys, events.ids, events.weights)
+            if blocks:
+                keys, ids, weights, _ = zip(*blocks, strict=True)
+                batch.update(pa.chunked_array(keys), np.concatenate(ids), np.concatenate(weights))
         self.repeated += batch.repeated
         for account, position in positions.items():
-            account.stored = position
+            account.note_commit(position, buckets_done)

@@ -90,7 +90,8 @@ class _Reader:
         if sorted(filter(None, names)) == sorted(filter(None, self._names)):
             return True
         used = self._layout.columns.values()
-        return len(used) > 1 and all(names[i : i + 1] == [self._names[i]] for i in used)
+        in_place = all(names[index : index + 1] == [self._names[index]] for index in used)
+        return in_place and len(used) > 1 and all(names.count(names[i]) == 1 for i in used)
 
     def _layout_under(self, header: Record) -> Layout:
         width = named_width(header.cells)

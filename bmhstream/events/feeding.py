@@ -3,14 +3,17 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 
+import numpy as np
+
 from bmhstream.errors import InputError
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.commits import Committer
+from bmhstream.events.commits import Committer, Share
 from bmhstream.events.ledger import Account
-from bmhstream.events.marks import triples_of
+from bmhstream.events.marks import Mark, triples_of
 from bmhstream.events.options import Notify
 from bmhstream.events.resume import Resumption, completion
 from bmhstream.events.rows import BadRow, Events, shown
+from bmhstream.events.spool import buckets_of
 
 
 class Feeder:
@@ -25,78 +28,106 @@ class Feeder:
     ) -> None:
         self._path, self._account, self._resumption = path, account, resumption
         self._committer, self._policy, self._notify = committer, policy, notify
-        mark = resumption.mark
-        self._known_events = mark.events if mark else 0
-        self._known_bad_rows = mark.skipped if mark else 0
 
     def feed(self, events: Events) -> None:
-        start, bad_rows = self._pass_known(events)
+        start, bad_rows = 0, events.bad_rows
+        if (mark := self._resumption.mark) is not None:
+            bad_rows = self._without_known(bad_rows, mark)
+            if self._account.is_behind:
+                start = self._pass_known(events, mark)
         if bad_rows and not self._policy.skips:
             # What a pipe brought before the bad row may not come again.
             if self._account.is_pipe:
                 self._add(events.part(0, bad_rows[0].events_before), start, ())
             self._policy.handle(bad_rows)
-        self._add(events, start, bad_rows)
+        if self._account.is_behind:
+            self._skip(bad_rows)
+        else:
+            self._add(events, start, bad_rows)
 
     def finish(self) -> None:
-        if self._account.fingerprint.count < self._known_events:
+        if self._account.is_behind:
             raise self._changed()
         self._account.finished = True
         if self._account.fingerprint.count or self._account.stored is not None:
-            self._committer.share(self._path, self._account)
+            self._share()
 
-    def _pass_known(self, events: Events) -> tuple[int, Sequence[BadRow]]:
-        """Returns the index of the first new event, and the bad rows not met in an earlier run."""
-        account, mark = self._account, self._resumption.mark
-        left = self._known_events - account.fingerprint.count
-        if mark is None or left < 0:
-            return 0, events.bad_rows
-        among_known = _count_before(events.bad_rows, left + 1)
-        old = min(among_known, max(self._known_bad_rows - account.skipped, 0))
-        account.skipped += old
-        start = min(left, events.size)
-        account.fingerprint.add(triples_of(events.part(0, start)))
-        if start and start == left:
-            if self._resumption.was_half_written:
-                self._complete(events.part(start - 1, start), mark.last)
-            elif account.fingerprint.digest != mark.digest:
-                raise self._changed()
-        if start < left and len(events.bad_rows) > old:
-            # The position must not move back, so these are reported but put in no batch.
-            self._policy.handle(events.bad_rows[old:])
-            account.skipped += len(events.bad_rows) - old
-            return start, ()
-        return start, events.bad_rows[old:]
+    def _share(self) -> Share:
+        return self._committer.share(self._path, self._account)
+
+    def _commit(self) -> None:
+        self._policy.save()
+        self._committer.commit()
 
     def _add(self, events: Events, start: int, bad_rows: Sequence[BadRow]) -> None:
-        committer, handled = self._committer, 0
+        handled = 0
         while start < events.size or handled < len(bad_rows):
-            if committer.is_full:
-                self._policy.save()
-                committer.commit()
-            stop = committer.fitting(events, start)
+            if not self._committer.room:
+                self._commit()
+            stop = min(start + self._committer.room, events.size)
             due = len(bad_rows) if stop == events.size else _count_before(bad_rows, stop)
-            share = committer.share(self._path, self._account)
-            self._policy.handle(bad_rows[handled:due])
-            share.skipped += due - handled
-            self._account.skipped += due - handled
+            self._skip(bad_rows[handled:due])
+            self._share()
             piece = events.part(start, stop)
             self._account.fingerprint.add(triples_of(piece))
-            committer.add(share, piece)
+            self._committer.add(piece)
             start, handled = stop, due
 
-    def _complete(self, whole: Events, fragment: list[int]) -> None:
-        committer = self._committer
-        rest, is_exact = completion(fragment, whole, adds_up=committer.params.repeats == "sum")
-        committer.add(committer.share(self._path, self._account), rest)
+    def _skip(self, bad_rows: Sequence[BadRow]) -> None:
+        if bad_rows:
+            self._policy.handle(bad_rows)
+            self._share().skipped += len(bad_rows)
+            self._account.skipped += len(bad_rows)
+
+    def _without_known(self, bad_rows: Sequence[BadRow], mark: Mark) -> Sequence[BadRow]:
+        """Leave out the bad rows that an earlier run has skipped."""
+        account = self._account
+        among_known = _count_before(bad_rows, mark.events - account.fingerprint.count + 1)
+        known = min(among_known, max(mark.skipped - account.skipped, 0))
+        account.skipped += known
+        return bad_rows[known:]
+
+    def _pass_known(self, events: Events, mark: Mark) -> int:
+        """Go over the events that the mark covers, and return the index of the first other."""
+        fingerprint = self._account.fingerprint
+        first = fingerprint.count
+        known = events.part(0, mark.events - first)
+        fingerprint.add(triples_of(known))
+        is_last = not self._account.is_behind
+        if is_last and self._resumption.was_half_written:
+            self._add_unsettled(known.part(0, known.size - 1), first, mark)
+            self._complete(known.part(known.size - 1, known.size), mark)
+        else:
+            if is_last and fingerprint.digest != mark.digest:
+                raise self._changed()
+            self._add_unsettled(known, first, mark)
+        # The position has room for only one run of events that is committed in part.
+        if is_last and (mark.settled < mark.events or self._resumption.was_half_written):
+            self._share()
+            self._commit()
+        return known.size
+
+    def _add_unsettled(self, known: Events, first: int, mark: Mark) -> None:
+        """Add the buckets that an interrupted commit did not reach."""
+        unsettled = known.part(max(mark.settled - first, 0), known.size)
+        if unsettled.size:
+            self._share()
+            missing = buckets_of(unsettled.key_ids()) >= mark.buckets
+            self._committer.add(unsettled.take(np.flatnonzero(missing)))
+
+    def _complete(self, whole: Events, mark: Mark) -> None:
+        adds_up = self._committer.params.repeats == "sum"
+        rest, is_exact = completion(mark, whole, adds_up=adds_up)
+        self._share()
+        self._committer.add(rest)
         outcome = (
-            "its weight has been put right"
+            "it has been put right"
             if is_exact
             else "what was counted of it then cannot be taken back, and stays in the store"
         )
         self._notify(
             f"{self._path}: the last row was half written when it was ingested (event "
-            f"{self._known_events:,}, now under the key {shown(whole.keys[0].as_py())}); {outcome}"
+            f"{mark.events:,}, now under the key {shown(whole.keys[0].as_py())}); {outcome}"
         )
 
     def _changed(self) -> InputError:

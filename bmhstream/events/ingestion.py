@@ -46,10 +46,9 @@ class Ingestion:
     def run(self, paths: list[str]) -> None:
         ledger = Ledger(self.committer.store, self.fields, self.form)
         if self.again:
-            name, position = ledger.begin_round(paths)
+            this_round = ledger.begin_round(paths)
             # Shards fed by pipes would all have this one position, and seem to share a source.
-            if not all(map(is_pipe, paths)):
-                self.committer.positions[name] = position
+            self.committer.round = None if all(map(is_pipe, paths)) else this_round
         # Otherwise pyarrow takes Ctrl-C for itself while it parses.
         pa.enable_signal_handlers(False)
         waiting = deque(paths)
@@ -68,7 +67,7 @@ class Ingestion:
     def _read_all(self, waiting: deque[str], ledger: Ledger) -> None:
         while waiting:
             path = waiting[0]
-            if is_pipe(path) or self.committer.is_full:
+            if is_pipe(path) or not self.committer.room:
                 self._commit()
             try:
                 with open_source(path) as source:
@@ -80,21 +79,15 @@ class Ingestion:
                 self._commit_files_before(path)
                 raise
             waiting.popleft()
-        for position in self.committer.positions.values():
-            position["finished"] = True
-        try:
-            self._commit()
-        finally:
-            for position in self.committer.positions.values():
-                position["finished"] = False
+        self._commit(ends_run=True)
 
-    def _commit(self) -> None:
+    def _commit(self, *, ends_run: bool = False) -> None:
         self.policy.save()
-        self.committer.commit()
+        self.committer.commit(ends_run=ends_run)
 
     def _commit_files_before(self, path: str) -> None:
         """What is pending of the faulty file is dropped, so that it may be mended freely."""
-        self.committer.shares = [share for share in self.committer.shares if share.path != path]
+        self.committer.forget_input(path)
         self.policy.forget()
         with suppress(PositionConflictError):
             self.committer.commit()
@@ -106,6 +99,8 @@ class Ingestion:
             try:
                 self._read(pipe, ledger)
             except (InputError, KeyboardInterrupt):
+                if self.committer.is_behind:
+                    self.committer.forget()
                 self._commit()
                 raise
             self._commit()
@@ -187,7 +182,9 @@ class Ingestion:
 
     def _between_blocks(self) -> None:
         self._stop_if_interrupted()
-        if self.committer.shares and self.committer.seconds_pending >= self.commit_seconds:
+        committer = self.committer
+        is_due = committer.shares and committer.seconds_pending >= self.commit_seconds
+        if is_due and not committer.is_behind:
             self._commit()
 
     def _stop_if_interrupted(self) -> None:

@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from bmhstream.events.marks import (
     Fingerprint,
@@ -20,6 +20,7 @@ from bmhstream.events.names import plain_name
 from bmhstream.events.options import Fields, Form
 from bmhstream.events.resume import Candidates
 from bmhstream.events.sources import STANDARD_INPUT, FileSource, Source
+from bmhstream.events.spool import BUCKETS
 from bmhstream.store import SketchStore
 
 _MOST_EARLIER_MARKS = 8
@@ -45,6 +46,7 @@ class Account:
             self._details.update(process=os.getpid())
         self._earlier = self.marks[:_MOST_EARLIER_MARKS]
         self._confirmed: Mark | None = None
+        self._known_events = self._settled = self._buckets = 0
 
     @property
     def is_untouched(self) -> bool:
@@ -54,21 +56,49 @@ class Account:
             stamp and self.marks and self.marks[0].finished and self.marks[0].stamp == stamp
         )
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether known events are still to come. A commit now would move the position back."""
+        return self.fingerprint.count < self._known_events
+
     def continues(self, mark: Mark) -> None:
         self._earlier = [old for old in self.marks if old != mark][:_MOST_EARLIER_MARKS]
+        self._known_events, self._settled, self._buckets = mark.events, mark.settled, mark.buckets
 
     def confirms(self, mark: Mark) -> None:
         """The file holds just this mark's events, so only its name and times are news."""
         self.continues(mark)
+        self._known_events = 0
         self._confirmed = replace(mark, **{**self._details, "round": mark.round})
 
-    def position(self) -> dict[str, Any] | None:
-        if self.is_pipe and self.finished:
+    def position(self, buckets_done: int = BUCKETS) -> dict[str, Any] | None:
+        """The position once so many buckets of the pending events are committed."""
+        is_settled = buckets_done == BUCKETS
+        if self.is_pipe and self.finished and is_settled:
             return None
         mark = self._confirmed or self.fingerprint.mark(
-            skipped=self.skipped, finished=self.finished, **self._details
+            settled=self.fingerprint.count if is_settled else self._settled,
+            buckets=0 if is_settled else max(buckets_done, self._buckets),
+            skipped=self.skipped,
+            finished=self.finished and is_settled,
+            **self._details,
         )
         return position_of([mark] if self.is_pipe else [mark, *self._earlier])
+
+    def note_commit(self, position: dict[str, Any] | None, buckets_done: int) -> None:
+        self.stored = position
+        if buckets_done == BUCKETS:
+            self._settled, self._buckets = self.fingerprint.count, 0
+
+
+class Round(NamedTuple):
+    """One `--again` of some inputs, however many runs it takes."""
+
+    name: str
+    number: int
+
+    def position(self, *, finished: bool) -> dict[str, Any]:
+        return {"round": self.number, "finished": finished}
 
 
 class Ledger:
@@ -88,16 +118,13 @@ class Ledger:
         """Look at the store anew, which may not have existed before."""
         self._store = store
 
-    def begin_round(self, paths: list[str]) -> tuple[str, dict[str, Any]]:
-        """Set aside all marks but those of an interrupted `--again` of these same inputs.
-
-        Returns the position that records the round.
-        """
+    def begin_round(self, paths: list[str]) -> Round:
+        """Set aside all marks but those of an interrupted `--again` of these same inputs."""
         name = f"ingest-again:{short_digest(self._prefix, *map(os.path.realpath, paths))}"
         last = self._position(name) or {"round": 0, "finished": True}
         number = last["round"] + last["finished"]
         self._round = f"{name.partition(':')[2]}:{number}"
-        return name, {"round": number, "finished": False}
+        return Round(name, number)
 
     def account(self, source: Source) -> Account:
         if not isinstance(source, FileSource):

@@ -14,9 +14,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from bmhstream.columns import element_ids
 from bmhstream.errors import FormatError
-from bmhstream.events.arrays import numbers_of
 from bmhstream.events.options import Form
 from bmhstream.events.rows import Events
 from bmhstream.events.sources import FileSource
@@ -34,6 +32,10 @@ class Mark:
     """Stored as a map with these names; docs/formats.md specifies each."""
 
     events: int
+    # A commit of several transactions was cut short if `settled` is less than `events`: of the
+    # events after the first `settled`, the store has only those in buckets below `buckets`.
+    settled: int
+    buckets: int
     skipped: int
     finished: bool
     digest: str
@@ -95,8 +97,7 @@ def stamp_of(source: FileSource, form: Form) -> str:
 
 def triples_of(events: Events) -> Triples:
     triples = np.empty((events.size, 3), "<u8")
-    codes = numbers_of(events.keys.indices, np.int32)
-    triples[:, 0] = element_ids(events.keys.dictionary)[codes]
+    triples[:, 0] = events.key_ids()
     triples[:, 1] = events.ids
     # Adding zero turns -0.0 into 0.0.
     triples[:, 2] = (events.weights + 0.0).view(np.uint64)

@@ -9,6 +9,7 @@ import numpy as np
 from bmhstream.events.marks import Fingerprint, Mark, Triples, end_of, triples_of
 from bmhstream.events.rows import Events
 from bmhstream.events.sources import FileSource, Source
+from bmhstream.events.spool import buckets_of
 
 
 class Candidates(NamedTuple):
@@ -106,8 +107,11 @@ class _Landmarks:
         return all(self._found) if self._mark and self._mark.finished else any(self._found)
 
 
-def completion(fragment: list[int], whole: Events, *, adds_up: bool) -> tuple[Events, bool]:
-    """What to add for a row whose start was counted, and whether that makes the count exact."""
+def completion(mark: Mark, whole: Events, *, adds_up: bool) -> tuple[Events, bool]:
+    """What to add for the mark's half-written row, and whether that makes the count exact."""
+    fragment = mark.last
+    if mark.settled < mark.events and buckets_of(np.array(fragment, np.uint64))[0] >= mark.buckets:
+        return whole, True
     key, element, _ = triples_of(whole)[0].tolist()
     counted = float(np.uint64(fragment[2]).view(np.float64))
     if [key, element] != fragment[:2]:

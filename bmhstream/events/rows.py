@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.events.arrays import repeated_text
+from bmhstream.columns import element_ids
+from bmhstream.events.arrays import number_array, numbers_of, repeated_text
 
 # Why each faulty row of a block is no event, by its index.
 Faults = dict[int, str]
@@ -71,6 +72,18 @@ class Events(NamedTuple):
         """These events alone, without bad rows."""
         span = slice(start, stop)
         return Events(self.keys[span], self.ids[span], self.weights[span])
+
+    def take(self, indexes: NDArray[np.intp]) -> "Events":
+        keys = self.keys.take(number_array(indexes))
+        return Events(keys, self.ids[indexes], self.weights[indexes])
+
+    def key_ids(self) -> NDArray[np.uint64]:
+        """Each event's key, as the id that it would have as an element."""
+        return element_ids(self.keys.dictionary).take(numbers_of(self.keys.indices, np.int32))
+
+    def distinct_key_ids(self) -> NDArray[np.uint64]:
+        used = np.flatnonzero(np.bincount(numbers_of(self.keys.indices, np.int32)))
+        return element_ids(self.keys.dictionary)[used]
 
 
 def shown(text: str) -> str:
