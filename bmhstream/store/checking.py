@@ -36,6 +36,13 @@ def check(transaction: Transaction) -> CheckResult:
     )
 
 
+def verify_checksums(transaction: Transaction) -> None:
+    """The quick part of `check`: that everything which cannot be derived is as it was written."""
+    for table in (META_TABLE, "names", "records", "signatures", "totals"):
+        for _ in transaction.table(table).verified_keys():
+            pass
+
+
 def _check_names(transaction: Transaction) -> None:
     keys = blocks = 0
     fence = b""
@@ -101,7 +108,8 @@ def _check_totals(
 
 
 def _require_count(transaction: Transaction, table: str, count: int) -> None:
-    _require(transaction.table(table).value_count() == count, f"its {table} table has stray values")
+    found = sum(1 for _ in transaction.table(table).verified_keys())
+    _require(found == count, f"its {table} table has stray values")
 
 
 def _require(condition: bool, fault: str) -> None:

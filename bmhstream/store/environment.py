@@ -14,7 +14,7 @@ import lmdb
 from bmhstream.errors import StoreError
 from bmhstream.store.failures import DamageError, explained
 from bmhstream.store.files import DATA_FILE, reserve_lock_file
-from bmhstream.store.gate import Gate, Lease
+from bmhstream.store.gate import Gate, InUseError, Lease
 from bmhstream.store.head import Head
 from bmhstream.store.lmdb_file import inspect, require_ours
 from bmhstream.store.pages import verify_pages
@@ -175,13 +175,14 @@ class Environment:
         self._require_usable()
         if not needed():
             return
-        lease = _gate.exclusive(self, needed)
+        try:
+            lease = _gate.exclusive(self, needed)
+        except InUseError:
+            raise StoreError(
+                f"{self.path} has to be opened anew, to grow or to be written, but this "
+                "process is still reading results from it; finish or close that iterator"
+            ) from None
         if lease is None:
-            if needed():
-                raise StoreError(
-                    f"{self.path} has to be opened anew, to grow or to be written, but this "
-                    "process is still reading results from it; finish or close that iterator"
-                )
             return
         try:
             self._close()

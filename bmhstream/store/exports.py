@@ -12,11 +12,11 @@ from xxhash import xxh3_64
 
 from bmhstream import codec
 from bmhstream.codec import Snapshot
-from bmhstream.errors import FormatError
+from bmhstream.errors import FormatError, StoreError
 from bmhstream.keys import MAX_KEY_BYTES
 from bmhstream.store import positions
 from bmhstream.store.failures import DamageError, explained
-from bmhstream.store.files import EXPORT_MARK, replacing
+from bmhstream.store.files import DATA_FILE, EXPORT_MARK, LOCK_FILE, replacing
 from bmhstream.store.head import FORMAT, decode_params, new_token
 from bmhstream.store.lineage import decode_shares
 from bmhstream.store.packing import pack, shaped
@@ -37,6 +37,8 @@ def write_export(source: Source, path: Path) -> None:
         "shares": sorted(source.shares),
         "positions": source.positions,
     }
+    if path.is_dir() or path.name in (DATA_FILE, LOCK_FILE):
+        raise StoreError(f"cannot write {path}: it is a folder, or named like a file of a store")
     unfinished = path.with_name(f".{new_token().hex()}.unfinished")
     with explained(path, "write"), replacing(path, unfinished), unfinished.open("xb") as file:
         checksum = xxh3_64()

@@ -22,33 +22,36 @@ def is_export(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(len(EXPORT_MARK)) == EXPORT_MARK
+        return EXPORT_MARK.startswith(file.read(len(EXPORT_MARK)))  # also if it is cut off
+
+
+def is_taken(path: Path) -> bool:
+    """Whether anything is there but an empty folder, or the remains of a killed creation."""
+    if not path.is_dir():
+        return path.exists()
+    return not {_UNFINISHED_FILE, "lost+found"}.issuperset(os.listdir(path))
 
 
 def holds_store(path: Path) -> bool:
     """True for a store, and False where one could be made. Anything else is an error."""
-    if not path.exists():
+    if not is_taken(path):
         return False
-    if is_export(path):
+    if is_export(path) and path.stat().st_size:
         raise ForeignFileError("it is an export, which can be merged into a store")
     if not path.is_dir():
         raise ForeignFileError("it is a file, and a store is a folder")
-    names = set(os.listdir(path)) - {_UNFINISHED_FILE, "lost+found"}
     if (path / DATA_FILE).exists():
         return True
-    if LOCK_FILE in names:
+    if (path / LOCK_FILE).exists():
         raise DamageError(f"its {DATA_FILE} is missing")
-    if names:
-        raise ForeignFileError("it is a folder with other files")
-    return False
+    raise ForeignFileError("it is a folder with other files")
 
 
 def create_store(path: Path, fill: Callable[[Path], None]) -> bool:
     """Have `fill` write the data file and put it in place, unless a store is there already."""
     if not path.parent.is_dir():
         raise StoreError(f"cannot create {path}: there is no folder {path.parent}")
-    path.mkdir(exist_ok=True)
-    with _locked(path):
+    with _folder(path), _locked(path):
         if holds_store(path):
             return False
         unfinished = path / _UNFINISHED_FILE
@@ -87,6 +90,20 @@ def reserve_lock_file(path: Path) -> None:
             os.posix_fallocate(descriptor, 0, os.fstat(descriptor).st_size or _LOCK_BYTES)
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def _folder(path: Path) -> Iterator[None]:
+    """Make the folder if need be, and take it away again if the block fails."""
+    existed = path.is_dir()
+    path.mkdir(exist_ok=True)
+    try:
+        yield
+    except BaseException:
+        if not existed:
+            with suppress(OSError):
+                path.rmdir()
+        raise
 
 
 @contextmanager

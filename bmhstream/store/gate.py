@@ -13,6 +13,10 @@ from bmhstream.store.transaction import Transaction
 PATIENCE_SECONDS = 60.0
 
 
+class InUseError(Exception):
+    """A transaction that may never end stands in the way."""
+
+
 class Lease:
     def __init__(self, owner: object, exclusive: bool) -> None:
         self.owner = owner
@@ -46,15 +50,16 @@ class Gate:
         return lease
 
     def exclusive(self, owner: object, needed: Callable[[], bool]) -> Lease | None:
-        """The only lease on `owner`; None if it stays in use, or once it is no longer needed."""
+        """The only lease on `owner`, or None once it is not needed. InUseError if it stays held."""
         lease = Lease(owner, exclusive=True)
         with self.lock:
             if any(held.thread == lease.thread for held in self.leases_on(owner)):
-                return None
-            self._wait(lambda: not needed() or not self.leases_on(owner))
-            # Whoever is opening it waits for another process's commit, and will finish.
-            self.lock.wait_for(lambda: not any(held.exclusive for held in self.leases_on(owner)))
-            if not needed() or self.leases_on(owner):
+                raise InUseError
+            while not self._wait(lambda: not needed() or not self.leases_on(owner)):
+                # One that is opening it only waits for another process's commit, and will finish.
+                if not any(held.exclusive for held in self.leases_on(owner)):
+                    raise InUseError
+            if self.leases_on(owner) or not needed():
                 return None
             self._leases.add(lease)
         return lease
@@ -72,10 +77,10 @@ class Gate:
         thread = threading.get_ident()
         self._wait(lambda: all(held.thread == thread for held in list(self._leases)))
 
-    def _wait(self, done: Callable[[], bool]) -> None:
+    def _wait(self, done: Callable[[], bool]) -> bool:
         self._waiting += 1
         try:
-            self.lock.wait_for(done, PATIENCE_SECONDS)
+            return self.lock.wait_for(done, PATIENCE_SECONDS)
         finally:
             self._waiting -= 1
             self.lock.notify_all()

@@ -128,4 +128,8 @@ def decode_block(stop: bytes, value: bytes) -> Block:
     start, names, slots = shaped(unpack(value), bytes, list, list)
     if len(list_of(bytes, names)) != len(list_of(int, slots)):
         raise DamageError("a block of its names table has not one slot for each name")
+    if max(map(len, [start, *names])) > PREFIX_BYTES + _DIGEST_BYTES:
+        raise DamageError("a name in its names table is too long")
+    if slots and not (min(slots) >= 0 and max(slots) < 2**32):
+        raise DamageError("a slot in its names table is out of range")
     return Block(start, stop, names, slots)

@@ -49,9 +49,14 @@ def decode_record(value: bytes) -> Record:
         raise DamageError("a record is cut off, or its key is not text") from None
     rest = len(value) - stop
     if kind == SMALL:
-        valid = key_bytes and rest >= 0 and not rest % _ENTRY.itemsize and not buckets
+        valid = key_bytes and rest >= 0 and not (rest % _ENTRY.itemsize or buckets or number)
     elif kind == LARGE:
-        valid = key_bytes and not rest and cell != NO_CELL and number < 2**48
+        valid = (
+            key_bytes
+            and not rest
+            and cell != NO_CELL
+            and (0 < buckets <= number or not (buckets or number))
+        )
     else:
         valid = kind == FREE and not (key_bytes or rest or buckets) and number < 2**32
     if not valid:

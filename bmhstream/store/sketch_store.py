@@ -209,10 +209,16 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
         """Make a compact, consistent copy of the store at a new path. Writers may go on."""
         self._require_open()
         target = Path(path)
-        self._environment.verify_pages()
+
+        def copy(file: Path) -> None:
+            # A backup of damage might take the place of a good one.
+            self._environment.verify_pages()
+            with self._read() as transaction:
+                checking.verify_checksums(transaction)
+            self._environment.copy_to(file)
+
         with explained(target, "write"):
-            taken = target.exists() and (not target.is_dir() or (target / files.DATA_FILE).exists())
-            if taken or not files.create_store(target, self._environment.copy_to):
+            if files.is_taken(target) or not files.create_store(target, copy):
                 raise StoreError(f"cannot back up to {target}: it already exists")
 
     def check(self) -> CheckResult:

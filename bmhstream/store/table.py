@@ -4,7 +4,7 @@ LMDB gives a long value whole pages of its own, which wastes up to half of them 
 the file, and it reads such a value without checking its length. Pieces avoid all three.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import lmdb
@@ -75,16 +75,14 @@ class Table:
             raise self._damage(key, "is missing")
         self._delete_pieces(key, 1, _piece_count(first))
 
-    def value_count(self) -> int:
-        """Count the values, reading and verifying each."""
-        count = 0
+    def verified_keys(self) -> Iterator[bytes]:
+        """Every value's key, once the value has been read and verified."""
         with self._raw.cursor(self._db) as cursor:
             for key, first in cursor:
                 self._opened(key, first)
-                count += 1
+                yield key
                 for _ in range(1, _piece_count(first)):
                     cursor.next()
-        return count
 
     def _cut(self, key: bytes, checksum: bytes, value: bytes) -> list[tuple[bytes, bytes]]:
         count = -(-(len(value) + _FRAME_BYTES) // self._piece_bytes)

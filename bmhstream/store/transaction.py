@@ -107,7 +107,13 @@ class Transaction:
         return [record.key for record in self.records(slots)]
 
     def records(self, slots: Slots) -> list[Record]:
-        return list(map(decode_record, self.table("records").get_many(number_keys(slots))))
+        records = list(map(decode_record, self.table("records").get_many(number_keys(slots))))
+        if claims := [record.number for record in records if record.buckets]:
+            # Arrays are sized by these numbers, so they must not exceed what the table can hold.
+            pieces = self.raw.stat(self._handles["totals"])["entries"]
+            if max(claims) > pieces * TABLES["totals"]:
+                raise DamageError("a record counts more totals than there are")
+        return records
 
     def records_named(self, keys: Sequence[str], slots: Slots) -> list[Record]:
         records = self.records(slots)

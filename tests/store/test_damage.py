@@ -1,0 +1,189 @@
+import mmap
+import os
+import struct
+import subprocess
+import sys
+
+import lmdb
+import numpy as np
+import pytest
+
+from bmhstream import FormatError, SketchStore
+from bmhstream.store import environment, head
+from bmhstream.store.records import encode_record
+from bmhstream.store.table import number_key
+from tests.store.helpers import ROOT, events, make_store, sketch_of, write
+from tools.sample_store import build_sample
+
+PAGE = mmap.PAGESIZE
+
+
+@pytest.fixture
+def sample(path):
+    build_sample(path, "sum")
+    return path
+
+
+@pytest.fixture(params=["small", "large"])
+def either_size(request, monkeypatch):
+    """A large store's pages are not all verified on opening."""
+    if request.param == "large":
+        monkeypatch.setattr(environment, "VERIFIED_ON_OPEN_BYTES", 0)
+
+
+def flip_all(path, needle):
+    file = path / "data.mdb"
+    data = file.read_bytes()
+    assert needle in data
+    file.write_bytes(data.replace(needle, needle[:-1] + bytes([needle[-1] ^ 1])))
+
+
+@pytest.mark.parametrize("readonly", [False, True])
+def test_a_truncated_or_emptied_store(sample, either_size, readonly):
+    file = sample / "data.mdb"
+    whole = file.read_bytes()
+    for length in (0, 10, 200, PAGE, 2 * PAGE, 3 * PAGE + 1, len(whole) // 2):
+        file.write_bytes(whole[:length])
+        with pytest.raises(FormatError, match="truncated" if length else "empty"):
+            SketchStore(sample, readonly=readonly)
+        assert file.stat().st_size == length
+    file.unlink()
+    with pytest.raises(FormatError, match="missing"):
+        SketchStore(sample, readonly=readonly)
+
+
+def test_a_file_that_lacks_only_free_pages_is_healthy(path):
+    """LMDB does not write pages that a transaction takes and gives back."""
+    make_store(path, events(0, 100))
+    with lmdb.open(str(path), max_dbs=16) as env:
+        rows = env.open_db(b"rows")
+        for _ in range(3):
+            with env.begin(rows, write=True) as transaction:
+                transaction.put(b"\xff" * 9, bytes(50 * PAGE))
+                transaction.delete(b"\xff" * 9)
+        assert (env.info()["last_pgno"] + 1) * PAGE > (path / "data.mdb").stat().st_size
+    with SketchStore(path) as store:
+        assert store.check().keys == len(set(events(0, 100)[0]))
+
+
+def test_a_store_truncated_while_it_is_open(sample):
+    with SketchStore(sample) as store:
+        os.truncate(sample / "data.mdb", 2 * PAGE)
+        with pytest.raises(FormatError, match="truncated"):
+            store["large"]
+
+
+@pytest.mark.parametrize("engine", [0, 1])
+@pytest.mark.parametrize("entries", [0, 500])
+def test_a_foreign_lmdb_database_is_left_alone(path, engine, entries):
+    with lmdb.open(str(path), lib_version=engine) as env, env.begin(write=True) as transaction:
+        for number in range(entries):
+            transaction.put(b"%d" % number, b"value")
+    before = (path / "data.mdb").read_bytes()
+    with pytest.raises(FormatError, match="not a bmhstream store: it is another program's LMDB"):
+        SketchStore(path)
+    assert (path / "data.mdb").read_bytes() == before
+
+
+def test_a_newer_format(path, monkeypatch):
+    with SketchStore(path) as store, monkeypatch.context() as newer:
+        newer.setattr(head, "FORMAT", 2)
+        store["a"] = sketch_of(["x"])
+    with pytest.raises(FormatError, match=r"newer bmhstream.*format 2.*upgrade"):
+        SketchStore(path)
+
+
+def test_the_environment_cannot_choose_another_lmdb_engine(path):
+    code = "import sys, bmhstream; bmhstream.SketchStore(sys.argv[1]).check()"
+    variables = os.environ | {"LMDB_DEFAULT_LIB_VERSION": "1"}
+    subprocess.run([sys.executable, "-c", code, path], env=variables, check=True)
+    with lmdb.open(str(path)) as env:
+        assert env.lib_version()[0] == 0
+
+
+def test_a_flipped_value_spoils_only_its_key(sample):
+    with SketchStore(sample) as store:
+        signature = store.signature("large")
+    flip_all(sample, signature[:2].tobytes())
+    with SketchStore(sample) as store:
+        for use in (store.check, lambda: store["large"], lambda: write(store, ("large", [1]))):
+            with pytest.raises(FormatError, match=f"{sample} is damaged.*checksum"):
+                use()
+        assert store["merged"]
+        del store["large"]
+        store.check()
+
+
+def test_a_flipped_key_or_position_does_not_pass_for_an_absent_one(sample):
+    flip_all(sample, b"merged\xc4")
+    flip_all(sample, b"orders/0")
+    with SketchStore(sample) as store:
+        for use in (lambda: "merged" in store, lambda: store.position("orders/0")):
+            with pytest.raises(FormatError, match="damaged"):
+                use()
+
+
+def test_a_damaged_source_is_named_and_not_copied(tmp_path, sample):
+    flip_all(sample, struct.pack("<d", 3e30))
+    with SketchStore(tmp_path / "target", size=160, seed=5, repeats="sum") as target:
+        with pytest.raises(FormatError, match=f"{sample} is damaged"):
+            target.merge(sample)
+        assert len(target) == 0
+    with SketchStore(sample) as store:
+        for copy in (store.export, store.backup):
+            with pytest.raises(FormatError, match=f"{sample} is damaged"):
+                copy(tmp_path / "copy")
+    assert not (tmp_path / "copy").exists()
+
+
+@pytest.mark.parametrize("commits", range(4))
+def test_a_flipped_commit_number_does_not_turn_back_time(path, either_size, commits):
+    make_store(path, *[("a", [number]) for number in range(commits + 2)])
+    whole = (path / "data.mdb").read_bytes()
+    for offset in (144, PAGE + 144):
+        for bit in range(4):
+            flipped = bytearray(whole)
+            flipped[offset] ^= 1 << bit
+            (path / "data.mdb").write_bytes(flipped)
+            with pytest.raises(FormatError):
+                SketchStore(path)
+
+
+def rewrite_record(transaction, name, **fields):
+    slot = transaction.slot_of(name)
+    record = transaction.records([slot])[0]._replace(**fields)
+    transaction.table("records").put(number_key(slot), encode_record(*record))
+
+
+def spoil_signature(transaction):
+    (record,) = transaction.records([transaction.slot_of("large")])
+    transaction.table("signatures").put(number_key(record.cell), np.ones(160).tobytes())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (spoil_signature, "not that of its totals"),
+        (lambda transaction: rewrite_record(transaction, "merged", key="other"), "another"),
+        (lambda transaction: rewrite_record(transaction, "large", number=5), "as many totals"),
+        (lambda transaction: rewrite_record(transaction, "large", buckets=99), "missing"),
+        (lambda transaction: transaction.table("totals").put(b"\xff" * 8, b""), "stray"),
+        (lambda transaction: transaction.names.remove([b"merged"]), "as many keys"),
+        (lambda transaction: setattr(transaction.head, "free_slot", 0), "free slots"),
+    ],
+)
+def test_check_finds_what_checksums_cannot(sample, spoil, fault):
+    with SketchStore(sample) as store:
+        store._write(spoil)
+        with pytest.raises(FormatError, match=fault):
+            store.check()
+
+
+@pytest.mark.parametrize(
+    ("command", "report"),
+    [(["tools.flip_bits", "--flips", "80"], "reported"), (["tools.fuzz"], "refused")],
+)
+def test_seeded_damage_gives_no_signal_and_no_wrong_answer(command, report):
+    run = subprocess.run([sys.executable, "-m", *command], cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert report in run.stdout
