@@ -5,7 +5,7 @@
 
 #include <float.h>
 
-#include "bmh.h"
+#include "bmh_search.h"
 
 #if defined(__FAST_MATH__) || (FLT_EVAL_METHOD != 0 && FLT_EVAL_METHOD != 16)
 #error "signatures need plain IEEE double arithmetic: no fast-math, no excess precision"
@@ -31,6 +31,10 @@ typedef struct {
                    const double *weights, size_t n, double *signature);
     double (*largest)(const double *values, size_t n);
     void (*text_ids)(const uint8_t *text, const int64_t *offsets, size_t n, uint64_t *ids);
+    uint64_t (*checksum_piece)(const uint64_t *piece, uint64_t name);
+    bool (*scan_pieces)(const uint64_t *pieces, size_t planes, size_t count, size_t first,
+                        const uint64_t *query, size_t row_words, uint32_t *unequal);
+    size_t (*count_matches)(const double *a, const double *b, size_t size, size_t needed);
 } bmh_kernels;
 
 extern const bmh_kernels bmh_portable_kernels, bmh_avx2_kernels, bmh_avx512_kernels;

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.store import lineage, positions, reading
+from bmhstream._core.search import make_rows
+from bmhstream.store import index, lineage, positions, reading
 from bmhstream.store.bag_algebra import Numbers
 from bmhstream.store.failures import DamageError
 from bmhstream.store.head import NO_SLOT
 from bmhstream.store.names import name_of
 from bmhstream.store.records import FREE, LARGE, NO_CELL, Record
+from bmhstream.store.rows import Rows
 from bmhstream.store.totals import Totals
 from bmhstream.store.transaction import META_TABLE, Transaction, thread_count
 from bmhstream.store.writing import bounded_runs, keys_per_group
@@ -31,6 +33,8 @@ def check(transaction: Transaction) -> CheckResult:
     lineage.shares_of(transaction)
     _check_names(transaction)
     _check_records(transaction)
+    Rows(transaction).require_no_strays()
+    index.check(transaction)
     return CheckResult(
         head.keys, len(positions.get_all(transaction)), len(lineage.unfinished_merges(transaction))
     )
@@ -89,6 +93,8 @@ def _check_records(transaction: Transaction) -> None:
 def _check_sketches(transaction: Transaction, slots: Numbers, records: list[Record]) -> None:
     """Slots are consecutive, and every slot of the store passes here once, in order."""
     signatures = transaction.signatures_of(records)
+    same_rows = np.array_equal(Rows(transaction).read(slots), make_rows(signatures))
+    _require(same_rows, "a search row is not that of its signature")
     if transaction.params.repeats == "sum":
         _check_totals(transaction, slots, records, signatures)
     else:

@@ -1,5 +1,6 @@
 """`SketchStore`: a durable mapping from keys to sketches."""
 
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from contextlib import AbstractContextManager, contextmanager
@@ -10,13 +11,16 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.errors import IncompatibleError, StoreError, UnknownKeyError
+from bmhstream.errors import IncompatibleError, ParameterError, StoreError, UnknownKeyError
 from bmhstream.keys import checked_key, key_codes
-from bmhstream.params import Params, checked_params
+from bmhstream.params import Params, checked_integer, checked_params
+from bmhstream.search.banding import needed_matches
+from bmhstream.search.results import Match, Pair
 from bmhstream.sketch import StreamingSketch
-from bmhstream.store import checking, files, lineage, merging, positions, reading, writing
+from bmhstream.store import checking, files, index, lineage, merging, positions, reading, writing
 from bmhstream.store.batch import Batch
 from bmhstream.store.checking import CheckResult
+from bmhstream.store.duplicates import Candidates
 from bmhstream.store.environment import Environment, write_empty_store
 from bmhstream.store.exports import open_export, write_export
 from bmhstream.store.failures import explained
@@ -24,6 +28,7 @@ from bmhstream.store.files import StrPath
 from bmhstream.store.head import FORMAT, Head
 from bmhstream.store.merging import MergeResult
 from bmhstream.store.names import PREFIX_BYTES
+from bmhstream.store.similar import similar
 from bmhstream.store.sources import ChosenKeys, Source, WholeStore
 from bmhstream.store.transaction import Transaction
 
@@ -140,12 +145,64 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
         """The same as `store[key].signature()`, without reading the totals of a sum sketch."""
         name = checked_key(key)
         with self._read() as transaction:
-            records = transaction.records_named([name], [_slot(transaction, name)])
-            return transaction.signatures_of(records).reshape(-1)
+            return _slot_and_signature(transaction, name)[1]
 
     def signatures(self, prefix: str = "") -> Iterator[tuple[str, NDArray[np.float64]]]:
         """Each key that starts with `prefix`, in order, with its signature."""
         return self._scan(prefix, _keys_and_signatures)
+
+    def similar(
+        self,
+        query: Key | StreamingSketch,
+        top: int | None = 10,
+        threshold: float = 0.0,
+        *,
+        exact: bool = False,
+    ) -> list[Match]:
+        """The `top` (None: all) other keys most like a key or a sketch; ties in key order.
+
+        Scores are those of the full signatures, and at least `threshold`. If that is at least the
+        index's, the index is used and may miss under 1% of the keys, unless `exact` is set.
+        """
+        top = None if top is None else checked_integer("top", top, 0, sys.maxsize)
+        needed = needed_matches(self.size, threshold)
+        with self._read() as transaction:
+            if isinstance(query, StreamingSketch):
+                self._params.require_comparable(query._params)
+                slot, signature = None, query.signature()
+            else:
+                slot, signature = _slot_and_signature(transaction, checked_key(query))
+            return similar(transaction, signature, slot, top, needed, exact)
+
+    def pairs(self, threshold: float, *, exact: bool = False) -> Iterator[Pair]:
+        """Each pair of keys with a similarity of at least `threshold`, once, in key order.
+
+        Among more than 10,000 keys under 1% of the pairs may be missed, unless `exact` is set.
+        The store is read by this call; the pairs are verified as they are taken.
+        """
+        with self._read() as transaction:
+            return Candidates(transaction, threshold, exact).pairs()
+
+    def clusters(self, threshold: float, *, exact: bool = False) -> list[list[str]]:
+        """The groups that `pairs` connect, each in key order. Keep a group's first key."""
+        with self._read() as transaction:
+            candidates = Candidates(transaction, threshold, exact)
+        return candidates.clusters()
+
+    def build_index(self, threshold: float) -> None:
+        """Index the store for `similar` at this threshold or above. Writes keep it up to date."""
+        if not needed_matches(self.size, threshold):
+            raise ParameterError("an index needs a threshold above 0")
+        self._write(partial(index.build, threshold=float(threshold)))
+
+    def drop_index(self) -> None:
+        self._write(index.drop)
+
+    @property
+    def index_threshold(self) -> float | None:
+        """What `build_index` was given, or None if there is no index."""
+        with self._read() as transaction:
+            return _index_threshold(transaction)
 
     def batch(self) -> Batch:
         """Begin changes that are applied together on leaving a `with` block, or not at all."""
@@ -179,6 +236,7 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
                 **self._params._asdict(),
                 "keys": transaction.head.keys,
                 "bytes": self._environment.file_bytes,
+                "index_threshold": _index_threshold(transaction),
                 "unfinished_merges": len(lineage.unfinished_merges(transaction)),
                 "positions": positions.get_all(transaction),
             }
@@ -311,6 +369,16 @@ def _slot(transaction: Transaction, key: str) -> int:
     if slot is None:
         raise UnknownKeyError(key)
     return slot
+
+
+def _slot_and_signature(transaction: Transaction, key: str) -> tuple[int, NDArray[np.float64]]:
+    slot = _slot(transaction, key)
+    return slot, transaction.signatures_of(transaction.records_named([key], [slot])).reshape(-1)
+
+
+def _index_threshold(transaction: Transaction) -> float | None:
+    layout = index.layout_of(transaction)
+    return layout.threshold if layout else None
 
 
 def _keys_and_signatures(

@@ -125,6 +125,11 @@ class Transaction:
         """One row for each slot: all infinite if it is free or its sketch is empty."""
         return self.signatures_of(self.records(slots))
 
+    def sketched(self, slots: Slots) -> tuple[list[str], NDArray[np.float64]]:
+        """The slots' keys and signatures, from one reading of their records."""
+        records = self.records(slots)
+        return [record.key for record in records], self.signatures_of(records)
+
     def signatures_of(self, records: Sequence[Record]) -> NDArray[np.float64]:
         signatures = self.stored_signatures(records)
         entries = [record.entries for record in records]

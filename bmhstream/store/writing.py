@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bmhstream._core.search import make_rows
 from bmhstream.bags import Bags
+from bmhstream.store import index
 from bmhstream.store.bag_algebra import Numbers, sizes_of, sliced
 from bmhstream.store.head import new_token
 from bmhstream.store.names import name_of
 from bmhstream.store.records import Record
+from bmhstream.store.rows import Rows
 from bmhstream.store.slots import Assignment, release
 from bmhstream.store.totals import ENTRIES_PER_BUCKET, in_bucket_order
 from bmhstream.store.transaction import Transaction, thread_count
@@ -37,6 +40,8 @@ class Changes(NamedTuple):
 
 def publish(transaction: Transaction, slots: Numbers, signatures: NDArray[np.float64]) -> None:
     """Every changed signature passes here, slots ascending; all infinite if deleted or empty."""
+    rows = make_rows(signatures)
+    index.update(transaction, slots, Rows(transaction).replace(slots, rows), rows)
 
 
 def add(transaction: Transaction, changes: Changes) -> int:

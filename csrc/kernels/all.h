@@ -9,6 +9,8 @@
 #include "octaves.h"
 
 #include "blocks.h"
+#include "match.h"
 #include "text.h"
 
-#define KERNELS(name) {name, weigh, screen, expand, largest, text_ids}
+#define KERNELS(name) \
+    {name, weigh, screen, expand, largest, text_ids, checksum_piece, scan_pieces, count_matches}

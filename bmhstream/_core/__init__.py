@@ -1,0 +1,37 @@
+"""The only importer of the extension modules: arrays in, arrays and exceptions out.
+
+Callers pass contiguous arrays of the annotated types. cffi releases the GIL during every call.
+"""
+
+from bmhstream._core.columns import lower_bags, reduce_bags, scatter_events, text_ids
+from bmhstream._core.library import (
+    Floats,
+    Ids,
+    Integers,
+    available_backends,
+    backend,
+    bad_weight,
+    check_weights,
+    use_backend,
+)
+from bmhstream._core.sketch import Core
+from bmhstream._objects import EventBuffer, read_elements, read_weights
+
+__all__ = [
+    "Core",
+    "EventBuffer",
+    "Floats",
+    "Ids",
+    "Integers",
+    "available_backends",
+    "backend",
+    "bad_weight",
+    "check_weights",
+    "lower_bags",
+    "read_elements",
+    "read_weights",
+    "reduce_bags",
+    "scatter_events",
+    "text_ids",
+    "use_backend",
+]

@@ -1,0 +1,71 @@
+"""Columns of texts and of bags in C."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._core.library import (
+    FLOATS,
+    IDS,
+    INTEGERS,
+    Floats,
+    Ids,
+    Integers,
+    c_params,
+    check_memory,
+    check_weights,
+    total_too_large,
+    view,
+)
+from bmhstream._native import ffi, lib
+from bmhstream.params import Params
+
+
+def text_ids(text: Any, offsets: NDArray[np.int32] | Integers, ids: Ids) -> None:
+    """Fill `ids` from an Arrow string array's data buffer and offsets."""
+    if offsets.dtype == np.int64:
+        hash_texts, c_offsets = lib.bmh_large_text_ids, view(INTEGERS, offsets)
+    else:
+        hash_texts, c_offsets = lib.bmh_text_ids, view("int32_t[]", offsets)
+    hash_texts(view("uint8_t[]", text), c_offsets, len(ids), view(IDS, ids))
+
+
+def _c_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
+    """The arrays must outlive the result."""
+    ascending = offsets[0] >= 0 and (offsets[:-1] <= offsets[1:]).all()
+    if not ascending or offsets[-1] > len(ids) or len(ids) != len(weights):
+        raise ValueError("the bags' offsets do not fit their entries")
+    columns = view(INTEGERS, offsets), view(IDS, ids), view(FLOATS, weights)
+    return ffi.new("bmh_bags *", (len(offsets) - 1, *columns))
+
+
+def scatter_events(
+    cursors: Integers, to_ids: Ids, to_weights: Floats, codes: Integers, ids: Ids, weights: Floats
+) -> None:
+    """Copy each event to where its code's cursor points. The caller has counted out the room."""
+    targets = view(INTEGERS, cursors), view(IDS, to_ids), view(FLOATS, to_weights)
+    events = view(INTEGERS, codes), view(IDS, ids), view(FLOATS, weights)
+    lib.bmh_bags_scatter(ffi.new("bmh_bags *", (len(cursors), *targets)), *events, len(codes))
+
+
+def reduce_bags(offsets: Integers, ids: Ids, weights: Floats, sums: bool) -> None:
+    """In place; the last offset is the new number of entries."""
+    status = lib.bmh_bags_reduce(_c_bags(offsets, ids, weights), sums)
+    check_memory(status)
+    if status == lib.BMH_BAD_WEIGHT:
+        check_weights(weights)
+    if status:
+        raise total_too_large("")
+
+
+def lower_bags(
+    offsets: Integers, ids: Ids, weights: Floats, params: Params, signatures: Floats
+) -> None:
+    if signatures.shape != (len(offsets) - 1, params.size) or signatures.dtype != np.float64:
+        raise ValueError("the signatures do not fit the bags")
+    rows = view(FLOATS, signatures, require_writable=True)
+    status = lib.bmh_bags_lower(_c_bags(offsets, ids, weights), c_params(params), rows)
+    check_memory(status)
+    if status:
+        check_weights(weights)

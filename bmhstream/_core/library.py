@@ -1,0 +1,82 @@
+"""The back end, and what the wrappers share: array views, parameters and errors."""
+
+import os
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._native import ffi, lib
+from bmhstream.errors import ParameterError, WeightError
+from bmhstream.params import MAX_WEIGHT, Params, grid_range
+
+Ids = NDArray[np.uint64]
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+IDS, FLOATS, INTEGERS = map(ffi.typeof, ("uint64_t[]", "double[]", "int64_t[]"))
+view = ffi.from_buffer
+_backend: str | None = None
+
+
+def available_backends() -> list[str]:
+    """The back ends that this processor runs, fastest first."""
+    names: list[str] = []
+    while name := lib.bmh_backend_name(len(names)):
+        names.append(ffi.string(name).decode())
+    return names
+
+
+def use_backend(name: str) -> None:
+    global _backend
+    names = available_backends()
+    if name not in names:
+        raise ParameterError(
+            f"BMHSTREAM_BACKEND is {name!r}, but this machine offers {', '.join(names)}"
+        )
+    lib.bmh_use_backend(names.index(name))
+    _backend = name
+
+
+def backend() -> str:
+    """The instruction set in use: "avx512", "avx2" or "portable". All give the same bits."""
+    name = _backend or os.environ.get("BMHSTREAM_BACKEND") or available_backends()[0]
+    if _backend is None:
+        use_backend(name)
+    return name
+
+
+# A bad BMHSTREAM_BACKEND is reported on first use, where the command line can catch it.
+with suppress(ParameterError):
+    backend()
+
+
+@lru_cache(maxsize=256)
+def c_params(params: Params) -> Any:
+    backend()
+    return ffi.new(
+        "bmh_params *",
+        (params.seed, params.size, params.repeats == "sum", *grid_range(params.grid)),
+    )
+
+
+def bad_weight(weight: object, position: int | None = None) -> WeightError:
+    where = "" if position is None else f" at position {position}"
+    return WeightError(f"a weight must be from 0 to {MAX_WEIGHT:.8g}, but is {weight}{where}")
+
+
+def check_weights(weights: Floats) -> None:
+    position = lib.bmh_first_bad_weight(view(FLOATS, weights), len(weights))
+    if position < len(weights):
+        raise bad_weight(weights[position], position)
+
+
+def check_memory(status: int) -> None:
+    if status == lib.BMH_NO_MEMORY:
+        raise MemoryError("not enough memory for the sketch; nothing was changed")
+
+
+def total_too_large(where: str) -> WeightError:
+    return WeightError(f"an element's total would pass {MAX_WEIGHT:.8g}, the largest weight{where}")
