@@ -22,11 +22,11 @@ def failures_as_exits() -> Iterator[None]:
         yield
     except click.exceptions.NoArgsIsHelpError:
         raise
-    except click.ClickException as error:
-        error.message = for_terminal(error.message)
-        raise
+    except click.UsageError as error:
+        # Click repeats some arguments as they were typed.
+        raise click.UsageError(for_terminal(error.format_message()), error.ctx) from None
     except KeyboardInterrupt as interrupt:
-        click.echo(f"\nInterrupted{': ' if _notes(interrupt) else ''}{_notes(interrupt)}", err=True)
+        click.echo("\n" + _with_notes("Interrupted", interrupt), err=True)
         raise click.exceptions.Exit(_INTERRUPTED) from None
     except BrokenPipeError:
         _discard_unwritten_output()
@@ -44,11 +44,11 @@ def _cause(error: Exception) -> str:
         cause = "out of memory"
     else:
         cause = str(error)
-    return "; ".join(filter(None, [for_terminal(cause), _notes(error)]))
+    return _with_notes(cause, error)
 
 
-def _notes(error: BaseException) -> str:
-    return for_terminal("; ".join(getattr(error, "__notes__", ())))
+def _with_notes(cause: str, error: BaseException) -> str:
+    return for_terminal("; ".join([cause, *getattr(error, "__notes__", ())]))
 
 
 def _discard_unwritten_output() -> None:

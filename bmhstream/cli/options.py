@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from bmhstream.cli.completion import complete_key
 from bmhstream.cli.output import FORMATS, be_quiet
 
 
@@ -43,3 +44,20 @@ format_option = click.option(
 )
 
 store_argument = click.argument("store_path", metavar="STORE", type=click.Path(path_type=Path))
+
+
+def key_argument(name: str, metavar: str, **settings: Any) -> Callable[[Any], Any]:
+    return click.argument(name, metavar=metavar, shell_complete=complete_key, **settings)
+
+
+def threshold_option(help_text: str, *, above_zero: bool, **settings: Any) -> Callable[[Any], Any]:
+    share = click.FloatRange(0, 1, min_open=above_zero)
+    return click.option(
+        "--threshold", type=share, callback=_not_nan, metavar="T", help=help_text, **settings
+    )
+
+
+def _not_nan(_ctx: click.Context, _param: click.Parameter, number: float | None) -> float | None:
+    if number != number:
+        raise click.BadParameter("nan is not a number from 0 to 1")
+    return number

@@ -1,0 +1,96 @@
+"""Tab completion of a store's keys, and what bash and fish need for keys of any spelling."""
+
+import os
+import re
+from itertools import islice
+from pathlib import Path
+
+import click
+from click.shell_completion import (
+    BashComplete,
+    CompletionItem,
+    FishComplete,
+    add_completion_class,
+    split_arg_string,
+)
+
+from bmhstream.errors import BmhstreamError
+
+# With only some of the matches a shell would complete to a start that the others lack.
+_MOST_OFFERED = 5000
+_CURSOR = "\0"
+_SPECIAL = re.compile(r"[^\w@%+=:,./-]")
+
+
+def complete_key(ctx: click.Context, _param: click.Parameter, start: str) -> list[str]:
+    from bmhstream.store import SketchStore
+
+    try:
+        with SketchStore(Path(ctx.params["store_path"]).expanduser(), readonly=True) as store:
+            keys = list(islice(store.keys_with_prefix(start), _MOST_OFFERED + 1))
+    except (BmhstreamError, OSError, RuntimeError):
+        return []
+    return [key for key in keys if key.isprintable()] if len(keys) <= _MOST_OFFERED else []
+
+
+@add_completion_class
+class _Bash(BashComplete):
+    """Click's own script cuts a word at `:` or `=`, and inserts a key without quoting it."""
+
+    source_template = """\
+%(complete_func)s() {
+    local kind value
+    COMPREPLY=()
+    while IFS= read -r value; do
+        kind=${value%%%%,*}
+        case $kind in
+            plain) COMPREPLY+=("${value#*,}") ;;
+            dir) compopt -o dirnames ;;
+            file) compopt -o default ;;
+        esac
+    done < <(env LINE="${COMP_LINE:0:COMP_POINT}" WORD="$2" %(complete_var)s=bash_complete \\
+        "${1/#\\~/$HOME}")
+}
+complete -o nosort -F %(complete_func)s %(prog_name)s
+"""
+
+    def get_completion_args(self) -> tuple[list[str], str]:
+        if "LINE" not in os.environ:
+            return super().get_completion_args()
+        *before, current = _words(os.environ["LINE"])
+        return before[1:], current
+
+    def format_completion(self, item: "CompletionItem") -> str:
+        if item.type != "plain" or "LINE" not in os.environ:
+            return super().format_completion(item)
+        # Bash replaces only WORD: what follows an open quote, or the last `:` or `=`.
+        staying = os.environ["LINE"].removesuffix(os.environ["WORD"])
+        kept = _words(staying)[-1]
+        if kept.startswith("--"):
+            kept = kept.partition("=")[2]
+        return f"plain,{_quoted(item.value[len(kept) :], _open_quote(staying))}"
+
+
+def _words(line: str) -> list[str]:
+    """The last word is the one under the cursor, even if nothing of it has been typed."""
+    return [word.removesuffix(_CURSOR) for word in split_arg_string(line + _CURSOR)]
+
+
+def _open_quote(line: str) -> str:
+    quotes = re.sub(r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*"|(['"]).*|.""", r"\1", line)
+    return quotes[:1]
+
+
+def _quoted(text: str, open_quote: str) -> str:
+    if open_quote == "'":
+        return text.replace("'", "'\\''")
+    if open_quote == '"':
+        return re.sub(r'["$`\\]', r"\\\g<0>", text).replace("!", '"\\!"')
+    return _SPECIAL.sub(r"\\\g<0>", text)
+
+
+@add_completion_class
+class _Fish(FishComplete):
+    """Click's own script cuts a key at its first comma."""
+
+    source_template = FishComplete.source_template.replace('split ","', 'split -m 1 ","')

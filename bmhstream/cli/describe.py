@@ -1,0 +1,84 @@
+"""The commands that show what a store holds: `keys`, `show` and `info`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bmhstream.cli.completion import complete_key
+from bmhstream.cli.options import command, format_option, key_argument, store_argument
+from bmhstream.cli.output import notice, write_rows
+from bmhstream.cli.stores import existing_store
+
+
+@command("bmhstream keys shop.bmh --prefix an")
+@store_argument
+@click.option(
+    "--prefix",
+    default="",
+    metavar="TEXT",
+    shell_complete=complete_key,
+    help="List only the keys that start with this.",
+)
+@format_option
+def keys(store_path: Path, prefix: str, output_format: str) -> None:
+    """List the keys, in order.
+
+    total_weight is estimated from the signature, to about 1/sqrt(size) of the true total.
+    """
+    from bmhstream.estimates import total_weight
+
+    with existing_store(store_path) as store:
+        rows = ((key, total_weight(signature)) for key, signature in store.signatures(prefix))
+        write_rows(("key", "total_weight"), rows, output_format)
+
+
+@command("bmhstream show shop.bmh ann --format json")
+@store_argument
+@key_argument("key", "KEY")
+@format_option
+def show(store_path: Path, key: str, output_format: str) -> None:
+    """Print the signature of one key.
+
+    A table rounds the values; the other formats give them exactly.
+    """
+    from bmhstream.estimates import is_empty
+
+    with existing_store(store_path) as store:
+        signature = store.signature(key)
+    values = signature.tolist()
+    if is_empty(signature):
+        notice(f"{key!r} has no weight, so its signature is empty")
+        # JSON has no infinity.
+        values = [None] * len(values)
+    write_rows(("component", "value"), enumerate(values), output_format)
+
+
+@command("bmhstream info shop.bmh")
+@store_argument
+@format_option
+def info(store_path: Path, output_format: str) -> None:
+    """Show a store's parameters, counts and positions.
+
+    Stores merge only if size, seed, repeats and grid are the same. A position says how far a file
+    or a Kafka partition has been read.
+    """
+    from bmhstream import backend
+
+    with existing_store(store_path) as store:
+        facts = store.info()
+    facts["backend"] = backend()
+    positions = facts.pop("positions")
+    if output_format in ("json", "jsonl"):
+        facts["positions"] = positions
+        write_rows(list(facts), [list(facts.values())], output_format)
+    else:
+        facts |= {f"position {name}": _brief(name, value) for name, value in positions.items()}
+        write_rows(("name", "value"), facts.items(), output_format)
+
+
+def _brief(name: str, position: Any) -> Any:
+    """Most of what `ingest` records is digests by which it knows a file again."""
+    if name.startswith("ingest:") and isinstance(position, dict):
+        return {part: position.get(part) for part in ("events", "skipped", "finished")}
+    return position

@@ -1,0 +1,70 @@
+"""The heat map of `compare --plot`."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bmhstream._core import Floats
+from bmhstream.cli.output import notice
+from bmhstream.cli.safe_text import for_terminal
+from bmhstream.errors import MissingExtraError
+from bmhstream.estimates import count_matches
+
+try:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+except ImportError:
+    raise MissingExtraError.naming("matplotlib", "plot") from None
+
+_LONGEST_LABEL = 40
+_MOST_KEYS_WITH_NUMBERS = 20
+_LARGEST_SIDE_INCHES = 24
+
+
+def save_heat_map(path: Path, keys: Sequence[str], signatures: Sequence[Floats]) -> None:
+    jaccard = np.array([[count_matches(a, b) / len(a) for b in signatures] for a in signatures])
+    # A key is text, whatever the user's own matplotlib settings say about `$` and TeX.
+    plain_text = rc_context(
+        {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+    )
+    with plain_text, warnings.catch_warnings(record=True) as complaints:
+        warnings.simplefilter("always")
+        _heat_map(keys, jaccard).savefig(path, dpi=120, bbox_inches="tight")
+    if any("missing from" in str(complaint.message) for complaint in complaints):
+        notice("The font lacks some characters of the keys; set font.family in your matplotlibrc.")
+
+
+def _heat_map(keys: Sequence[str], jaccard: Floats) -> Figure:
+    count = len(keys)
+    numbered = count <= _MOST_KEYS_WITH_NUMBERS
+    side = min(max(3, count * (0.55 if numbered else 0.2)), _LARGEST_SIDE_INCHES)
+    figure = Figure(figsize=(side, side))
+    axes = figure.add_axes((0, 0, 1, 1))
+    image = axes.imshow(jaccard, vmin=0, vmax=1, cmap="Blues", interpolation="nearest")
+    scale = figure.add_axes((1 + 0.15 / side, 0, 0.2 / side, 1))
+    figure.colorbar(image, cax=scale, label="weighted Jaccard similarity")
+
+    labels = [_label(key) for key in keys]
+    points = min(10, 0.8 * 72 * side / count)
+    slant = 45 if numbered else 90
+    axes.set_yticks(range(count), labels, size=points)
+    axes.set_xticks(range(count), labels, size=points, rotation=slant, rotation_mode="anchor")
+    for label in axes.get_xticklabels():
+        label.set(ha="right", va="center")
+
+    if numbered:
+        for (row, column), value in np.ndenumerate(jaccard):
+            colour = "white" if value > 0.6 else "black"
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour)
+    return figure
+
+
+def _label(key: str) -> str:
+    """Keep both ends of a long key: paths and URLs differ mostly at the end."""
+    text = for_terminal(key)
+    if len(text) <= _LONGEST_LABEL:
+        return text
+    head = _LONGEST_LABEL // 3
+    return f"{text[:head]}…{text[head + 1 - _LONGEST_LABEL :]}"
