@@ -1,0 +1,192 @@
+"""The `consume` command."""
+
+import re
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bmhstream.cli.event_options import (
+    bad_row_options,
+    decimal_option,
+    field_options,
+    parameter_options,
+)
+from bmhstream.cli.ingest import REPEATS_NOTICE
+from bmhstream.cli.options import command, store_argument
+from bmhstream.cli.output import counted, notice
+from bmhstream.events.bad_rows import BadRowPolicy
+from bmhstream.events.options import Fields
+
+if TYPE_CHECKING:
+    from bmhstream.connectors.kafka import Progress
+    from bmhstream.store import SketchStore
+
+_PARTITION_RANGE = re.compile(r"\s*([0-9]{1,6})(?:-([0-9]{1,6}))?\s*")
+
+
+def _partitions(_ctx: click.Context, _param: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    partitions: list[int] = []
+    for part in text.split(","):
+        match = _PARTITION_RANGE.fullmatch(part)
+        numbers = range(int(match[1]), int(match[2] or match[1]) + 1) if match else ()
+        if not numbers:
+            raise click.BadParameter(f"{part!r} is no number or range; write them as in 0,2,4-7")
+        partitions.extend(numbers)
+    return partitions
+
+
+@command(
+    "bmhstream consume shop.bmh --brokers localhost:9092 --topic orders \\",
+    "    --key customer --element item --weight price --repeats sum",
+)
+@store_argument
+@click.option("--brokers", required=True, metavar="HOSTS", help="HOST:PORT, or several by commas.")
+@click.option("--topic", required=True, metavar="NAME", help="The topic to read.")
+@click.option(
+    "--properties",
+    "properties_path",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A file of librdkafka's name=value settings, as for TLS and SASL.",
+)
+@click.option("--group", metavar="NAME", help="Share the partitions among one store's consumers.")
+@click.option(
+    "--partitions", metavar="LIST", callback=_partitions, help="Read only these, as in 0,2,4-7."
+)
+@click.option("--until-end", is_flag=True, help="Stop after the messages that are there now.")
+@click.option("--accept-gaps", is_flag=True, help="Go on where unread messages have been deleted.")
+@click.option(
+    "--message-format",
+    type=click.Choice(["json", "msgpack"]),
+    default="json",
+    show_default=True,
+    help="How a message's value is encoded.",
+)
+@click.option("--message-key", is_flag=True, help="Take the key from the message's own key.")
+@field_options
+@decimal_option
+@parameter_options
+@bad_row_options
+@click.option(
+    "--batch-size",
+    type=click.IntRange(1),
+    default=1_000_000,
+    show_default=True,
+    metavar="N",
+    help="Commit after at most N messages.",
+)
+@click.option(
+    "--commit-every",
+    type=click.FloatRange(0),
+    default=1.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="Also commit after this long.",
+)
+@click.option(
+    "--progress-every",
+    type=click.FloatRange(0, min_open=True),
+    default=10.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How often to print the rate and the lag.",
+)
+@click.option(
+    "--timeout",
+    type=float,
+    default=10.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to wait for the brokers to answer.",
+)
+def consume(
+    store_path: Path,
+    properties_path: Path | None,
+    until_end: bool,
+    fields: Fields,
+    parameters: dict[str, Any],
+    policy: BadRowPolicy,
+    progress_every: float,
+    **options: Any,
+) -> None:
+    """Follow a Kafka topic into a store.
+
+    Each message is one event. Offsets are committed together with the sketches, so the same
+    command goes on after any stop or crash, and no event is lost or counted twice. SIGTERM and
+    Ctrl-C commit and exit. The store is created if need be, and can be queried meanwhile.
+    """
+    from bmhstream.connectors.kafka import TopicConsumer, read_properties
+    from bmhstream.store import SketchStore
+
+    consumer = TopicConsumer(
+        **options,
+        **fields._asdict(),
+        on_error="skip" if policy.skips else "stop",
+        rejects=policy.rejects,
+        properties=read_properties(properties_path) if properties_path else None,
+        on_notice=notice,
+    )
+    with _stopping_on_signals(consumer.stop) as signals:
+        # First, so that a mistyped broker or topic leaves no new store behind.
+        consumer.check()
+        if not signals:
+            with SketchStore(store_path, **parameters) as store:
+                lines = _Lines(store)
+                lines.final(
+                    consumer.run(
+                        store,
+                        until_end=until_end,
+                        on_progress=lines.periodic,
+                        progress_every=progress_every,
+                    )
+                )
+    if signal.SIGINT in signals:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
+    """Yield the signals received. The second of a kind has its usual effect."""
+    received: list[int] = []
+
+    def handle(number: int, _frame: object) -> None:
+        received.append(number)
+        signal.signal(number, usual[number])
+        stop()
+
+    usual: dict[int, Any] = {n: signal.signal(n, handle) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield received
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+
+class _Lines:
+    def __init__(self, store: "SketchStore") -> None:
+        self._store = store
+        self._explain_repeats = store.repeats == "max" and not store.repeats_chosen
+
+    def periodic(self, progress: "Progress") -> None:
+        lag = "unknown" if progress.lag is None else f"{progress.lag:,}"
+        held = counted(len(progress.partitions), "partition")
+        state = f"lag {lag} in {held}" if progress.partitions else "waiting for partitions"
+        self._print(progress, f"{progress.rate:,.0f}/s; {state}")
+
+    def final(self, progress: "Progress") -> None:
+        keys = counted(len(self._store), "key")
+        self._print(progress, f"{progress.seconds:.1f} s; {self._store.path} has {keys}")
+
+    def _print(self, progress: "Progress", rest: str) -> None:
+        if progress.repeated and self._explain_repeats:
+            self._explain_repeats = False
+            notice(REPEATS_NOTICE)
+        skipped = (
+            f"{counted(progress.skipped, 'bad message')} skipped; " if progress.skipped else ""
+        )
+        notice(f"consumed {counted(progress.events, 'event')}; {skipped}{rest}")
