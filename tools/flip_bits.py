@@ -41,6 +41,8 @@ QUESTIONS: list[Callable[[SketchStore], object]] = [
     list,
     all_signatures,
     SketchStore.positions,
+    lambda store: store.similar("large", top=None, threshold=0.8),
+    lambda store: store.similar(KEYS[-1]),
     *(partial(SketchStore.get, key=key) for key in KEYS),
     SketchStore.check,
     add_and_read,
@@ -124,11 +126,13 @@ def main() -> int:
     parser.add_argument("--flips", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--as-large", action="store_true", help="skip the walk over all pages on opening"
+        "--budget",
+        type=int,
+        default=environment.WRITER_BUDGET,
+        help="pages verified on opening; 4 treats the sample as a large store, 0 as a huge one",
     )
     options = parser.parse_args()
-    if options.as_large:
-        environment.VERIFIED_ON_OPEN_BYTES = 0
+    environment.WRITER_BUDGET = options.budget
     outcomes: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as folder:
         for repeats in ("max", "sum"):

@@ -1,30 +1,50 @@
-"""A small store with every kind of value in it, for the tools that damage one."""
+"""A small store with every kind of value in it, to damage and to freeze.
 
+The frozen stores in tests/data were made from these events, so they must not change.
+"""
+
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bmhstream import SketchStore
 
 SIZE = 160  # a signature then takes two pieces
+SEED = 5
+TURNS = (1, 2, 3)
+SHARD_EVENTS = (["merged"] * 3, ["a", "é", 7], [1.5, 0.1, 3e30])
+DELETED = ["gone 1", "gone 3"]
+
+
+def events_of(turn: int) -> Iterator[tuple[list[str], Any, Any]]:
+    """Columns of keys, elements and weights."""
+    rows = np.arange(240)
+    yield [f"small {row:020}" for row in rows % 80], rows + turn, rows / 7
+    for key, count, weight in [
+        ("large", 100 * turn, 0.1 * turn),
+        ("long " + "é" * 1500, 30 * turn, 1.0),
+        ("empty", 1, 0.0),
+        (f"gone {turn}", 50, 1.0),
+    ]:
+        yield [key] * count, range(count), [weight] * count
 
 
 def build_sample(path: Path, repeats: str) -> None:
-    """The same sketches every time, over several commits, so that old pages lie about."""
+    """Over several commits, so that old pages lie about. The max store gets an index."""
     shard = path.with_name(path.name + ".shard")
-    with SketchStore(shard, size=SIZE, seed=5, repeats=repeats) as store, store.batch() as batch:
-        batch.update("merged", ["a", "é", 7], [1.5, 0.1, 3e30])
+    with SketchStore(shard, size=SIZE, seed=SEED, repeats=repeats) as store, store.batch() as batch:
+        batch.update(*SHARD_EVENTS)
         batch.set_position("orders/1", 99)
-    with SketchStore(path, size=SIZE, seed=5, repeats=repeats) as store:
+    with SketchStore(path, size=SIZE, seed=SEED, repeats=repeats) as store:
         store.merge(shard)
-        for turn in range(1, 4):
+        if repeats == "max":
+            store.build_index(0.8)
+        for turn in TURNS:
             with store.batch() as batch:
-                rows = np.arange(240)
-                batch.update([f"small {row:020}" for row in rows % 80], rows + turn, rows / 7)
-                batch.update("large", range(100 * turn), np.full(100 * turn, 0.1 * turn))
-                batch.update("long " + "é" * 1500, range(30 * turn))
-                batch.add("empty", "x", 0)
-                batch.update(f"gone {turn}", range(50))
+                for columns in events_of(turn):
+                    batch.update(*columns)
                 batch.set_position("orders/0", turn)
                 batch.set_position("file", {"rows": 240 * turn})
-        store.delete(["gone 1", "gone 3"])
+        store.delete(DELETED)

@@ -14,8 +14,9 @@ from bmhstream.store.head import NO_SLOT
 from bmhstream.store.names import name_of
 from bmhstream.store.records import FREE, LARGE, NO_CELL, Record
 from bmhstream.store.rows import Rows
+from bmhstream.store.tasks import thread_count
 from bmhstream.store.totals import Totals
-from bmhstream.store.transaction import META_TABLE, Transaction, thread_count
+from bmhstream.store.transaction import META_TABLE, Transaction
 from bmhstream.store.writing import bounded_runs, keys_per_group
 
 
@@ -93,12 +94,12 @@ def _check_records(transaction: Transaction) -> None:
 def _check_sketches(transaction: Transaction, slots: Numbers, records: list[Record]) -> None:
     """Slots are consecutive, and every slot of the store passes here once, in order."""
     signatures = transaction.signatures_of(records)
-    same_rows = np.array_equal(Rows(transaction).read(slots), make_rows(signatures))
-    _require(same_rows, "a search row is not that of its signature")
     if transaction.params.repeats == "sum":
         _check_totals(transaction, slots, records, signatures)
     else:
         _require(not any(record.buckets for record in records), "a max store has totals")
+    same_rows = np.array_equal(Rows(transaction).read(slots), make_rows(signatures))
+    _require(same_rows, "a search row is not that of its signature")
 
 
 def _check_totals(

@@ -1,7 +1,7 @@
 """The one LMDB environment that a process may have for a store, whatever opens it and how often."""
 
+import math
 import os
-import resource
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +18,7 @@ from bmhstream.store.gate import Gate, InUseError, Lease
 from bmhstream.store.head import Head
 from bmhstream.store.lmdb_file import inspect, require_ours
 from bmhstream.store.pages import verify_pages
+from bmhstream.store.tasks import address_limit
 from bmhstream.store.transaction import META_TABLE, TABLES, Transaction, read_head
 
 T = TypeVar("T")
@@ -26,8 +27,10 @@ T = TypeVar("T")
 AMPLE_ROOM = 2**35
 SCARCE_ROOM = 2**24
 _LEAST_ROOM = 2**20
-# Up to this size, opening verifies every page; beyond it that is left to `check`.
-VERIFIED_ON_OPEN_BYTES = 2**24
+# How many pages opening may verify; the others are left to `check`. A writer affords more, as it
+# runs for longer and could spread the damage.
+READER_BUDGET = 2**12
+WRITER_BUDGET = 2**13
 _MAX_TABLES = 16
 
 _gate = Gate()
@@ -98,7 +101,7 @@ class Environment:
 
     def verify_pages(self) -> None:
         with self.read():
-            inspect(self._descriptor, partial(verify_pages, self._descriptor, tables=None))
+            inspect(self._descriptor, partial(verify_pages, self._descriptor, budget=math.inf))
 
     def copy_to(self, file: Path) -> None:
         """Write a compact copy of the newest commit."""
@@ -208,7 +211,7 @@ class Environment:
             try:
                 self._lmdb.reader_check()
                 if not self._verified:
-                    self._verify(self._lmdb)
+                    self._verify(self._lmdb, WRITER_BUDGET if writable else READER_BUDGET)
                 self._tables = _open_tables(self._lmdb, list(TABLES))
                 break
             except lmdb.MapResizedError:
@@ -233,16 +236,15 @@ class Environment:
                     raise
                 room //= 2
 
-    def _verify(self, env: lmdb.Environment) -> None:
-        verify = partial(verify_pages, self._descriptor)
+    def _verify(self, env: lmdb.Environment, budget: int) -> None:
+        verify = partial(verify_pages, self._descriptor, budget=budget)
         with env.begin():
-            inspect(self._descriptor, partial(verify, tables=[META_TABLE.encode()]))
+            inspect(self._descriptor, partial(verify, only=META_TABLE.encode()))
         # The format comes first, as a newer one may have other tables.
         tables = _open_tables(env, [META_TABLE])
         with env.begin() as raw:
             Head.decode(read_head(raw, tables))
-            if self.file_bytes <= VERIFIED_ON_OPEN_BYTES:
-                inspect(self._descriptor, partial(verify, tables=None))
+            inspect(self._descriptor, verify)
 
     def _close(self) -> None:
         env, self._lmdb = self._lmdb, None
@@ -300,8 +302,7 @@ def _identity(status: os.stat_result) -> tuple[int, int]:
 
 
 def _room() -> int:
-    unlimited = resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY
-    return AMPLE_ROOM if unlimited else SCARCE_ROOM
+    return AMPLE_ROOM if address_limit() is None else SCARCE_ROOM
 
 
 def _before_fork() -> None:

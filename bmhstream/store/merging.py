@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from bmhstream.errors import PositionConflictError, StoreError
 from bmhstream.store import lineage, positions, writing
-from bmhstream.store.batch import Pending
 from bmhstream.store.environment import Environment
 from bmhstream.store.names import name_of
+from bmhstream.store.pending import Pending, prepare_for
 from bmhstream.store.sources import Source
 from bmhstream.store.transaction import Transaction
 
@@ -43,6 +43,7 @@ def merge(environment: Environment, source: Source, again: bool) -> MergeResult:
             return MergeResult(0, skipped=True, resumed=False)
     merged = 0
     for step in _steps(source, after):
+        prepare_for(step.changes, environment.write)
         if not environment.write(partial(_apply, source=source, step=step, again=again)):
             return MergeResult(0, skipped=True, resumed=False)
         merged += len(step.changes.keys)

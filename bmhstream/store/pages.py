@@ -26,6 +26,7 @@ _NODE_HEADER_BYTES = 8
 _MAX_KEY_BYTES = 511
 _MAX_DEPTH = 32
 _PAGES_AT_ONCE = 256
+_BRANCH_ADVANTAGE = 32  # how much faster it is to read only the branches of a tree
 _LOW, _HIGH = (0, 1) if sys.byteorder == "little" else (1, 0)
 
 
@@ -39,8 +40,12 @@ class Nodes(NamedTuple):
     sizes: Numbers  # of a leaf's values; in a branch, the low half of the child's page number
 
 
-def verify_pages(descriptor: int, header: Header, tables: Collection[bytes] | None) -> None:
-    """Verify the page accounts and the named tables, or all. Hold a read transaction meanwhile."""
+def verify_pages(descriptor: int, header: Header, budget: float, only: bytes | None = None) -> None:
+    """Verify the page accounts, and `only` one table or all. Hold a read transaction meanwhile.
+
+    Of tables with more than `budget` pages in all, only the branches are read, which shows that
+    no page is used twice or after it was freed. Of far larger ones, nothing is.
+    """
     commit = header.newest
     walk = _Walk(descriptor, header, commit.last_page)
     _require(commit.free.flags & ~_ENVIRONMENT_FLAGS == _FREE_TREE_FLAGS and not commit.main.flags)
@@ -53,16 +58,22 @@ def verify_pages(descriptor: int, header: Header, tables: Collection[bytes] | No
     _require(_last_commit(free_lists) in (0, commit.number))
     _require_no_later_commit(descriptor, header)
 
-    pages = META_PAGES + commit.free.pages + commit.main.pages + len(free)
+    tables = {}
     for name, value in walk.items(commit.main, _IS_TREE):
         _require(len(value) == TREE.size)
-        tree = Tree(*TREE.unpack(value))
-        pages += tree.pages
-        if tables is None or name in tables:
-            _require(not tree.flags)
+        tables[name] = Tree(*TREE.unpack(value))
+    used = sum(tree.pages for tree in (commit.free, commit.main, *tables.values()))
+    _require(META_PAGES + used + len(free) == commit.last_page + 1)
+
+    trees = [tree for name, tree in tables.items() if only in (None, name)]
+    pages = sum(tree.pages for tree in trees)
+    for tree in trees:
+        _require(not tree.flags)
+        if pages <= budget:
             for _ in walk.leaves(tree):
                 pass
-    _require(pages == commit.last_page + 1)
+        elif pages <= budget * _BRANCH_ADVANTAGE:
+            walk.claim(walk.leaf_pages(tree))
 
 
 def _require_no_later_commit(descriptor: int, header: Header) -> None:
@@ -120,22 +131,26 @@ class _Walk:
                     value = os.pread(self._descriptor, size, offset)
                 yield data[start:stop].tobytes(), value
 
-    def leaves(self, tree: Tree, flag: int = _ON_OVERFLOW_PAGES) -> Iterator[Nodes]:
+    def leaf_pages(self, tree: Tree) -> Numbers:
         _require(tree.depth <= _MAX_DEPTH and (tree.root == NO_PAGE) == (tree.depth == 0))
         _require(tree.root < len(self._claimed) or not tree.depth)
         level = np.array([tree.root] if tree.depth else [], np.int64)
-        branch_pages = overflow_pages = entries = 0
+        branch_pages = 0
         for _ in range(tree.depth - 1):
             branch_pages += len(level)
             branches = self._level(level, _BRANCH)
             level = np.concatenate([nodes.sizes | nodes.flags << 32 for nodes in branches])
-        for nodes in self._level(level, _LEAF):
+        _require((branch_pages, len(level)) == (tree.branch_pages, tree.leaf_pages))
+        return level
+
+    def leaves(self, tree: Tree, flag: int = _ON_OVERFLOW_PAGES) -> Iterator[Nodes]:
+        overflow_pages = entries = 0
+        for nodes in self._level(self.leaf_pages(tree), _LEAF):
             _require((nodes.flags == flag) if flag == _IS_TREE else (nodes.flags <= flag))
             overflow_pages += self._claim_overflow(nodes)
             entries += len(nodes.sizes)
             yield nodes
-        found = (branch_pages, len(level), overflow_pages, entries)
-        _require(found == (tree.branch_pages, tree.leaf_pages, tree.overflow_pages, tree.entries))
+        _require((overflow_pages, entries) == (tree.overflow_pages, tree.entries))
 
     def _level(self, pages: Numbers, kind: int) -> Iterator[Nodes]:
         self.claim(pages)

@@ -1,12 +1,14 @@
 """Reads whole sketches, totals included."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmhstream.bags import Bags
 from bmhstream.codec import Snapshot
+from bmhstream.errors import UnknownKeyError
 from bmhstream.store.bag_algebra import joined, sizes_of
 from bmhstream.store.failures import DamageError
 from bmhstream.store.names import PREFIX_BYTES
@@ -53,3 +55,21 @@ def key_runs(transaction: Transaction, after: str = "") -> Iterator[tuple[list[s
         keys, slots, start = transaction.keys_from(start, keys_per_group(transaction))
         first = bisect_right(keys, after)
         yield keys[first:], slots[first:]
+
+
+def known_slot(transaction: Transaction, key: str) -> int:
+    slot = transaction.slot_of(key)
+    if slot is None:
+        raise UnknownKeyError(key)
+    return slot
+
+
+def slot_and_signature(transaction: Transaction, key: str) -> tuple[int, NDArray[np.float64]]:
+    slot = known_slot(transaction, key)
+    return slot, transaction.signatures_of(transaction.records_named([key], [slot])).reshape(-1)
+
+
+def keys_and_signatures(
+    transaction: Transaction, keys: list[str], slots: list[int]
+) -> Iterable[tuple[str, NDArray[np.float64]]]:
+    return zip(keys, transaction.signatures_of(transaction.records_named(keys, slots)), strict=True)

@@ -126,16 +126,23 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
         """A copy of the stored sketch: changing it does not change the store."""
         name = checked_key(key)
         with self._read() as transaction:
-            ((_, snapshot),) = reading.snapshots(transaction, [name], [_slot(transaction, name)])
+            slot = reading.known_slot(transaction, name)
+            ((_, snapshot),) = reading.snapshots(transaction, [name], [slot])
         return StreamingSketch._restore(snapshot)
 
     def __setitem__(self, key: Key, sketch: StreamingSketch) -> None:
-        with self.batch() as batch:
-            batch.discard(key)
-            batch.merge(key, sketch)
+        self.update([(key, sketch)])
 
     def __delitem__(self, key: Key) -> None:
         self.delete([key])
+
+    def update(self, other: Any = (), /, **named: StreamingSketch) -> None:
+        """Store a mapping or pairs of keys and sketches, as `dict.update` does, in one commit."""
+        sketches = {checked_key(key): sketch for key, sketch in dict(other, **named).items()}
+        with self.batch() as batch:
+            for key, sketch in sketches.items():
+                batch.discard(key)
+                batch.merge(key, sketch)
 
     def keys_with_prefix(self, prefix: str) -> Iterator[str]:
         """The keys that start with `prefix`, in order."""
@@ -145,11 +152,11 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
         """The same as `store[key].signature()`, without reading the totals of a sum sketch."""
         name = checked_key(key)
         with self._read() as transaction:
-            return _slot_and_signature(transaction, name)[1]
+            return reading.slot_and_signature(transaction, name)[1]
 
     def signatures(self, prefix: str = "") -> Iterator[tuple[str, NDArray[np.float64]]]:
         """Each key that starts with `prefix`, in order, with its signature."""
-        return self._scan(prefix, _keys_and_signatures)
+        return self._scan(prefix, reading.keys_and_signatures)
 
     def similar(
         self,
@@ -171,7 +178,7 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
                 self._params.require_comparable(query._params)
                 slot, signature = None, query.signature()
             else:
-                slot, signature = _slot_and_signature(transaction, checked_key(query))
+                slot, signature = reading.slot_and_signature(transaction, checked_key(query))
             return similar(transaction, signature, slot, top, needed, exact)
 
     def pairs(self, threshold: float, *, exact: bool = False) -> Iterator[Pair]:
@@ -364,27 +371,9 @@ def _distinct(keys: Key | Iterable[Key]) -> list[str]:
     return key_codes(several)[0]
 
 
-def _slot(transaction: Transaction, key: str) -> int:
-    slot = transaction.slot_of(key)
-    if slot is None:
-        raise UnknownKeyError(key)
-    return slot
-
-
-def _slot_and_signature(transaction: Transaction, key: str) -> tuple[int, NDArray[np.float64]]:
-    slot = _slot(transaction, key)
-    return slot, transaction.signatures_of(transaction.records_named([key], [slot])).reshape(-1)
-
-
 def _index_threshold(transaction: Transaction) -> float | None:
     layout = index.layout_of(transaction)
     return layout.threshold if layout else None
-
-
-def _keys_and_signatures(
-    transaction: Transaction, keys: list[str], slots: list[int]
-) -> Iterable[tuple[str, NDArray[np.float64]]]:
-    return zip(keys, transaction.signatures_of(transaction.records_named(keys, slots)), strict=True)
 
 
 def _note_repeats_chosen(transaction: Transaction) -> None:

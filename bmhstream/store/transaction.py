@@ -3,7 +3,6 @@
 Every key has a slot: a small integer that is given to another key once it is deleted.
 """
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,8 +25,11 @@ from bmhstream.store.records import (
     decode_signatures,
 )
 from bmhstream.store.table import Table, number_keys
+from bmhstream.store.tasks import thread_count
 
 META_TABLE = "bmhstream"
+# One for each plane, as LMDB fills pages only when appending at the very end of a table.
+ROW_TABLES = ("rows0", "rows1", "rows2", "rows3")
 # Each table's longest piece. Signatures are all of one size, so theirs must pack well in a page.
 TABLES = {
     META_TABLE: 2000,
@@ -35,13 +37,11 @@ TABLES = {
     "records": 2000,
     "signatures": 1000,
     "totals": 2000,
-    "rows": 2000,
+    **dict.fromkeys(ROW_TABLES, 2024),
     "bands": 2000,
 }
 
 Slots = Sequence[int] | NDArray[np.integer[Any]]
-
-_MAX_THREADS = 8
 
 
 class Transaction:
@@ -71,8 +71,8 @@ class Transaction:
         return self.head.slots
 
     @property
-    def rows(self) -> Any:
-        return self._handles["rows"]
+    def rows(self) -> list[Any]:
+        return [self._handles[name] for name in ROW_TABLES]
 
     @property
     def bands(self) -> Any:
@@ -179,8 +179,3 @@ class Transaction:
 
 def read_head(raw: "lmdb.Transaction[bytes]", handles: Mapping[str, Any]) -> bytes:
     return Table(raw, handles[META_TABLE], META_TABLE, TABLES[META_TABLE]).get(HEAD_KEY)
-
-
-def thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_THREADS)

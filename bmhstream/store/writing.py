@@ -1,6 +1,5 @@
 """Changes the sketches of a store, in columns, a bounded group of keys at a time."""
 
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
@@ -17,8 +16,9 @@ from bmhstream.store.names import name_of
 from bmhstream.store.records import Record
 from bmhstream.store.rows import Rows
 from bmhstream.store.slots import Assignment, release
+from bmhstream.store.tasks import map_ahead, thread_count
 from bmhstream.store.totals import ENTRIES_PER_BUCKET, in_bucket_order
-from bmhstream.store.transaction import Transaction, thread_count
+from bmhstream.store.transaction import Transaction
 from bmhstream.store.update import Update
 
 # A group's bounds, which keep its arrays in the processor's cache and the heap flat.
@@ -98,7 +98,9 @@ def _updates(
     order = np.argsort(assignment.slots)
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))
-    all_events = Bags.group(ranks[changes.codes], len(order), changes.ids, changes.weights)
+    all_events = Bags.group(
+        ranks[changes.codes], len(order), changes.ids, changes.weights, thread_count()
+    )
     step = keys_per_group(transaction)
     for start in range(0, len(order), step):
         codes = order[start : start + step].tolist()
@@ -143,17 +145,10 @@ def _run(transaction: Transaction, updates: Iterator[Update]) -> int:
     threads = thread_count()
     first = list(islice(updates, 2))
     if len(first) < 2 or threads == 1:
-        return sum(_save(transaction, update.compute(threads)) for update in chain(first, updates))
-    from concurrent.futures import Future, ThreadPoolExecutor
-
-    repeated = 0
-    with ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[Update]] = deque()
-        for update in chain(first, updates):
-            running.append(pool.submit(update.compute))
-            if len(running) > threads:
-                repeated += _save(transaction, running.popleft().result())
-        return repeated + sum(_save(transaction, future.result()) for future in running)
+        computed = (update.compute(threads) for update in chain(first, updates))
+        return sum(_save(transaction, update) for update in computed)
+    ahead = map_ahead(Update.compute, chain(first, updates), threads)
+    return sum(_save(transaction, update) for update in ahead)
 
 
 def _save(transaction: Transaction, update: Update) -> int:

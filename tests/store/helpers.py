@@ -28,7 +28,7 @@ def events(seed, count, keys=30, elements=2000):
 def expected(*columns, **params):
     sketches = {}
     for keys, elements, weights in columns:
-        for key, element, weight in zip(keys, elements.tolist(), weights.tolist(), strict=True):
+        for key, element, weight in zip(keys, elements, weights, strict=True):
             if key not in sketches:
                 sketches[key] = StreamingSketch(**params)
             sketches[key].add(element, weight)

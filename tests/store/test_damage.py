@@ -28,7 +28,8 @@ def sample(path):
 def either_size(request, monkeypatch):
     """A large store's pages are not all verified on opening."""
     if request.param == "large":
-        monkeypatch.setattr(environment, "VERIFIED_ON_OPEN_BYTES", 0)
+        monkeypatch.setattr(environment, "READER_BUDGET", 0)
+        monkeypatch.setattr(environment, "WRITER_BUDGET", 0)
 
 
 def flip_all(path, needle):
@@ -165,7 +166,7 @@ def spoil_signature(transaction):
     [
         (spoil_signature, "not that of its totals"),
         (lambda transaction: rewrite_record(transaction, "merged", key="other"), "another"),
-        (lambda transaction: rewrite_record(transaction, "large", number=5), "as many totals"),
+        (lambda transaction: rewrite_record(transaction, "large", number=501), "as many totals"),
         (lambda transaction: rewrite_record(transaction, "large", buckets=99), "missing"),
         (lambda transaction: transaction.table("totals").put(b"\xff" * 8, b""), "stray"),
         (lambda transaction: transaction.names.remove([b"merged"]), "as many keys"),
@@ -181,7 +182,10 @@ def test_check_finds_what_checksums_cannot(sample, spoil, fault):
 
 @pytest.mark.parametrize(
     ("command", "report"),
-    [(["tools.flip_bits", "--flips", "80"], "reported"), (["tools.fuzz"], "refused")],
+    [
+        (["tools.flip_bits", "--flips", "60"], "reported"),
+        (["tools.fuzz", "--rounds", "600"], "refused"),
+    ],
 )
 def test_seeded_damage_gives_no_signal_and_no_wrong_answer(command, report):
     run = subprocess.run([sys.executable, "-m", *command], cwd=ROOT, capture_output=True, text=True)

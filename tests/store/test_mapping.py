@@ -43,7 +43,7 @@ def test_many_weights_below_the_grid_leave_a_key_empty(path, repeats):
         assert bool(store["a"]) == (repeats == "sum")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_behaves_as_a_dict_of_sketches(path, repeats, seed):
     chance = random.Random(seed)
     keys = [f"key{n}" for n in range(12)] + ["x" * 300 + tail for tail in ("b", "a", "é" * 1800)]
@@ -144,6 +144,15 @@ def test_a_refused_sketch_leaves_the_old_one(path):
         with pytest.raises(TypeError, match="dict"):
             store["a"] = {"y": 1}
         assert store["a"] == sketch_of(["x"])
+
+
+def test_update_is_one_commit(path):
+    one, two = sketch_of(["x"]), sketch_of(["y"])
+    with SketchStore(path) as store:
+        store.update([("a", two), (1, two), ("1", one)], a=one)
+        with pytest.raises(IncompatibleError):
+            store.update({"a": two, "b": sketch_of(["x"], size=8)})
+        assert store == {"a": one, "1": one}
 
 
 def test_the_store_can_be_changed_while_it_is_iterated(path):

@@ -2,6 +2,7 @@ import shutil
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from bmhstream import IncompatibleError, PositionConflictError, SketchStore, StoreError
@@ -223,16 +224,14 @@ def test_shards_bring_their_positions(store, shards):
     assert store.position("orders/1") == 30
 
 
-def test_flights_by_origin_equal_the_single_store(tmp_path, flights_csv, repeats):
-    import pandas as pd
-
+def test_flights_by_origin_equal_the_single_store(tmp_path, flights_csv):
     flights = pd.read_csv(flights_csv, keep_default_na=False)
 
     def stored(name, rows):
         columns = rows.tailnum, rows.dest, rows.distance
-        return make_store(tmp_path / name, columns, size=64, repeats=repeats)
+        return make_store(tmp_path / name, columns, **SUM)
 
-    with SketchStore(tmp_path / "merged", size=64, repeats=repeats) as merged:
+    with SketchStore(tmp_path / "merged", **SUM) as merged:
         for origin, rows in flights.groupby("origin"):
             merged.merge(stored(origin, rows))
         with SketchStore(stored("single", flights)) as single:

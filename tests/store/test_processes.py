@@ -297,6 +297,17 @@ for attempt in attempts:
         assert_holds(store, turns(2))
 
 
+def test_a_large_batch_commits_from_an_exit_handler(path):
+    code = """
+import atexit
+store = SketchStore(path, size=4)
+atexit.register(write, store, (np.arange(300_000) % 10_000, np.arange(300_000)))
+"""
+    run_python(PRELUDE + code, path)
+    with SketchStore(path) as store:
+        assert len(store) == 10_000
+
+
 def test_growing_under_an_open_result_is_refused_rather_than_a_deadlock(path, monkeypatch):
     monkeypatch.setattr(environment, "AMPLE_ROOM", 2**16)
     with SketchStore(path, repeats="sum") as store:

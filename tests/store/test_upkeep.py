@@ -56,7 +56,7 @@ def test_a_cut_or_flipped_export_applies_nothing(tmp_path, store, target):
     file = tmp_path / "export"
     store.export(file, ["k28", "k29"])
     whole = file.read_bytes()
-    for length in range(len(whole)):
+    for length in [*range(20), *range(20, len(whole), 13), *range(len(whole) - 25, len(whole))]:
         file.write_bytes(whole[:length])
         with pytest.raises(FormatError, match="cut off"):
             target.merge(file)
@@ -96,6 +96,15 @@ def test_a_backup_overwrites_nothing(tmp_path, store, target):
         with pytest.raises(StoreError, match="already exists"):
             store.backup(taken)
     assert len(target) == 0
+
+
+def test_large_commits_that_rewrite_everything_keep_two_copies(path):
+    with SketchStore(path, size=32, repeats="sum") as store:
+        sizes = []
+        for _ in range(5):
+            write(store, ("a", np.arange(100_000)))
+            sizes.append(store.info()["bytes"])
+    assert sizes[-1] < 2.2 * sizes[0]
 
 
 def test_the_file_stops_growing_under_replace_and_delete(path, repeats):

@@ -1,8 +1,8 @@
 """Disk per key in a max store without the index, against the raw signature (target: 1.75 times).
 
-    python -m tools.benchmarks.disk [--keys 20000]
+    python -m tools.benchmarks.disk [--keys 10000]
 
-LMDB keeps the pages of the last two commits, so a file is larger than its contents by up to twice
+LMDB writes new copies of the pages that a commit changes, so a file is larger than its contents by
 what a commit rewrites. Here a commit touches a fiftieth of the keys, except in the last column.
 """
 
@@ -46,7 +46,7 @@ def times_raw(size: int, keys: int, commits: Iterator[Commit]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keys", type=int, default=20_000)
+    parser.add_argument("--keys", type=int, default=10_000)
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
     options = parser.parse_args()
     keys = options.keys

@@ -1,0 +1,65 @@
+"""Work in other threads.
+
+Not with `concurrent.futures`, which fails when no thread can be had (under an address-space
+limit, or in an exit handler) and whose lock for forks can deadlock with the store's.
+"""
+
+import os
+import resource
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from threading import Thread
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MAX_THREADS = 8
+# Each thread reserves a stack and a heap of its own, some 70 MiB of address space.
+_ADDRESS_SPACE_PER_THREAD = 2**30
+
+
+def address_limit() -> int | None:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return None if limit == resource.RLIM_INFINITY else limit
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = address_limit()
+    most = _MAX_THREADS if limit is None else min(_MAX_THREADS, limit // _ADDRESS_SPACE_PER_THREAD)
+    return max(1, min(cores or 1, most))
+
+
+def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+    """`map`, with up to `threads` items under way while the caller has the result before them."""
+    running: deque[_Task[T, R]] = deque()
+    for item in items:
+        running.append(_Task(work, item))
+        if len(running) > threads:
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
+
+
+class _Task(Generic[T, R]):
+    def __init__(self, work: Callable[[T], R], item: T) -> None:
+        self._error: BaseException | None = None
+        self._thread = Thread(target=self._run, args=(work, item))
+        try:
+            self._thread.start()
+        except RuntimeError:
+            self._run(work, item)
+
+    def _run(self, work: Callable[[T], R], item: T) -> None:
+        try:
+            self._value = work(item)
+        except BaseException as error:
+            self._error = error
+
+    def result(self) -> R:
+        if self._thread.ident is not None:
+            self._thread.join()
+        if self._error is not None:
+            raise self._error
+        return self._value
