@@ -177,7 +177,7 @@ class StreamingSketch(EventBuffer):
 
     def _take_in(self, snapshot: Snapshot) -> None:
         ids, weights = event_columns(snapshot.ids, snapshot.weights)
-        signature = snapshot.signature
+        signature = snapshot.signature if self.repeats == "max" else None  # totals say it all
         if signature is not None:
             signature = np.require(signature, np.float64, "CA")
         with self._lock:

@@ -18,13 +18,14 @@ void bmh_make_rows(const double *signatures, size_t count, size_t size, uint64_t
 /* hashes[signature][band]; 0 exactly for an empty signature. */
 void bmh_hash_bands(const uint64_t *rows, size_t count, size_t size, size_t bands, size_t width,
                     uint32_t *hashes);
-void bmh_checksum_pieces(const uint64_t *pieces, const uint64_t *names, size_t count,
-                         uint64_t *checksums);
-/* Adds to unequal[slot] how many components differ from the query in the given planes. Takes
- * pieces[plane][count], the first of which has the number `first`, and query[plane][word], each
- * with 8 spare words at its end. Piece n of plane p is named p * 2^32 + n. False if a checksum fails. */
-bool bmh_scan_pieces(const uint64_t *pieces, size_t planes, size_t count, size_t first,
-                     const uint64_t *query, size_t row_words, uint32_t *unequal);
+/* Piece n of plane p is named p * 2^32 + n, and its checksum covers that name. */
+void bmh_seal_pieces(const uint64_t *words, const uint64_t *names, size_t count, uint64_t *pieces);
+/* Copies the pieces' words out end to end. False if a checksum fails. */
+bool bmh_open_pieces(const uint64_t *pieces, const uint64_t *names, size_t count, uint64_t *words);
+/* For each of `count` rows, how many components differ from query[plane][word] in the given planes.
+ * Reads up to 8 words past the end of each array. */
+void bmh_count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
+                       const uint64_t *query, size_t row_words, uint32_t *unequal);
 
 /* Signatures, and which of them agree in a band. */
 typedef struct {

@@ -31,9 +31,10 @@ typedef struct {
                    const double *weights, size_t n, double *signature);
     double (*largest)(const double *values, size_t n);
     void (*text_ids)(const uint8_t *text, const int64_t *offsets, size_t n, uint64_t *ids);
-    uint64_t (*checksum_piece)(const uint64_t *piece, uint64_t name);
-    bool (*scan_pieces)(const uint64_t *pieces, size_t planes, size_t count, size_t first,
-                        const uint64_t *query, size_t row_words, uint32_t *unequal);
+    /* Returns the piece's checksum. */
+    uint64_t (*copy_piece)(const uint64_t *from, uint64_t name, uint64_t *to);
+    void (*count_unequal)(const uint64_t *const *rows, size_t planes, size_t count,
+                          const uint64_t *query, size_t row_words, uint32_t *unequal);
     size_t (*count_matches)(const double *a, const double *b, size_t size, size_t needed);
 } bmh_kernels;
 

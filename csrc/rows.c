@@ -65,16 +65,18 @@ void bmh_hash_bands(const uint64_t *rows, size_t count, size_t size, size_t band
             *hashes++ = hash_band(rows + i * row_words, count * row_words, start, start + width);
 }
 
-void bmh_checksum_pieces(const uint64_t *pieces, const uint64_t *names, size_t count,
-                         uint64_t *checksums) {
-    uint64_t padded[BMH_PIECE_WORDS + BMH_MAX_LANES] = {0};
-    for (size_t i = 0; i < count; i++) {
-        memcpy(padded, pieces + i * (BMH_PIECE_WORDS + 1), BMH_PIECE_WORDS * sizeof *pieces);
-        checksums[i] = bmh_active->checksum_piece(padded, names[i]);
-    }
+void bmh_seal_pieces(const uint64_t *words, const uint64_t *names, size_t count, uint64_t *pieces) {
+    for (size_t i = 0; i < count; i++, words += BMH_PIECE_WORDS, pieces += BMH_PIECE_WORDS + 1)
+        pieces[BMH_PIECE_WORDS] = bmh_active->copy_piece(words, names[i], pieces);
 }
 
-bool bmh_scan_pieces(const uint64_t *pieces, size_t planes, size_t count, size_t first,
-                     const uint64_t *query, size_t row_words, uint32_t *unequal) {
-    return bmh_active->scan_pieces(pieces, planes, count, first, query, row_words, unequal);
+bool bmh_open_pieces(const uint64_t *pieces, const uint64_t *names, size_t count, uint64_t *words) {
+    for (size_t i = 0; i < count; i++, words += BMH_PIECE_WORDS, pieces += BMH_PIECE_WORDS + 1)
+        if (bmh_active->copy_piece(pieces, names[i], words) != pieces[BMH_PIECE_WORDS]) return false;
+    return true;
+}
+
+void bmh_count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
+                       const uint64_t *query, size_t row_words, uint32_t *unequal) {
+    bmh_active->count_unequal(rows, planes, count, query, row_words, unequal);
 }

@@ -1,6 +1,6 @@
 """Fingerprint rows and candidate pairs in C. csrc/bmh_search.h describes the arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,10 @@ Counts = NDArray[np.uint32]
 
 PLANES: int = lib.BMH_PLANES
 PIECE_WORDS: int = lib.BMH_PIECE_WORDS
-PIECE_BYTES = 8 * (PIECE_WORDS + 1)
+SPARE_WORDS = 8  # the scan reads whole vectors
 
+_PIECE_BYTES = 8 * (PIECE_WORDS + 1)
 _COUNTS = ffi.typeof("uint32_t[]")
-# The scan reads whole vectors.
-_SPARE = bytes(64)
 _PAIRS_PER_CALL = 2**14
 
 
@@ -44,32 +43,33 @@ def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
     return hashes
 
 
-def checksum_pieces(pieces: Words, names: Words) -> Words:
-    if pieces.shape != (*names.shape, PIECE_WORDS + 1):
+def seal_pieces(words: Words, names: Words) -> list[bytes]:
+    if words.size != len(names) * PIECE_WORDS:
         raise ValueError("the names do not fit the pieces")
-    checksums = np.empty_like(names)
-    lib.bmh_checksum_pieces(view(IDS, pieces), view(IDS, names), names.size, view(IDS, checksums))
-    return checksums
+    pieces = np.empty((len(names), PIECE_WORDS + 1), np.uint64)
+    lib.bmh_seal_pieces(view(IDS, words), view(IDS, names), len(names), view(IDS, pieces))
+    sealed: list[bytes] = pieces.view(f"V{_PIECE_BYTES}").ravel().tolist()
+    return sealed
 
 
-class Scan:
-    """Counts, for each slot, the components that differ from a query's in some planes."""
+def open_pieces(pieces: Iterable[bytes], names: Words) -> Words | None:
+    """Their words end to end, then `SPARE_WORDS`; None if they are not as they were written."""
+    data = b"".join(pieces)
+    words = np.empty(len(names) * PIECE_WORDS + SPARE_WORDS, np.uint64)
+    intact = len(data) == len(names) * _PIECE_BYTES and lib.bmh_open_pieces(
+        view(IDS, data), view(IDS, names), len(names), view(IDS, words)
+    )
+    return words if intact else None
 
-    def __init__(self, query: Words, piece_count: int) -> None:
-        self._planes, self._row_words = query.shape
-        self._query = view(IDS, query.tobytes() + _SPARE)
-        self._piece_count = piece_count
-        self.unequal = np.zeros(piece_count * PIECE_WORDS // self._row_words + 1, np.uint32)
 
-    def add(self, pieces: list[bytes], first: int, count: int) -> bool:
-        """Take `count` pieces of each plane in turn. False if they are not as they were written."""
-        data = b"".join([*pieces, _SPARE])
-        if len(data) - len(_SPARE) != self._planes * count * PIECE_BYTES:
-            return False
-        if first + count > self._piece_count:
-            raise ValueError("more pieces than were announced")
-        arrays = view(IDS, data), self._planes, count, first, self._query, self._row_words
-        return bool(lib.bmh_scan_pieces(*arrays, view(_COUNTS, self.unequal)))
+def count_unequal(planes: list[Words], query: Words, unequal: Counts) -> None:
+    """For the first rows of what `open_pieces` gave for each plane, fill in `unequal`."""
+    words = query.shape[1]
+    if min(map(len, planes)) < len(unequal) * words + SPARE_WORDS or len(planes) > len(query):
+        raise ValueError("the rows do not fit the query")
+    padded = view(IDS, query.tobytes() + bytes(8 * SPARE_WORDS))
+    rows = [view(IDS, plane) for plane in planes]
+    lib.bmh_count_unequal(rows, len(rows), len(unequal), padded, words, view(_COUNTS, unequal))
 
 
 def find_pairs(signatures: Floats, links: Counts, needed: int) -> Iterator[Counts]:

@@ -12,7 +12,7 @@ from bmhstream._core.search import PLANES
 from bmhstream.search.ranking import Ranking
 from bmhstream.search.results import Match
 from bmhstream.store import index
-from bmhstream.store.rows import Rows
+from bmhstream.store.rows import Rows, ScannedRows, Stretches
 from bmhstream.store.transaction import Transaction
 
 # Verifying one key costs about as much as scanning this many in a further plane.
@@ -21,6 +21,7 @@ _SCANNED_PER_VERIFIED = 200
 
 def similar(
     transaction: Transaction,
+    scanned: ScannedRows,
     query: Floats,
     own_slot: int | None,
     top: int | None,
@@ -35,7 +36,7 @@ def similar(
         ranking.exclude(own_slot)
     slots = None if exact else index.candidates(transaction, query, needed)
     if slots is None:
-        _scan(transaction, query, ranking, top)
+        _scan(Rows(transaction), scanned.at(transaction), query, ranking, top)
     else:
         ranking.consider(slots, np.full(len(slots), size))
     found = ranking.results()
@@ -48,15 +49,17 @@ def similar(
     ]
 
 
-def _scan(transaction: Transaction, query: Floats, ranking: Ranking, top: int | None) -> None:
+def _scan(
+    rows: Rows, kept: Stretches | None, query: Floats, ranking: Ranking, top: int | None
+) -> None:
     """Use more planes, and so tighter bounds, only while too many keys stay in the race."""
-    rows, size = Rows(transaction), len(query)
+    size = len(query)
     for planes in (1, 2, PLANES):
         last = planes == PLANES
         floor = ranking.cutoff if last else max(ranking.cutoff, _beyond_chance(size, planes))
         if floor > size or (top is None and floor > ranking.cutoff):
             continue
-        unequal = rows.unequal(query, planes)
+        unequal = rows.unequal(query, planes, kept)
         slots: Integers = np.flatnonzero(unequal <= size - floor)
         budget = None if last or top is None else len(unequal) // _SCANNED_PER_VERIFIED + 2 * top
         settled = ranking.consider(slots, size - unequal[slots].astype(np.int64), budget)

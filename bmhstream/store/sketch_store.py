@@ -28,6 +28,7 @@ from bmhstream.store.files import StrPath
 from bmhstream.store.head import FORMAT, Head
 from bmhstream.store.merging import MergeResult
 from bmhstream.store.names import PREFIX_BYTES
+from bmhstream.store.rows import ScannedRows
 from bmhstream.store.similar import similar
 from bmhstream.store.sources import ChosenKeys, Source, WholeStore
 from bmhstream.store.transaction import Transaction
@@ -61,6 +62,7 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
         self._path = path = Path(path)
         self._absolute_path = path.absolute()
         self._readonly = readonly
+        self._scanned_rows = ScannedRows()
         with explained(path, "open"):
             if not files.holds_store(path):
                 if readonly or not create:
@@ -179,7 +181,7 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
                 slot, signature = None, query.signature()
             else:
                 slot, signature = reading.slot_and_signature(transaction, checked_key(query))
-            return similar(transaction, signature, slot, top, needed, exact)
+            return similar(transaction, self._scanned_rows, signature, slot, top, needed, exact)
 
     def pairs(self, threshold: float, *, exact: bool = False) -> Iterator[Pair]:
         """Each pair of keys with a similarity of at least `threshold`, once, in key order.
@@ -294,6 +296,7 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
             return checking.check(transaction)
 
     def close(self) -> None:
+        self._scanned_rows = ScannedRows()
         self._release()
 
     def __enter__(self) -> Self:

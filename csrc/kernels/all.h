@@ -13,4 +13,4 @@
 #include "text.h"
 
 #define KERNELS(name) \
-    {name, weigh, screen, expand, largest, text_ids, checksum_piece, scan_pieces, count_matches}
+    {name, weigh, screen, expand, largest, text_ids, copy_piece, count_unequal, count_matches}

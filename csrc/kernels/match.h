@@ -9,66 +9,57 @@ INLINE uint64_t sum_of_lanes(u64s values) {
     return sum;
 }
 
-/* Any change to one word changes the sum, as mix is a bijection. May read 8 words past the piece. */
-static uint64_t checksum_piece(const uint64_t *piece, uint64_t name) {
+/* Any change to one word changes the checksum, as mix is a bijection. */
+static uint64_t copy_piece(const uint64_t *from, uint64_t name, uint64_t *to) {
+    enum { WHOLE = BMH_PIECE_WORDS / STRIDE * STRIDE };
     u64s sum = {0}, salt = (lane_numbers() + name * 256 + 1) * GOLDEN;
-    for (size_t start = 0; start < BMH_PIECE_WORDS; start += STRIDE) {
+    memcpy(to, from, BMH_PIECE_WORDS * sizeof *from);
+    for (size_t start = 0; start < WHOLE; start += STRIDE) {
         u64s words[ABREAST];
-        EACH(i) words[i] = load(piece + start + i * LANES) + salt + (start + (size_t)i * LANES) * GOLDEN;
+        EACH(i) words[i] = load(from + start + i * LANES) + salt, salt += LANES * GOLDEN;
         mix_abreast(words);
-        EACH(i) {
-            size_t at = start + (size_t)i * LANES;
-            if (at + LANES <= BMH_PIECE_WORDS)
-                sum += words[i];
-            else if (at < BMH_PIECE_WORDS)
-                sum += choose(first_lanes(BMH_PIECE_WORDS - at), words[i], (u64s){0});
-        }
+        EACH(i) sum += words[i];
+    }
+    for (size_t i = WHOLE; i < BMH_PIECE_WORDS; i += LANES, salt += LANES * GOLDEN) {
+        u64s word = mix(load_up_to(from + i, BMH_PIECE_WORDS - i) + salt);
+        sum += choose(first_lanes(BMH_PIECE_WORDS - i), word, (u64s){0});
     }
     return sum_of_lanes(sum);
 }
 
-/* How many 4-bit parts of n words differ in any plane. Reads whole vectors. */
-INLINE uint32_t count_unequal(const uint64_t *words, size_t plane_step, const uint64_t *query,
-                              size_t query_step, size_t planes, size_t n) {
-    u64s counts = {0}; /* a word adds up to 2 to each byte, so 120 words cannot overflow one */
-    uint64_t total = 0;
-    for (size_t start = 0; start < n; start += 120, counts = (u64s){0}) {
-        for (size_t i = start; i < n && i < start + 120; i += LANES) {
-            u64s differing = {0};
-            for (size_t plane = 0; plane < planes; plane++)
-                differing |= load(words + plane * plane_step + i) ^ load(query + plane * query_step + i);
-            if (n - i < LANES) differing = choose(first_lanes(n - i), differing, (u64s){0});
-            differing |= differing >> 2;
-            differing = (differing | differing >> 1) & NIBBLE_ONES;
-            counts += (differing + (differing >> 4)) & UINT64_C(0x0303030303030303);
+/* Of a row's words from `start` to `end`. Each adds up to 2 to a byte, so 120 cannot overflow one. */
+#define WORDS_PER_SUM 120
+INLINE uint32_t unequal_parts(const uint64_t *const *rows, size_t planes, size_t row_start,
+                              const uint64_t *query, size_t row_words, size_t start, size_t end) {
+    u64s counts = {0};
+    for (size_t i = start; i < end; i += LANES) {
+        u64s differing = {0};
+        for (size_t plane = 0; plane < planes; plane++) {
+            prefetch(rows[plane], row_start + i + 512);
+            differing |= load(rows[plane] + row_start + i) ^ load(query + plane * row_words + i);
         }
-        uint64_t bytes = sum_of_lanes(counts), even = UINT64_C(0x00FF00FF00FF00FF);
-        total += ((bytes & even) + (bytes >> 8 & even)) * UINT64_C(0x0001000100010001) >> 48;
+        if (end - i < LANES) differing = choose(first_lanes(end - i), differing, (u64s){0});
+        differing |= differing >> 2;
+        differing = (differing | differing >> 1) & NIBBLE_ONES;
+        counts += (differing + (differing >> 4)) & UINT64_C(0x0303030303030303);
     }
-    return (uint32_t)total;
+    uint64_t bytes = sum_of_lanes(counts), even = UINT64_C(0x00FF00FF00FF00FF);
+    return (uint32_t)(((bytes & even) + (bytes >> 8 & even)) * UINT64_C(0x0001000100010001) >> 48);
 }
 
-static bool scan_pieces(const uint64_t *pieces, size_t planes, size_t count, size_t first,
-                        const uint64_t *query, size_t row_words, uint32_t *unequal) {
-    size_t stored_words = BMH_PIECE_WORDS + 1, plane_step = count * stored_words;
-    size_t slot = first * BMH_PIECE_WORDS / row_words, word = first * BMH_PIECE_WORDS % row_words;
-    for (size_t number = first; number < first + count; number++, pieces += stored_words) {
-        for (size_t plane = 0; plane < planes; plane++) {
-            const uint64_t *piece = pieces + plane * plane_step;
-            if (checksum_piece(piece, (uint64_t)plane << 32 | number) != piece[BMH_PIECE_WORDS])
-                return false;
-        }
-        for (size_t at = 0, n; at < BMH_PIECE_WORDS; at += n) {
-            n = smaller_size(row_words - word, BMH_PIECE_WORDS - at);
-            /* The constant lets the compiler drop the loop over planes in the usual case. */
-            unequal[slot] += planes == 1
-                                 ? count_unequal(pieces + at, 0, query + word, 0, 1, n)
-                                 : count_unequal(pieces + at, plane_step, query + word, row_words, planes, n);
-            word += n;
-            if (word == row_words) word = 0, slot++;
-        }
+static void count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
+                          const uint64_t *query, size_t row_words, uint32_t *unequal) {
+    if (planes == 1 && row_words <= WORDS_PER_SUM) { /* the usual case, with its loops unnested */
+        for (size_t i = 0; i < count; i++)
+            unequal[i] = unequal_parts(rows, 1, i * row_words, query, row_words, 0, row_words);
+        return;
     }
-    return true;
+    for (size_t i = 0; i < count; i++) {
+        unequal[i] = 0;
+        for (size_t start = 0; start < row_words; start += WORDS_PER_SUM)
+            unequal[i] += unequal_parts(rows, planes, i * row_words, query, row_words, start,
+                                        smaller_size(row_words, start + WORDS_PER_SUM));
+    }
 }
 
 /* The number of equal components, or something under `needed` as soon as that is out of reach. */

@@ -78,7 +78,7 @@ def test_an_index_needs_a_threshold(make_store):
         make_store().build_index(0)
 
 
-@pytest.mark.parametrize("table", ["rows", "bands"])
+@pytest.mark.parametrize("table", ["rows0", "bands"])
 @pytest.mark.parametrize("harm", ["flip", "remove", "shorten"])
 def test_damaged_search_data_gives_an_error_and_no_wrong_answer(make_store, table, harm):
     store = make_store({key: {"x": 1} for key in "abc"})
@@ -95,6 +95,6 @@ def test_damaged_search_data_gives_an_error_and_no_wrong_answer(make_store, tabl
             cursor.put(key, flipped if harm == "flip" else value[:-1])
     with SketchStore(store.path) as damaged:
         with pytest.raises(FormatError, match=f"damaged.*{table} table"):
-            damaged.similar("a", threshold=0.8, exact=table == "rows")
+            damaged.similar("a", threshold=0.8, exact=table == "rows0")
         with pytest.raises(FormatError, match=f"damaged.*{table} table"):
             damaged.check()

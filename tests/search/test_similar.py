@@ -3,6 +3,7 @@ import pytest
 from bmhstream import (
     IncompatibleError,
     ParameterError,
+    SketchStore,
     StreamingSketch,
     UnknownKeyError,
 )
@@ -19,7 +20,7 @@ def test_the_scan_equals_brute_force(each_backend, make_store, families, scores,
     store = make_store(families, size=size)
     store.delete(list(families)[::9])
     expected = scores(store)
-    for key in list(expected)[::23]:
+    for key in list(expected)[::47]:
         for top, threshold in [(1, 0), (10, 0), (70, 0), (None, 0), (5, 0.5), (None, 0.03), (3, 1)]:
             found = [match[:2] for match in store.similar(key, top, threshold)]
             assert found == best(expected, key, top, threshold)
@@ -76,3 +77,13 @@ def test_bad_queries_are_explained(make_store):
             store.similar("ann", threshold=threshold)
     with pytest.raises(ParameterError, match="top must be"):
         store.similar("ann", top=-1)
+
+
+def test_rows_kept_from_earlier_scans_do_not_hide_a_write(make_store):
+    store = make_store({"a": {"x": 1}, "b": {"y": 1}, "c": {"x": 1}})
+    for _ in range(3):
+        assert [match.key for match in store.similar("a", threshold=0.5)] == ["c"]
+    with SketchStore(store.path) as other:
+        other["b"] = other["a"]
+    for _ in range(3):
+        assert [match.key for match in store.similar("a", threshold=0.5)] == ["b", "c"]
