@@ -15,6 +15,7 @@ _LEAST_LIKENESS = 0.6
 _KEYS_SAMPLED = 1000
 _NEIGHBOURS = 50
 _MOST_LOOKUPS = 5000
+_MOST_CHARACTERS_LOOKED_UP = 2_000_000
 # difflib is quadratic, so it sees only this much of the part in which two keys differ.
 _LONGEST_COMPARED = 40
 
@@ -30,7 +31,8 @@ def close_keys(store: SketchStore, typed: str) -> list[str]:
         nearby.update(_starting(store, typed[:end], _NEIGHBOURS))
     alphabet = sorted(set(typed + string.digits).union(*nearby))
     guesses = chain(_respellings(typed), _single_edits(typed, shared, alphabet[:128]))
-    nearby.update(guess for guess in islice(guesses, _MOST_LOOKUPS) if guess in store)
+    lookups = min(_MOST_LOOKUPS, _MOST_CHARACTERS_LOOKED_UP // len(typed))
+    nearby.update(guess for guess in islice(guesses, lookups) if guess in store)
 
     likeness = {key: _likeness(typed.strip().casefold(), key.strip().casefold()) for key in nearby}
     ranked = sorted(nearby, key=lambda key: (-likeness[key], key))

@@ -82,11 +82,12 @@ def _open_quote(line: str) -> str:
 
 
 def _quoted(text: str, open_quote: str) -> str:
-    if open_quote == "'":
-        return text.replace("'", "'\\''")
-    if open_quote == '"':
-        return re.sub(r'["$`\\]', r"\\\g<0>", text).replace("!", '"\\!"')
-    return _SPECIAL.sub(r"\\\g<0>", text)
+    if not open_quote:
+        return _SPECIAL.sub(r"\\\g<0>", text)
+    special = "'" if open_quote == "'" else r'["$`\\!]'
+    quoted = re.sub(special, rf"{open_quote}\\\g<0>{open_quote}", text)
+    # Bash closes the quote itself, unless the last character looks as if it did.
+    return quoted + open_quote if quoted.endswith(open_quote) else quoted
 
 
 @add_completion_class

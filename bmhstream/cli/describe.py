@@ -1,5 +1,6 @@
 """The commands that show what a store holds: `keys`, `show` and `info`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -68,13 +69,23 @@ def info(store_path: Path, output_format: str) -> None:
     with existing_store(store_path) as store:
         facts = store.info()
     facts["backend"] = backend()
-    positions = facts.pop("positions")
+    positions = _as_json(facts.pop("positions"))
     if output_format in ("json", "jsonl"):
         facts["positions"] = positions
         write_rows(list(facts), [list(facts.values())], output_format)
     else:
         facts |= {f"position {name}": _brief(name, value) for name, value in positions.items()}
         write_rows(("name", "value"), facts.items(), output_format)
+
+
+def _as_json(value: Any) -> Any:
+    """A position is any msgpack value. What JSON lacks, such as bytes, is shown as text."""
+    if isinstance(value, dict):
+        return {str(name): _as_json(inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_as_json, value))
+    is_number = isinstance(value, int | float) and math.isfinite(value)
+    return value if is_number or isinstance(value, str | None) else repr(value)
 
 
 def _brief(name: str, position: Any) -> Any:

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import click
 
@@ -26,14 +26,16 @@ def failures_as_exits() -> Iterator[None]:
         # Click repeats some arguments as they were typed.
         raise click.UsageError(for_terminal(error.format_message()), error.ctx) from None
     except KeyboardInterrupt as interrupt:
+        _flush_or_discard_output()
         click.echo("\n" + _with_notes("Interrupted", interrupt), err=True)
         raise click.exceptions.Exit(_INTERRUPTED) from None
     except BrokenPipeError:
-        _discard_unwritten_output()
+        _flush_or_discard_output()
         raise click.exceptions.Exit(_PIPE_CLOSED) from None
     except ParameterError as error:
         raise click.UsageError(_cause(error)) from None
     except (BmhstreamError, OSError, MemoryError) as error:
+        _flush_or_discard_output()
         raise click.ClickException(_cause(error)) from None
 
 
@@ -51,7 +53,11 @@ def _with_notes(cause: str, error: BaseException) -> str:
     return for_terminal("; ".join([cause, *getattr(error, "__notes__", ())]))
 
 
-def _discard_unwritten_output() -> None:
-    """Python flushes standard output again on exit, and would report the closed pipe there."""
-    with suppress(OSError), open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+def _flush_or_discard_output() -> None:
+    """Python flushes standard output again on exit, and would report a failure there too."""
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except (OSError, KeyboardInterrupt):
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -43,6 +43,8 @@ def counted(number: int, noun: str) -> str:
 
 def write_rows(fields: Sequence[str], rows: Iterable[Row], output_format: str) -> None:
     """Print rows as they come: memory does not grow with their number."""
+    if sys.stdout is None:
+        raise OSError("standard output is closed")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Ask for a row first, so that a query that fails prints no heading.
@@ -116,9 +118,8 @@ def _json_objects(fields: Sequence[str], rows: Iterator[Row]) -> Iterator[str]:
     return (_json(dict(zip(fields, row, strict=True))) for row in rows)
 
 
-# Escapes all but printable ASCII, so JSON is exact and still safe on a terminal. A position that
-# a program stored may hold bytes, which JSON lacks.
-_json = json.JSONEncoder(default=repr, skipkeys=True).encode
+# Escapes all but printable ASCII, so JSON is exact and still safe on a terminal.
+_json = json.JSONEncoder().encode
 
 _WRITERS: dict[str, Callable[[Sequence[str], Iterator[Row]], None]] = {
     "table": _write_table,

@@ -5,7 +5,7 @@ import re
 # Control characters, line separators, overrides of the writing direction, and lone surrogates.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # In many locales a spreadsheet also starts a new cell or row after a semicolon, tab or line break.
-_FORMULA_START = re.compile(r'(^|[;\t\n])(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])|^(?=\t)')
+_FORMULA_START = re.compile(r'^(?=\t)|(^|[;\t\n])(?=[ "]*[-=+@\uff0d\uff1d\uff0b\uff20])')
 _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 

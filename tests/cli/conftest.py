@@ -3,6 +3,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
+from bmhstream import SketchStore
 from bmhstream.cli import main
 
 
@@ -23,3 +24,15 @@ def cli(tmp_path, monkeypatch):
 def rows(cli):
     """Run a command and return its result rows."""
     return lambda *args: json.loads(cli(*args, "--format", "json").stdout)
+
+
+@pytest.fixture
+def make_store(cli):
+    """Create a store in the folder of `cli` from {key: {element: weight}}."""
+
+    def make(path, bags, **parameters):
+        with SketchStore(path, **parameters) as store, store.batch() as batch:
+            for key, bag in bags.items():
+                batch.update(key, bag)
+
+    return make
