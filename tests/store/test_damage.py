@@ -57,9 +57,9 @@ def test_a_file_that_lacks_only_free_pages_is_healthy(path):
     """LMDB does not write pages that a transaction takes and gives back."""
     make_store(path, events(0, 100))
     with lmdb.open(str(path), max_dbs=16) as env:
-        rows = env.open_db(b"rows")
+        bands = env.open_db(b"bands")
         for _ in range(3):
-            with env.begin(rows, write=True) as transaction:
+            with env.begin(bands, write=True) as transaction:
                 transaction.put(b"\xff" * 9, bytes(50 * PAGE))
                 transaction.delete(b"\xff" * 9)
         assert (env.info()["last_pgno"] + 1) * PAGE > (path / "data.mdb").stat().st_size
@@ -135,6 +135,22 @@ def test_a_damaged_source_is_named_and_not_copied(tmp_path, sample):
             with pytest.raises(FormatError, match=f"{sample} is damaged"):
                 copy(tmp_path / "copy")
     assert not (tmp_path / "copy").exists()
+
+
+def test_a_merge_into_a_new_store_mends_damaged_search_rows(tmp_path, sample):
+    def spoil(transaction):
+        with transaction.raw.cursor(transaction.rows[0]) as cursor:
+            cursor.first()
+            cursor.put(cursor.key(), cursor.value()[::-1])
+
+    with SketchStore(sample) as store:
+        store._write(spoil)
+        with pytest.raises(FormatError, match="rows"):
+            store.check()
+        with SketchStore(tmp_path / "new", size=160, seed=5, repeats="sum") as mended:
+            mended.merge(store)
+            assert mended.check().keys == len(store)
+            assert mended == store
 
 
 @pytest.mark.parametrize("commits", range(4))
