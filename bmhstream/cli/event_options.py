@@ -198,5 +198,9 @@ form_options = _bundle(
         metavar="N",
         help="Ignore the first N lines of a CSV file.",
     ),
-    click.option("--no-quotes", is_flag=True, help='Read " in CSV as an ordinary character.'),
+    click.option(
+        "--quotes/--no-quotes",
+        default=None,
+        help='Whether " encloses cells in CSV, or is an ordinary character.  [default: quotes]',
+    ),
 )

@@ -36,10 +36,11 @@ def columnar_rows(part: Part, fields: Fields, notify: Notify) -> Iterator[Rows]:
     try:
         with ExitStack() as stack:
             yield from _rows(part.name, *_opened(part, stack), fields, notify)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        if getattr(error, "errno", None) or isinstance(error, MemoryError):
+    except (pa.ArrowException, OSError, UnicodeError, MemoryError) as error:
+        if getattr(error, "errno", None):
             raise
-        cause = str(error).strip().partition("\n")[0]
+        # A damaged length asks for more memory than there is.
+        cause = str(error).strip().partition("\n")[0] or "out of memory"
         raise InputError(
             f"{part.name} cannot be read as {kind}; it may be cut off or damaged ({cause})"
         ) from None

@@ -48,7 +48,7 @@ class Committer:
         progress: Callable[[float], None],
     ) -> None:
         """`progress` is told what share of the pending events has been committed."""
-        self._path, self._parameters, self._batch_size = path, parameters, batch_size
+        self.path, self._parameters, self._batch_size = path, parameters, batch_size
         self._progress = progress
         self.store: SketchStore | None = None
         self._adopt(SketchStore(path, **parameters) if holds_store(path) else None)
@@ -128,7 +128,7 @@ class Committer:
         """Raises PositionConflictError if another ingest has committed from one of the inputs."""
         assert not self.is_behind
         if self.store is None and (self._blocks or self._spool):
-            self._adopt(SketchStore(self._path, **self._parameters))
+            self._adopt(SketchStore(self.path, **self._parameters))
         for blocks, buckets_done in self._transactions():
             if self.store is not None and (self.shares or self.round):
                 self._write(self.store, blocks, buckets_done, ends_run)
@@ -144,7 +144,7 @@ class Committer:
 
     def _spool_folder(self) -> Path:
         """On the store's disk: the system's folder for temporary files may be small, or memory."""
-        path = self._path.absolute()
+        path = self.path.absolute()
         return next(folder for folder in (path, *path.parents) if folder.is_dir())
 
     def _transactions(self) -> Iterator[tuple[list[Events], int]]:

@@ -30,6 +30,10 @@ class ArrowParser:
         titles = (next(split_records(text, layout.dialect)).cells for text in layout.titles)
         words = {*layout.names, *(cell for cells in titles for cell in cells)}
         self._header_words = _plain(text_array([_printable(word) for word in words]))
+        self._telltales = [
+            layout.names[layout.columns["element"]].partition('"')[0],
+            *layout.titles,
+        ]
 
     def parse(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
         """The columns and how many bytes they came from, or None if the block needs care."""
@@ -37,8 +41,11 @@ class ArrowParser:
         if quotes is None or b"\0" in block or b"\x1a" in block[-3:]:
             return None
         if len(quotes) % 2:
-            block = block[: _end_of_closed_lines(block, quotes)]
+            block = block[: _line_ends(block, quotes, enclosed=False).max(initial=-1) + 1]
             quotes = quotes[quotes < len(block)]
+        in_doubt = self._layout.dialect.quotes_in_doubt and len(quotes) > 0
+        if in_doubt and len(_line_ends(block, quotes, enclosed=True)):
+            return None
         table = self._table(block, quoted=len(quotes) > 0)
         if table is None or any(byte_lengths(table[name]).any() for name in self._surplus):
             return None
@@ -49,16 +56,21 @@ class ArrowParser:
             if len(quotes) and trimmed != columns and _has_spaces_inside(block, quotes):
                 return None
             columns = trimmed
-        return None if self._has_other_lines(columns) else (columns, len(block))
+        return None if self._has_other_lines(block, columns) else (columns, len(block))
 
     def _quotes_in(self, block: bytes) -> NDArray[np.intp] | None:
-        """Where the quotes are, or None unless each opens a cell, closes one or is doubled."""
+        """Where the quotes are that open a cell, close one or are doubled. None if unclear."""
         if not self._layout.dialect.quotes or b'"' not in block:
             return np.empty(0, np.intp)
         padded = np.frombuffer(b"\n" + block + b"\n", np.uint8)
         quotes = np.flatnonzero(padded == _QUOTE)
         neighbours = np.concatenate([padded[quotes[::2] - 1], padded[quotes[1::2] + 1]])
-        return quotes - 1 if self._is_boundary[neighbours].all() else None
+        if self._is_boundary[neighbours].all():
+            return quotes - 1
+        # As in 5" disk: where no quote can open a cell, all are ordinary characters.
+        before = padded[quotes - 1]
+        may_open = self._is_boundary[before] | np.isin(before, _SPACE_ENDS)
+        return None if may_open.any() else np.empty(0, np.intp)
 
     def _table(self, block: bytes, *, quoted: bool) -> dict[str, pa.Array] | None:
         read = csv.ReadOptions(
@@ -77,14 +89,22 @@ class ArrowParser:
             return None
         return {name: table[name].combine_chunks() for name in table.column_names}
 
-    def _has_other_lines(self, columns: dict[str, pa.Array]) -> bool:
+    def _has_other_lines(self, block: bytes, columns: dict[str, pa.Array]) -> bool:
         """Whether a row may be an empty one, or a header or title that has come again."""
         if not all(byte_lengths(column).all() for column in columns.values()):
             return True
+        if not self._layout.header_text or not _may_hold(block, self._telltales):
+            return False
         return all(
             flags_of(pc.is_in(_plain(pc.unique(column)), self._header_words)).any()
             for column in columns.values()
         )
+
+
+def _may_hold(block: bytes, texts: list[str]) -> bool:
+    """A quick look for the texts in any letter case, which can rule out only ASCII ones."""
+    lowered = block.lower()
+    return any(not text.isascii() or text.strip().lower().encode() in lowered for text in texts)
 
 
 def _plain(texts: pa.Array) -> pa.Array:
@@ -95,11 +115,11 @@ def _printable(word: str) -> str:
     return word.encode(errors="replace").decode()
 
 
-def _end_of_closed_lines(block: bytes, quotes: NDArray[np.intp]) -> int:
+def _line_ends(block: bytes, quotes: NDArray[np.intp], *, enclosed: bool) -> NDArray[np.intp]:
+    """Where the line ends are that stand inside quotes, or those outside."""
     data = np.frombuffer(block, np.uint8)
     ends = np.flatnonzero((data == _FEED) | (data == _RETURN))
-    outside = ends[np.searchsorted(quotes, ends) % 2 == 0]
-    return int(outside[-1]) + 1 if len(outside) else 0
+    return ends.compress(np.searchsorted(quotes, ends) % 2 == enclosed)
 
 
 def _has_spaces_inside(block: bytes, quotes: NDArray[np.intp]) -> bool:

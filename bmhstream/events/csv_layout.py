@@ -103,7 +103,8 @@ class _Sniffer:
         declared = self._sep_line["delimiter"] if self._sep_line else None
         start = self._sep_line.end() if self._sep_line else 0
         for delimiter in self._form.delimiter or declared or _DELIMITERS:
-            dialect = Dialect(delimiter, not self._form.no_quotes)
+            quotes = self._form.quotes
+            dialect = Dialect(delimiter, quotes is not False, quotes is None and delimiter in "\t|")
             records = split_records(self._text, dialect, final=True)
             filled = (record for record in records if record.end > start and not record.is_blank)
             yield _Sample(dialect, list(islice(filled, _SAMPLE_RECORDS)))

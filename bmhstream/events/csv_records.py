@@ -16,6 +16,8 @@ _QUOTE_HINT = "(--no-quotes reads quotes as ordinary characters)"
 class Dialect(NamedTuple):
     delimiter: str
     quotes: bool = True
+    # Files with tabs or pipes are often written without quoting, whatever their cells hold.
+    quotes_in_doubt: bool = False
 
 
 class Record(NamedTuple):

@@ -7,7 +7,7 @@ from bmhstream.errors import InputError
 from bmhstream.events.arrays import text_array
 from bmhstream.events.csv_arrow import ArrowParser
 from bmhstream.events.csv_layout import Layout, named_width, read_layout
-from bmhstream.events.csv_records import Record, split_records
+from bmhstream.events.csv_records import Dialect, Record, split_records
 from bmhstream.events.limits import MAX_LINE_BYTES
 from bmhstream.events.lines import LINE_LIMIT, TextWindow, decoded, encoded
 from bmhstream.events.names import NO_WEIGHT_NOTICE, find_columns, plain_name
@@ -71,6 +71,8 @@ class _Reader:
             end = record.end
             if record.is_blank or record.text in layout.titles:
                 continue
+            if layout.dialect.quotes_in_doubt and '"' in record.text:
+                self._refuse_if_several_rows(record)
             if not self._is_header(record):
                 records.append(record)
                 continue
@@ -79,6 +81,19 @@ class _Reader:
                 self._adopt(self._layout_under(record))
                 break
         return self._rows(records, layout), len(encoded(text[:end]))
+
+    def _refuse_if_several_rows(self, record: Record) -> None:
+        """Two stray quotes would silently make one cell of all the rows between them."""
+        unquoted = Dialect(self._layout.dialect.delimiter, quotes=False)
+        lines = [line for line in split_records(record.text, unquoted) if not line.is_blank]
+        if len(lines) > 1 and not any(_width_fault(line, self._layout) for line in lines):
+            raise InputError(
+                f"{self._place(record)}: a quote here is ambiguous: the next {len(lines)} lines "
+                "are one row with --quotes, and a row each with --no-quotes"
+            )
+
+    def _place(self, record: Record) -> str:
+        return self._window.place_of_line(self._window.line + record.line)
 
     def _is_header(self, record: Record) -> bool:
         """All the names again in any order, or those in use again in their places."""
@@ -95,9 +110,8 @@ class _Reader:
 
     def _layout_under(self, header: Record) -> Layout:
         width = named_width(header.cells)
-        place = self._window.place_of_line(self._window.line + header.line)
         return self._layout._replace(
-            columns=find_columns(self._fields, header.cells[:width], place),
+            columns=find_columns(self._fields, header.cells[:width], self._place(header)),
             names=header.cells,
             header_text=header.text,
             least_width=width,
@@ -121,8 +135,7 @@ class _Reader:
         }
 
         def origin(index: int) -> Origin:
-            place = self._window.place_of_line(self._window.line + records[index].line)
-            return Origin(place, records[index].text, layout.header_text)
+            return Origin(self._place(records[index]), records[index].text, layout.header_text)
 
         return Rows(columns, faults, origin)
 

@@ -44,7 +44,7 @@ class Ingestion:
         self._interrupted = False
 
     def run(self, paths: list[str]) -> None:
-        ledger = Ledger(self.committer.store, self.fields, self.form)
+        ledger = Ledger(self.committer.path, self.committer.store, self.fields, self.form)
         if self.again:
             this_round = ledger.begin_round(paths)
             # Shards fed by pipes would all have this one position, and seem to share a source.

@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from bmhstream.events.marks import (
@@ -29,21 +30,16 @@ _MOST_EARLIER_MARKS = 8
 class Account:
     """One input's position: as it is stored, and as the events read so far would make it."""
 
-    def __init__(self, name: str, stored: Any, source: Source, form: Form, round_: str) -> None:
+    def __init__(self, name: str, stored: Any, details: dict[str, Any]) -> None:
+        """`details` are the entries of a mark that describe the input and not its events."""
         self.name = name
         self.stored = stored
         self.marks = marks_in(stored)
         self.fingerprint = Fingerprint()
         self.skipped = 0
         self.finished = False
-        self.is_pipe = not isinstance(source, FileSource)
-        self._details: dict[str, Any] = {"round": round_}
-        if isinstance(source, FileSource):
-            length = source.status.st_size
-            self._details.update(inode=inode_of(source), length=length)
-            self._details.update(end=end_of(source, length), stamp=stamp_of(source, form))
-        else:
-            self._details.update(process=os.getpid())
+        self.is_pipe = "process" in details
+        self._details = details
         self._earlier = self.marks[:_MOST_EARLIER_MARKS]
         self._confirmed: Mark | None = None
         self._known_events = self._settled = self._buckets = 0
@@ -104,8 +100,8 @@ class Round(NamedTuple):
 class Ledger:
     """The positions of all inputs that are read with one choice of columns."""
 
-    def __init__(self, store: SketchStore | None, fields: Fields, form: Form) -> None:
-        self._store, self._form = store, form
+    def __init__(self, path: Path, store: SketchStore | None, fields: Fields, form: Form) -> None:
+        self._store_path, self._store, self._form = os.path.realpath(path), store, form
         self.is_keyed_by_path = form.text and fields.as_key is None
         columns = fields.columns()
         choice = [plain_name(columns.get(role, "")) for role in ("key", "element", "weight")]
@@ -134,7 +130,21 @@ class Ledger:
         else:
             path = os.path.realpath(source.name)
         name = self._prefix + os.fsencode(path).decode(errors="backslashreplace")
-        return Account(name, self._position(name), source, self._form, self._round)
+        stored = self._position(name)
+        details: dict[str, Any] = {"round": self._round}
+        if isinstance(source, FileSource):
+            # A growing file has to be seen no shorter than any other ingest has seen it.
+            source.refresh()
+            length = source.status.st_size
+            details.update(inode=inode_of(source), length=length, end=end_of(source, length))
+            details.update(stamp=stamp_of(source, self._form), route=self._route(source))
+        else:
+            details.update(process=os.getpid())
+        return Account(name, stored, details)
+
+    def _route(self, source: FileSource) -> str:
+        """The way from the store to the file, which stays when both are copied elsewhere."""
+        return short_digest(os.path.relpath(os.path.realpath(source.name), self._store_path))
 
     def candidates(self, source: Source, account: Account) -> Candidates:
         latest = account.marks[0] if account.marks else None
@@ -147,7 +157,8 @@ class Ledger:
             return Candidates(latest, [], [])
         renamed = [
             mark
-            for name, mark in self._by_inode.get(tuple(inode_of(source)), ())
+            for clue in (tuple(inode_of(source)), self._route(source))
+            for name, mark in self._by_clue.get(clue, ())
             if name != account.name and end_of(source, mark.length) == mark.end
         ]
         return Candidates(latest, account.marks[1:], renamed)
@@ -167,10 +178,12 @@ class Ledger:
         return [(name, mark) for name in ours for mark in marks_in(positions[name])]
 
     @cached_property
-    def _by_inode(self) -> dict[tuple[int, ...], list[tuple[str, Mark]]]:
-        marks = defaultdict(list)
+    def _by_clue(self) -> dict[object, list[tuple[str, Mark]]]:
+        """The marks by what a file keeps when its name changes: its inode, or its route."""
+        marks: dict[object, list[tuple[str, Mark]]] = defaultdict(list)
         for name, mark in self._all_marks:
             marks[tuple(mark.inode)].append((name, mark))
+            marks[mark.route].append((name, mark))
         return marks
 
     @cached_property

@@ -44,8 +44,10 @@ class Mark:
     steps: str
     first: list[int]
     last: list[int]
-    # Of a file: its device and inode, its length with a digest of its last bytes, and `stamp_of`.
+    # Of a file: its device and inode, a digest of its path from the store, its length, a digest
+    # of its last bytes, and `stamp_of`.
     inode: list[int] = field(default_factory=list)
+    route: str = ""
     length: int = 0
     end: str = ""
     stamp: str = ""

@@ -40,6 +40,6 @@ class Form(NamedTuple):
     decimal: DecimalMark | None = None
     header: bool | None = None
     skip_lines: int = 0
-    no_quotes: bool = False
+    quotes: bool | None = None
     text: bool = False
     shingle: int = 1

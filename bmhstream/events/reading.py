@@ -16,7 +16,7 @@ from bmhstream.events.lines import TextWindow
 from bmhstream.events.numbers import NumberReader
 from bmhstream.events.options import Fields, Form, Notify, silently
 from bmhstream.events.prose import word_events
-from bmhstream.events.rows import Events, Rows
+from bmhstream.events.rows import BadRow, Events, Origin, Rows
 from bmhstream.events.sources import Source
 from bmhstream.events.validation import checked_events
 from bmhstream.keys import checked_key
@@ -43,12 +43,17 @@ def document_key(name: str) -> str:
 
 
 def _prose_events(part: Part, fields: Fields, form: Form, notify: Notify) -> Events:
+    """A text that cannot be read is one bad row."""
+    key = fields.as_key or document_key(part.name)
     try:
         window = TextWindow(part.name, utf8_chunks(part, form.encoding, notify))
+        return word_events(window, key, form.shingle)
     except BinaryFileError:
         notify(f"{part.name}: left out, as it is not text")
         return Events.none()
-    return word_events(window, fields.as_key or document_key(part.name), form.shingle)
+    except InputError as error:
+        reason = str(error).removeprefix(part.name).lstrip(",: ")
+        return Events.none()._replace(bad_rows=[BadRow(Origin(part.name, part.name), reason, 0)])
 
 
 def _table_events(part: Part, fields: Fields, form: Form, notify: Notify) -> Iterator[Events]:

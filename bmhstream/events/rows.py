@@ -44,8 +44,8 @@ class BadRow(NamedTuple):
     events_before: int
 
     def __str__(self) -> str:
-        row = f" in {shown(self.origin.text)}" if self.origin.text else ""
-        return f"{self.origin.place}: {self.reason}{row}"
+        place, text, _ = self.origin
+        return f"{place}: {self.reason}" + ("" if text in ("", place) else f" in {shown(text)}")
 
 
 class Events(NamedTuple):

@@ -33,7 +33,7 @@ _MAGIC_BYTES = 8
 
 
 class FileSource:
-    """A file as it was when opened: what is appended later is left for the next run."""
+    """A file as it was when opened or refreshed. What is appended later is not read."""
 
     def __init__(self, name: str, descriptor: int) -> None:
         self.name = name
@@ -44,6 +44,9 @@ class FileSource:
     def open(self) -> io.RawIOBase:
         """A new stream from the first byte."""
         return _SourceStream(self, self.status.st_size)
+
+    def refresh(self) -> None:
+        self.status = os.fstat(self._descriptor)
 
     def read_at(self, offset: int, count: int) -> bytes:
         data = os.pread(self._descriptor, max(min(count, self.status.st_size - offset), 0), offset)
@@ -135,6 +138,8 @@ class _SourceStream(io.RawIOBase):
 def open_source(path: str) -> Iterator[Source]:
     with ExitStack() as stack:
         if path == STANDARD_INPUT:
+            if sys.stdin is None:
+                raise InputError("standard input is closed")
             name, stream = "standard input", sys.stdin.buffer
         else:
             name, stream = path, stack.enter_context(open(path, "rb"))

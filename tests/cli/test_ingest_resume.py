@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import shutil
 from pathlib import Path
 
 import pyarrow as pa
@@ -122,6 +123,16 @@ def test_a_rotated_log_is_known_under_its_new_name(ingest):
     LOG.write_text(csv_text(EVENTS[60:]))
     ingest()
     ingest("log.csv.1")
+    assert stored("s") == signatures_of(EVENTS)
+
+
+def test_a_store_that_was_copied_with_its_files_still_knows_them(ingest, monkeypatch):
+    LOG.write_text(csv_text(EVENTS[:40]))
+    ingest()
+    shutil.copytree("s", "elsewhere/s")
+    monkeypatch.chdir("elsewhere")
+    LOG.write_text(csv_text(EVENTS))
+    ingest()
     assert stored("s") == signatures_of(EVENTS)
 
 

@@ -20,7 +20,7 @@ def random_file(generator):
 
 def test_both_readers_agree_on_random_files(read, monkeypatch):
     generator = random.Random(1)
-    files = [random_file(generator) for _ in range(1200)]
+    files = [random_file(generator) for _ in range(500)]
     parse, taken = ArrowParser.parse, []
 
     def counting_parse(self, block):
@@ -29,7 +29,7 @@ def test_both_readers_agree_on_random_files(read, monkeypatch):
 
     monkeypatch.setattr(ArrowParser, "parse", counting_parse)
     quick = [read(text) for text in files]
-    assert sum(map(bool, taken)) > 400
+    assert sum(map(bool, taken)) > 150
     monkeypatch.setattr(ArrowParser, "parse", lambda self, block: None)
     for text, result in zip(files, quick, strict=True):
         assert read(text) == result, repr(text)

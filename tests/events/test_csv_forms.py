@@ -171,7 +171,17 @@ def test_two_columns_of_one_name_are_refused(refusal):
 def test_quotes_can_be_ordinary_characters(read, reads_clean):
     text = 'key\telement\n"Weird Al" Yankovic\t"x\n'
     assert "--no-quotes" in read(text).bad[0]
-    reads_clean(text, no_quotes=True, events=[('"Weird Al" Yankovic', '"x', 1.0)])
+    reads_clean(text, quotes=False, events=[('"Weird Al" Yankovic', '"x', 1.0)])
+
+
+def test_stray_quotes_in_a_tab_file_do_not_swallow_the_rows_between_them(refusal, reads_clean):
+    events = [("a", '"', 5.0), ("a", "the", 3.0), ("b", '"', 7.0)]
+    text = lines(["key\telement\tweight", *(f"{k}\t{e}\t{w}" for k, e, w in events)])
+    assert "line 2: a quote here is ambiguous" in refusal(text)
+    reads_clean(text, quotes=False, events=events)
+    reads_clean(text, quotes=True, events=[("a", "\t5.0\na\tthe\t3.0\nb\t", 7.0)])
+    broken = [("a", "two\nlines", 1.0)]
+    reads_clean(csv_text(broken, delimiter="\t"), events=broken)
 
 
 BAD_ROWS = {

@@ -57,6 +57,7 @@ def test_long_numbers_are_never_rounded(reads_clean, largest):
     reads_clean(json_lines(objects), events=[(str(n), str(n), 1.0) for n in numbers])
 
 
+@pytest.mark.parametrize("any_block_size", [1024, 1 << 20], indirect=True)
 def test_a_weight_that_first_comes_late_is_used(reads_clean):
     events = [("a", "x", 1.0)] * 150 + [("a", "y", 5.0)]
     objects = [{"key": "a", "element": "x"}] * 150 + [{"key": "a", "element": "y", "Weight": 5}]
@@ -123,6 +124,7 @@ def test_csv_that_starts_with_a_bracket_is_not_json(reads_clean):
     reads_clean("{1-2},x\n", header=False, events=[("{1-2}", "x", 1.0)])
 
 
+@pytest.mark.parametrize("any_block_size", [1 << 20], indirect=True)
 def test_pyarrow_and_python_agree_on_random_records(read, monkeypatch):
     generator = random.Random(2)
     values = [

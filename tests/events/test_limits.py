@@ -38,5 +38,5 @@ def test_json_nesting(read, reads_clean, refusal):
         assert "nested deeper than the limit" in refusal(f"[{nested(depth)}]")
 
 
-def test_words(refusal):
-    assert "a word is longer" in refusal("x" * (MAX_ELEMENT_BYTES + 1), text=True)
+def test_words(read):
+    assert "a word is longer" in read("x" * (MAX_ELEMENT_BYTES + 1), text=True).bad[0]

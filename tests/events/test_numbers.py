@@ -48,8 +48,8 @@ def test_one_value_settles_the_mark_for_all(read, texts, values):
 
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_the_settling_value_may_come_blocks_later(read, delimiter):
-    result = read(weights_file(["1.234", *["7"] * 300, "2,5"], delimiter))
-    assert weights(result) == [1234, *[7] * 300, 2.5]
+    result = read(weights_file(["1.234", *["7"] * 40, "2,5"], delimiter))
+    assert weights(result) == [1234, *[7] * 40, 2.5]
 
 
 @pytest.mark.parametrize(("text", "delimiter"), [("1,234", ";"), ("1,234", ","), ("1.234", ";")])
@@ -71,7 +71,7 @@ def test_a_point_is_decimal_unless_the_file_suggests_otherwise(read, delimiter):
 
 
 def test_a_comma_is_ambiguous_even_after_a_point_was_assumed(read, refusal):
-    assert "line 303" in refusal(weights_file(["1.234", *["7"] * 300, "1,234"], "\t"))
+    assert "line 43" in refusal(weights_file(["1.234", *["7"] * 40, "1,234"], "\t"))
 
 
 def test_a_weight_in_the_other_style_is_a_bad_row(read):

@@ -32,3 +32,9 @@ def test_a_binary_file_is_left_out_with_a_notice(read):
     result = read(bytes(range(256)), "logo.png", text=True)
     assert result.events == []
     assert result.notices == ["logo.png: left out, as it is not text"]
+
+
+def test_a_text_with_a_stray_byte_is_one_bad_row(read):
+    result = read("caf\u00e9 au lait\n".encode() + b"th\xe9\n", "doc.txt", text=True)
+    assert result.events == []
+    assert result.bad[0].startswith("doc.txt: line 2: the text is not valid UTF-8")
