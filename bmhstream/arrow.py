@@ -47,7 +47,7 @@ def _fill_ids(array: Any, ids: Ids) -> None:
     if kind in _TEXT_OFFSETS:
         _, offsets, text = array.buffers()
         bounds = np.frombuffer(offsets, _TEXT_OFFSETS[kind], array.offset + len(array) + 1)
-        _core.text_ids(text or b"", np.require(bounds[array.offset :], None, "A"), ids)
+        _core.text_ids(text or b"", _core.plain(bounds[array.offset :], bounds.dtype), ids)
     elif kind in (pa.string_view(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
         _fill_ids(array.cast(pa.large_binary()), ids)
     elif pa.types.is_dictionary(kind):
@@ -67,7 +67,7 @@ def weight_column(column: Any) -> Floats:
     if column.null_count:
         raise _core.bad_weight("missing", _first_null(column))
     if is_number(column.type):
-        return np.require(numbers(column), np.float64, "CA")
+        return _core.plain(numbers(column), np.float64)
     # Arrow's own cast of decimals does not always give the nearest float; parsing their text does.
     if pa.types.is_decimal(column.type):
         return weight_column(column.cast(pa.string()).cast(pa.float64()))

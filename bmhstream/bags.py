@@ -1,5 +1,6 @@
 """Many bags in columns, for keyed streams that cannot afford a sketch object for each key."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from bmhstream import _core
-from bmhstream._core import Floats, Ids, Integers
+from bmhstream._core import Floats, Ids, Integers, plain
 from bmhstream.columns import element_ids, weight_values
 from bmhstream.errors import ParameterError
 from bmhstream.keys import key_codes
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
+from bmhstream.tasks import map_ahead
 
 # Less than this is done before a thread has started.
 _BAGS_PER_TASK = 64
@@ -34,21 +36,19 @@ class Bags:
         """Put each event into the bag that its code numbers, keeping their order."""
         if not len(codes) == len(ids) == len(weights):
             raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
-        events = _plain(codes, np.int64), *_entries(ids, weights)
+        codes, (ids, weights) = plain(codes, np.int64), _entries(ids, weights)
         parts = _ranges(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
         counts = np.zeros((len(parts), count), np.int64)
         for row, part in zip(counts, parts, strict=True):
-            row += np.bincount(events[0][part], minlength=count)
+            row += np.bincount(codes[part], minlength=count)
         offsets = np.zeros(count + 1, np.int64)
         np.cumsum(counts.sum(axis=0), out=offsets[1:])
-        bags = cls(offsets, np.empty_like(events[1]), np.empty_like(events[2]))
+        bags = cls(offsets, np.empty_like(ids), np.empty_like(weights))
         cursors = offsets[:-1] + counts.cumsum(axis=0) - counts
 
         def scatter(task: int) -> None:
-            part_codes, part_ids, part_weights = (column[parts[task]] for column in events)
-            _core.scatter_events(
-                cursors[task], bags.ids, bags.weights, part_codes, part_ids, part_weights
-            )
+            events = codes[parts[task]], ids[parts[task]], weights[parts[task]]
+            _core.scatter_events(cursors[task], bags.ids, bags.weights, *events)
 
         _share_out(scatter, range(len(parts)), threads)
         return bags
@@ -70,7 +70,7 @@ class Bags:
 
     def lower(self, params: Params, signatures: Floats, threads: int = 1) -> None:
         """Lower row `i` of `signatures` by bag `i`, whose repeats keep their largest weight."""
-        offsets, entries = _plain(self.offsets, np.int64), _entries(self.ids, self.weights)
+        offsets, entries = plain(self.offsets, np.int64), _entries(self.ids, self.weights)
         if len(signatures) != len(self):
             raise ValueError(f"{len(signatures)} signatures do not fit {len(self)} bags")
 
@@ -126,15 +126,17 @@ def _share_out(work: Callable[[Any], None], tasks: Sequence[Any], threads: int) 
     if len(tasks) == 1:
         work(tasks[0])
         return
-    from concurrent.futures import ThreadPoolExecutor
+    waiting = iter(tasks)
 
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, tasks))
+    def take_tasks(_: int) -> None:
+        try:
+            for task in waiting:
+                work(task)
+        finally:
+            deque(waiting, 0)  # after an error, the other threads stop too
 
-
-def _plain(values: Any, dtype: Any) -> Any:
-    return np.require(values, dtype, "CA")
+    list(map_ahead(take_tasks, range(min(threads, len(tasks))), threads))
 
 
 def _entries(ids: Ids, weights: Floats) -> tuple[Ids, Floats]:
-    return _plain(ids, np.uint64), _plain(weights, np.float64)
+    return plain(ids, np.uint64), plain(weights, np.float64)

@@ -3,9 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmhstream import codec, estimates
-from bmhstream._core import Floats, Ids
+from bmhstream._core import Floats
 from bmhstream.errors import FormatError, IncompatibleError
 from bmhstream.params import Params, checked_integer, checked_params
 
@@ -15,6 +16,7 @@ _KIND = "bmhstream.bbit"
 class BBitSignature:
     """A packed b-bit signature. Get one from `StreamingSketch.bbit` or `from_bytes`."""
 
+    __module__ = "bmhstream"  # pickles store this, so it has to be the public name
     __slots__ = ("_bits", "_packed", "_params")
 
     def __init__(self, params: Params, bits: int, packed: bytes) -> None:
@@ -93,7 +95,7 @@ class BBitSignature:
         return f"<BBitSignature size={self.size} bits={self._bits}>"
 
 
-def _mix(words: Ids) -> Ids:
+def _mix(words: NDArray[Any]) -> NDArray[Any]:
     """The finaliser of SplitMix64: the paper's generator seeded with a component."""
     words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)

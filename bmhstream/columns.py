@@ -15,8 +15,6 @@ from bmhstream._core import Floats, Ids
 from bmhstream.errors import InputError, WeightError
 from bmhstream.params import MAX_WEIGHT
 
-Element = str | bytes | int | np.integer[Any]
-
 _UINT64, _INT64, _FLOAT64 = np.dtype(np.uint64), np.dtype(np.int64), np.dtype(np.float64)
 
 
@@ -66,7 +64,7 @@ def element_ids(elements: Any) -> Ids:
     if isinstance(column, list):
         return _read_list(column, np.empty(len(column), np.uint64), _core.read_elements, element_id)
     if isinstance(column, np.ndarray):
-        return np.ascontiguousarray(whole_numbers(column, "an element"), np.uint64)
+        return _core.plain(whole_numbers(column, "an element"), np.uint64)
     from bmhstream import arrow
 
     return arrow.element_ids(column)
@@ -89,7 +87,7 @@ def _weight_column(weights: Any, count: int) -> Floats:
     elif isinstance(column, np.ndarray):
         if column.dtype.kind not in "biuf":
             raise TypeError(f"weights must be numbers, not {column.dtype}")
-        values = np.require(column, np.float64, "CA")
+        values = _core.plain(column, np.float64)
     else:
         from bmhstream import arrow
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from bmhstream import codec, estimates
-from bmhstream._core import Core, EventBuffer, Floats
+from bmhstream._core import Core, EventBuffer, Floats, plain
 from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
@@ -26,6 +26,7 @@ class StreamingSketch(EventBuffer):
     ("max") or adds up ("sum"). `grid` is "float32", "binary" or a `geometric_grid`.
     """
 
+    __module__ = "bmhstream"  # pickles store this, so it has to be the public name
     __slots__ = ("__weakref__", "_core", "_lock", "_params", "_taken")
 
     def __init__(
@@ -179,7 +180,7 @@ class StreamingSketch(EventBuffer):
         ids, weights = event_columns(snapshot.ids, snapshot.weights)
         signature = snapshot.signature if self.repeats == "max" else None  # totals say it all
         if signature is not None:
-            signature = np.require(signature, np.float64, "CA")
+            signature = plain(signature, np.float64)
         with self._lock:
             self._flush()
             self._core.update(ids, weights, signature)

@@ -21,3 +21,29 @@ def each_backend(request):
     _core.use_backend(request.param)
     yield request.param
     _core.use_backend(before)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-services",
+        action="store_true",
+        help="fail the Kafka and Spark tests that would be skipped",
+    )
+
+
+def _refuse_skip(node, report):
+    service = any(name in node.keywords for name in ("kafka", "spark"))
+    if report.skipped and service and node.config.getoption("--require-services"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped, which --require-services forbids: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _refuse_skip(item, (yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _refuse_skip(collector, (yield))

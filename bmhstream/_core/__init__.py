@@ -12,6 +12,7 @@ from bmhstream._core.library import (
     backend,
     bad_weight,
     check_weights,
+    plain,
     use_backend,
 )
 from bmhstream._core.sketch import Core
@@ -28,6 +29,7 @@ __all__ = [
     "bad_weight",
     "check_weights",
     "lower_bags",
+    "plain",
     "read_elements",
     "read_weights",
     "reduce_bags",

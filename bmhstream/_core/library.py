@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from bmhstream._native import ffi, lib
 from bmhstream.errors import ParameterError, WeightError
@@ -60,6 +60,11 @@ def c_params(params: Params) -> Any:
         "bmh_params *",
         (params.seed, params.size, params.repeats == "sum", *grid_range(params.grid)),
     )
+
+
+def plain(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+    """An array that C can read, copied only if need be."""
+    return np.require(values, dtype, ["C", "A"])
 
 
 def bad_weight(weight: object, position: int | None = None) -> WeightError:

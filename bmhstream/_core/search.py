@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import FLOATS, IDS, Floats, view
+from bmhstream._core.library import FLOATS, IDS, Floats, plain, view
 from bmhstream._native import ffi, lib
 
 Words = NDArray[np.uint64]
@@ -28,7 +28,7 @@ def row_words(size: int) -> int:
 def make_rows(signatures: Floats) -> Words:
     count, size = signatures.shape
     rows = np.empty((PLANES, count, row_words(size)), np.uint64)
-    signatures = np.require(signatures, np.float64, "CA")
+    signatures = plain(signatures, np.float64)
     lib.bmh_make_rows(view(FLOATS, signatures), count, size, view(IDS, rows))
     return rows
 
@@ -38,7 +38,7 @@ def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
     if rows.shape != (PLANES, count, row_words(size)) or not 0 < width <= bands * width <= size:
         raise ValueError("the bands do not fit the rows")
     hashes = np.empty((count, bands), np.uint32)
-    rows = np.require(rows, np.uint64, "CA")
+    rows = plain(rows, np.uint64)
     lib.bmh_hash_bands(view(IDS, rows), count, size, bands, width, view(_COUNTS, hashes))
     return hashes
 

@@ -14,10 +14,10 @@ from bmhstream.store.head import NO_SLOT
 from bmhstream.store.names import name_of
 from bmhstream.store.records import FREE, LARGE, NO_CELL, Record
 from bmhstream.store.rows import Rows
-from bmhstream.store.tasks import thread_count
 from bmhstream.store.totals import Totals
 from bmhstream.store.transaction import META_TABLE, Transaction
 from bmhstream.store.writing import bounded_runs, keys_per_group
+from bmhstream.tasks import thread_count
 
 
 class CheckResult(NamedTuple):

@@ -18,8 +18,8 @@ from bmhstream.store.gate import Gate, InUseError, Lease
 from bmhstream.store.head import Head
 from bmhstream.store.lmdb_file import inspect, require_ours
 from bmhstream.store.pages import verify_pages
-from bmhstream.store.tasks import address_limit
 from bmhstream.store.transaction import META_TABLE, TABLES, Transaction, read_head
+from bmhstream.tasks import address_limit
 
 T = TypeVar("T")
 

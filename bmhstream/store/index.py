@@ -91,7 +91,7 @@ def update(transaction: Transaction, slots: Integers, old_rows: Words, new_rows:
     stored = distinct(*(_addresses(*each, layout.buckets).ravel() for each in touched))
 
     bands, entries = _load(transaction, stored)
-    stays = ~np.isin(_by_band(bands, entries), _by_band(gone_bands, gone), kind="sort")
+    stays = ~np.isin(_slots_under(bands, entries), _slots_under(gone_bands, gone), kind="sort")
     bands = np.concatenate([bands[stays], added_bands])
     entries = np.concatenate([entries[stays], added])
     written = distinct(stored, (every_band << 32 | fresh).ravel())
@@ -150,8 +150,10 @@ def _entries(slots: Integers, hashes: Counts, chosen: NDArray[np.bool_]) -> tupl
     return bands, hashes[chosen].astype(np.uint64) << 32 | slots[rows].astype(np.uint64)
 
 
-def _by_band(bands: Integers, entries: Words) -> Integers:
-    return bands << 32 | (entries & _LOW).astype(np.int64)
+def _slots_under(tags: Integers, entries: Words) -> Integers:
+    """One word for each entry: its band or bucket above its slot."""
+    tagged: Integers = tags << 32 | (entries & _LOW).astype(np.int64)
+    return tagged
 
 
 def _load(transaction: Transaction, addresses: Integers) -> tuple[Integers, Words]:
@@ -164,7 +166,7 @@ def _load(transaction: Transaction, addresses: Integers) -> tuple[Integers, Word
 
 def _bucket_values(addresses: Integers, homes: Integers, entries: Words) -> list[bytes]:
     """For each of the ascending addresses, the entries whose home it is, by slot."""
-    order = np.argsort(addresses.searchsorted(homes) << 32 | (entries & _LOW).astype(np.int64))
+    order = np.argsort(_slots_under(addresses.searchsorted(homes), entries))
     data = entries[order].astype("<u8").tobytes()
     bounds = [*(8 * homes[order].searchsorted(addresses)).tolist(), len(data)]
     return [data[start:stop] for start, stop in pairwise(bounds)]

@@ -69,7 +69,7 @@ def _scan(
 
 def _beyond_chance(size: int, planes: int) -> int:
     """A bound that only a few unrelated keys in a million reach."""
-    mean = size / 16**planes
+    mean = size / 16.0**planes
     return math.ceil(mean + 4.5 * math.sqrt(mean) + 2)
 
 
@@ -79,7 +79,7 @@ def _other_keys(transaction: Transaction, known: set[str], own_slot: int | None)
     start: bytes | None = b""
     while start is not None:
         keys, slots, start = transaction.keys_from(start, 64)
-        filled = rows.read(np.array(slots, np.int64)).any(axis=(0, 2))
+        filled = np.count_nonzero(rows.read(np.array(slots, np.int64)), axis=(0, 2))
         for key, slot, has_weight in zip(keys, slots, filled, strict=True):
             if has_weight and slot != own_slot and key not in known:
                 yield key

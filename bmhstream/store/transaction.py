@@ -25,7 +25,7 @@ from bmhstream.store.records import (
     decode_signatures,
 )
 from bmhstream.store.table import Table, number_keys
-from bmhstream.store.tasks import thread_count
+from bmhstream.tasks import thread_count
 
 META_TABLE = "bmhstream"
 # One for each plane, as LMDB fills pages only when appending at the very end of a table.

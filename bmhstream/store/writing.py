@@ -16,10 +16,10 @@ from bmhstream.store.names import name_of
 from bmhstream.store.records import Record
 from bmhstream.store.rows import Rows
 from bmhstream.store.slots import Assignment, release
-from bmhstream.store.tasks import map_ahead, thread_count
 from bmhstream.store.totals import ENTRIES_PER_BUCKET, in_bucket_order
 from bmhstream.store.transaction import Transaction
 from bmhstream.store.update import Update
+from bmhstream.tasks import map_ahead, thread_count
 
 # A group's bounds, which keep its arrays in the processor's cache and the heap flat.
 _GROUP_ENTRIES = 2**17

@@ -27,7 +27,7 @@ def element_processes(
 
 
 def step(heap: list[PoissonProcess], tree: MaxTree) -> None:
-    """Split or advance the process with the smallest point, and apply the points that this makes."""
+    """Split or advance the process with the smallest point, and apply the points that result."""
     process = heapq.heappop(heap)
     if process.splittable():
         successors = process.split()
