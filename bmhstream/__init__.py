@@ -24,11 +24,14 @@ if TYPE_CHECKING:
     from bmhstream.params import geometric_grid
     from bmhstream.search.results import Match, Pair
     from bmhstream.sketch import StreamingSketch
-    from bmhstream.store import SketchStore
+    from bmhstream.store import Batch, CheckResult, MergeResult, SketchStore
 else:
     # Loaded on first use, so that `--help` and shell completion need not wait for numpy.
     _MODULES = {
         "BBitSignature": "bbit",
+        "Batch": "store",
+        "CheckResult": "store",
+        "MergeResult": "store",
         "Match": "search.results",
         "Pair": "search.results",
         "SketchStore": "store",
@@ -50,11 +53,14 @@ else:
 
 __all__ = [
     "BBitSignature",
+    "Batch",
     "BmhstreamError",
+    "CheckResult",
     "FormatError",
     "IncompatibleError",
     "InputError",
     "Match",
+    "MergeResult",
     "MissingExtraError",
     "Pair",
     "ParameterError",

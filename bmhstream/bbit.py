@@ -99,4 +99,5 @@ def _mix(words: NDArray[Any]) -> NDArray[Any]:
     """The finaliser of SplitMix64: the paper's generator seeded with a component."""
     words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)
-    return words ^ words >> 31
+    words ^= words >> 31
+    return words

@@ -70,7 +70,13 @@ def against_numpy(store: SketchStore) -> Iterator[Row]:
     keys, stranger = sample_keys(store, 200), StreamingSketch(SIZE)
     stranger.add("unlike any key")
     store.build_index(THRESHOLD)
+
+    def first_scan(key: str) -> object:
+        with SketchStore(store.path, readonly=True) as fresh:
+            return fresh.similar(key, exact=True)
+
     jobs = {
+        "first": each(first_scan, keys[:3]),
         "numpy": each(lambda key: (matrix == store.signature(key)).sum(1), keys[:3]),
         "scan": each(partial(store.similar, exact=True), keys[:10]),
         "stranger": each(partial(store.similar, exact=True), [stranger]),
@@ -79,6 +85,7 @@ def against_numpy(store: SketchStore) -> Iterator[Row]:
     seconds = best_seconds(jobs)
     numpy, among = seconds["numpy"] / 3, f"among {len(store):,} keys, against the numpy scan"
     yield row(f"exact top 10 {among}", seconds["scan"] / 10, numpy)
+    yield row("the same as the first scan after opening", seconds["first"] / 3, numpy)
     yield row("the same for a bag that is like no key", seconds["stranger"], numpy)
     found = recall(store, keys, jobs["index"]())
     yield row(f"indexed query {among} ({found})", seconds["index"] / len(keys), numpy)
