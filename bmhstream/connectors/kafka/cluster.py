@@ -94,9 +94,9 @@ class Cluster:
         return BrokerError(f"cannot read {self.topic!r} from {self.brokers}: {self._told(error)}")
 
     def silence(self) -> UnreachableError:
-        cause = f" ({self._trouble})" if self._trouble else ""
+        cause = self._trouble or "if they need TLS or SASL, give --properties"
         return UnreachableError(
-            f"cannot reach the brokers at {self.brokers}: no answer in {self.timeout:g} s{cause}"
+            f"cannot reach the brokers at {self.brokers}: no answer in {self.timeout:g} s ({cause})"
         )
 
     def complain(self, error: KafkaError) -> None:

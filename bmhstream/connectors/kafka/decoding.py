@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import msgpack
 from confluent_kafka import Message
 
+from bmhstream.connectors.kafka.msgpack_columns import MAP_TAGS, uniform_columns
 from bmhstream.events.json_lines import events_from_json
+from bmhstream.events.numbers import NumberReader
 from bmhstream.events.options import DecimalMark, Fields
-from bmhstream.events.records import Undecodable, events_from_records
-from bmhstream.events.rows import BadRow, Events, Origin
+from bmhstream.events.records import Undecodable, label_column, record_rows
+from bmhstream.events.rows import BadRow, Events, Origin, Rows
+from bmhstream.events.validation import checked_events
 
-_MSGPACK_MAP_STARTS = {bytes([first]) for first in (*range(0x80, 0x90), 0xDE, 0xDF)}
 _MSGPACK_ERRORS = (ValueError, TypeError, msgpack.UnpackException)
 
 
@@ -35,8 +37,15 @@ class Decoder(NamedTuple):
 
         if self.message_format == "json":
             return events_from_json(values, self.fields, origin, keys=keys, decimal=self.decimal)
-        records = _unpacked_all(values)
-        return events_from_records(records, self.fields, origin, keys=keys, decimal=self.decimal)
+        roles = [role for role in self.fields.columns() if role != "key" or keys is None]
+        columns = uniform_columns(values, _unpacked(values[0]), self.fields, roles)
+        if columns is None:
+            rows = record_rows(_unpacked_all(values), self.fields, origin, keys)
+        else:
+            rows = Rows(columns, {}, origin)
+            if keys is not None:
+                columns["key"] = label_column(keys, "key", rows.faults)
+        return checked_events(rows, self.fields, NumberReader(self.decimal, infer=False))
 
     def explained(self, row: BadRow, message: Message) -> BadRow:
         """Give the better reason where the message is of another kind altogether."""
@@ -45,7 +54,7 @@ class Decoder(NamedTuple):
             reason = "the message is a tombstone (it has no value)"
         elif not value:
             reason = "the message is empty"
-        elif self.message_format == "json" and value[:1] in _MSGPACK_MAP_STARTS:
+        elif self.message_format == "json" and value[0] in MAP_TAGS:
             reason = "the message is not JSON; if it is msgpack, pass --message-format msgpack"
         elif self.message_format == "msgpack" and value.startswith(b"{"):
             reason = "the message is not msgpack; if it is JSON, pass --message-format json"
