@@ -31,7 +31,7 @@ def keys(store_path: Path, prefix: str, output_format: str) -> None:
 
     with existing_store(store_path) as store:
         rows = ((key, total_weight(signature)) for key, signature in store.signatures(prefix))
-        write_rows(("key", "total_weight"), rows, output_format)
+        write_rows(("key", "total_weight"), rows, output_format, floats=".7g")
 
 
 @command("bmhstream show shop.bmh ann --format json")
@@ -52,7 +52,7 @@ def show(store_path: Path, key: str, output_format: str) -> None:
         notice(f"{key!r} has no weight, so its signature is empty")
         # JSON has no infinity.
         values = [None] * len(values)
-    write_rows(("component", "value"), enumerate(values), output_format)
+    write_rows(("component", "value"), enumerate(values), output_format, floats=".6e")
 
 
 @command("bmhstream info shop.bmh")
@@ -75,7 +75,7 @@ def info(store_path: Path, output_format: str) -> None:
         write_rows(list(facts), [list(facts.values())], output_format)
     else:
         facts |= {f"position {name}": _brief(name, value) for name, value in positions.items()}
-        write_rows(("name", "value"), facts.items(), output_format)
+        write_rows(("name", "value"), facts.items(), output_format, floats="g")
 
 
 def _as_json(value: Any) -> Any:

@@ -6,6 +6,7 @@ import json
 import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -41,8 +42,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def write_rows(fields: Sequence[str], rows: Iterable[Row], output_format: str) -> None:
-    """Print rows as they come: memory does not grow with their number."""
+def write_rows(
+    fields: Sequence[str], rows: Iterable[Row], output_format: str, *, floats: str = ".4f"
+) -> None:
+    """Print rows as they come, so memory does not grow. `floats` is how a table rounds them."""
     if sys.stdout is None:
         raise OSError("standard output is closed")
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -50,27 +53,30 @@ def write_rows(fields: Sequence[str], rows: Iterable[Row], output_format: str) -
     # Ask for a row first, so that a query that fails prints no heading.
     remaining = iter(rows)
     first = list(islice(remaining, 1))
-    _WRITERS[output_format](fields, chain(first, remaining))
+    if output_format == "table":
+        _write_table(fields, chain(first, remaining), partial(_cell, floats))
+    else:
+        _EXACT_WRITERS[output_format](fields, chain(first, remaining))
     sys.stdout.flush()
 
 
-def _write_table(fields: Sequence[str], rows: Iterator[Row]) -> None:
+def _write_table(fields: Sequence[str], rows: Iterator[Row], cell: Callable[[Any], str]) -> None:
     measured = list(islice(rows, _ROWS_MEASURED))
     columns = list(zip(fields, *measured, strict=True))
-    widths = [min(max(_width(_cell(v)) for v in column), _WIDEST_COLUMN) for column in columns]
+    widths = [min(max(_width(cell(v)) for v in column), _WIDEST_COLUMN) for column in columns]
     numeric = [all(type(value) in (int, float) for value in column[1:]) for column in columns]
     for row in chain([fields], measured, rows):
-        cells = map(_padded, map(_cell, row), widths, numeric)
+        cells = map(_padded, map(cell, row), widths, numeric)
         sys.stdout.write("  ".join(cells).rstrip(" ") + "\n")
 
 
-def _cell(value: Any) -> str:
+def _cell(floats: str, value: Any) -> str:
     if isinstance(value, str):
         return for_terminal(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:.4f}" if value == 0 or 1e-4 <= value < 1e12 else f"{value:.4e}"
+        return format(value, floats)
     if isinstance(value, int):
         return str(value)
     return "-" if value is None else _json(value)
@@ -121,10 +127,9 @@ def _json_objects(fields: Sequence[str], rows: Iterator[Row]) -> Iterator[str]:
 # Escapes all but printable ASCII, so JSON is exact and still safe on a terminal.
 _json = json.JSONEncoder().encode
 
-_WRITERS: dict[str, Callable[[Sequence[str], Iterator[Row]], None]] = {
-    "table": _write_table,
+_EXACT_WRITERS: dict[str, Callable[[Sequence[str], Iterator[Row]], None]] = {
     "csv": _write_csv,
     "json": _write_json,
     "jsonl": _write_jsonl,
 }
-FORMATS = tuple(_WRITERS)
+FORMATS = ("table", *_EXACT_WRITERS)
