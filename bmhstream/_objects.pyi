@@ -19,6 +19,9 @@ class EventBuffer:
     def _take(self, columns: bytearray, /) -> None:
         """Move the pushed events into `columns`: all ids, then all weights."""
 
+def plain_id(element: object, /) -> int | None:
+    """The id of valid text, bytes or a 64-bit `int`; None for anything else."""
+
 def read_elements(elements: list[Any], ids: Any, start: int, /) -> int:
     """Fill `ids` from `start` on; return the first position that is left to the caller."""
 

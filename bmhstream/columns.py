@@ -5,7 +5,7 @@ import operator
 import sys
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, SupportsIndex, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,27 +15,29 @@ from bmhstream._core import Floats, Ids
 from bmhstream.errors import InputError, WeightError
 from bmhstream.params import MAX_WEIGHT
 
+# The built-in types come first, as the abstract one is slow to test for.
+_NUMBERS = (float, int, numbers.Real, Decimal, np.bool_)
 _UINT64, _INT64, _FLOAT64 = np.dtype(np.uint64), np.dtype(np.int64), np.dtype(np.float64)
 
 
 def element_id(element: object, position: int | None = None) -> int:
-    if isinstance(element, bytearray | memoryview):
-        element = bytes(element)
-    elif isinstance(element, numbers.Integral) and not isinstance(element, bool | np.timedelta64):
-        number = operator.index(element)
-        if -(2**63) <= number < 2**64:
-            return number % 2**64
-        element = str(number)
-    if not isinstance(element, str | bytes):
-        raise not_text("an element", element, position)
-    ids = np.empty(1, np.uint64)
-    if not _core.read_elements([element], ids, 0):
+    if (number := _core.plain_id(element)) is not None:
+        return number
+    if isinstance(element, str):
         raise InputError(f"the element {element!r}{_at(position)} is not valid Unicode")
-    return int(ids[0])
+    if isinstance(element, bytearray | memoryview):
+        return element_id(bytes(element))
+    if is_integer(element):
+        return element_id(str(operator.index(element)))
+    raise not_text("an element", element, position)
 
 
-def weight_value(weight: object, position: int | None = None) -> float:
-    if not isinstance(weight, numbers.Real | Decimal | np.bool_):
+def is_integer(value: object) -> TypeGuard[SupportsIndex]:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
+
+
+def weight_value(weight: Any, position: int | None = None) -> float:
+    if not isinstance(weight, _NUMBERS):
         raise TypeError(f"a weight must be a number, but is {weight!r}{_at(position)}")
     try:
         value = float(weight)

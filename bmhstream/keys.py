@@ -1,13 +1,12 @@
 """Keys: non-empty text, for which an integer may stand."""
 
-import numbers
 import operator
 from typing import Any
 
 import numpy as np
 
 from bmhstream._core import Integers
-from bmhstream.columns import as_column, not_text, whole_numbers
+from bmhstream.columns import as_column, is_integer, not_text, whole_numbers
 from bmhstream.errors import InputError
 
 MAX_KEY_BYTES = 4096
@@ -16,7 +15,7 @@ MAX_KEY_BYTES = 4096
 def checked_key(key: object) -> str:
     if type(key) is str and 0 < len(key) <= MAX_KEY_BYTES and key.isascii():
         return key
-    if isinstance(key, numbers.Integral) and not isinstance(key, bool | np.timedelta64):
+    if is_integer(key):
         key = str(operator.index(key))
     if not isinstance(key, str | bytes):
         raise not_text("a key", key, None)

@@ -16,7 +16,7 @@ from bmhstream._core.library import (
     use_backend,
 )
 from bmhstream._core.sketch import Core
-from bmhstream._objects import EventBuffer, read_elements, read_weights
+from bmhstream._objects import EventBuffer, plain_id, read_elements, read_weights
 
 __all__ = [
     "Core",
@@ -30,6 +30,7 @@ __all__ = [
     "check_weights",
     "lower_bags",
     "plain",
+    "plain_id",
     "read_elements",
     "read_weights",
     "reduce_bags",

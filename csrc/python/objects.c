@@ -181,7 +181,15 @@ static PyObject *read_weights(PyObject *module, PyObject *args) {
     return read_list(args, read_weight);
 }
 
+static PyObject *plain_id(PyObject *module, PyObject *element) {
+    (void)module;
+    uint64_t id;
+    if (!read_element(element, &id)) Py_RETURN_NONE;
+    return PyLong_FromUnsignedLongLong(id);
+}
+
 static PyMethodDef functions[] = {
+    {"plain_id", plain_id, METH_O, NULL},
     {"read_elements", read_elements, METH_VARARGS, NULL},
     {"read_weights", read_weights, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
