@@ -7,8 +7,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from bmhstream.errors import InputError
-from bmhstream.events.csv_records import Dialect, Record, split_records
-from bmhstream.events.limits import MAX_TITLE_LINES
+from bmhstream.events.csv_records import TOO_WIDE, Dialect, Record, split_records
+from bmhstream.events.limits import BLOCK_BYTES, MAX_COLUMNS, MAX_TITLE_LINES
 from bmhstream.events.lines import TextWindow, decoded, encoded
 from bmhstream.events.names import column_number, find_columns, matches, plain_name
 from bmhstream.events.numbers import is_number
@@ -46,17 +46,18 @@ def read_layout(window: TextWindow, fields: Fields, form: Form, notify: Notify) 
     _skip_lines(window, form.skip_lines)
     while True:
         text = decoded(window.whole_lines())
+        is_long = len(text) > BLOCK_BYTES
         try:
             found = _Sniffer(window, text, fields, form, notify).layout()
         except InputError:
-            if window.at_end or len(text.splitlines()) >= _LINES_BEFORE_REFUSAL:
+            if window.at_end or is_long or len(text.splitlines()) >= _LINES_BEFORE_REFUSAL:
                 raise
             found = None
         if found is not None:
             layout, start = found
             window.consume(len(encoded(text[:start])))
             return layout
-        if not text.strip():
+        if is_long or not text.strip():
             window.consume(len(encoded(text)))
         if not window.extend():
             return None
@@ -92,6 +93,11 @@ class _Sniffer:
         samples = [sample for sample in self._samples() if sample.records]
         if not samples:
             return None
+        for first in (sample.records[0] for sample in samples):
+            if first.fault.startswith(TOO_WIDE):
+                raise InputError(
+                    f"{self._place(first)}: {TOO_WIDE} {MAX_COLUMNS:,} fields, the limit"
+                )
         by_name = [name for name in self._required if column_number(name) is None]
         if by_name and self._form.header is not False:
             return self._with_header(*self._find_header(samples, by_name))

@@ -5,11 +5,16 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
+from bmhstream.events.limits import MAX_COLUMNS
+from bmhstream.events.lines import count_line_ends, encoded
+
 # Stripped round unquoted cells: space, tab, and the no-break, narrow and ideographic spaces.
 SPACES = " \t\u00a0\u202f\u3000"
+TOO_WIDE = "more than"
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n)?")
 _LINE_END = re.compile(r"\r\n?|\n")
+_LINE_ENDS = re.compile(r"[\r\n]+")
 _QUOTE_HINT = "(--no-quotes reads quotes as ordinary characters)"
 
 
@@ -18,6 +23,8 @@ class Dialect(NamedTuple):
     quotes: bool = True
     # Files with tabs or pipes are often written without quoting, whatever their cells hold.
     quotes_in_doubt: bool = False
+    # A record is not followed further than this, which keeps the time linear.
+    most_cells: int = MAX_COLUMNS
 
 
 class Record(NamedTuple):
@@ -44,16 +51,26 @@ def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterato
     while start < len(text):
         first_line = _LINE.match(text, start)
         assert first_line is not None
+        if not first_line[1] and (run := _LINE_ENDS.match(text, start)):
+            yield Record([], "", line, run.end())
+            start, line = run.end(), line + count_line_ends(run[0].encode())
+            continue
         if dialect.quotes and '"' in first_line[1]:
-            record = _quoted_record(text, first_line, line, dialect.delimiter, final)
+            record = _quoted_record(text, first_line, line, dialect, final)
             if record is None:
                 return
-            line += len(_LINE_END.findall(record.text))
+            line += count_line_ends(encoded(record.text)) if record.end > first_line.end() else 0
         else:
-            cells = [cell.strip(SPACES) for cell in first_line[1].split(dialect.delimiter)]
-            record = Record(cells, first_line[1], line, first_line.end())
+            cells = first_line[1].split(dialect.delimiter, dialect.most_cells)
+            cells = [cell.strip(SPACES) for cell in cells]
+            fault = _too_wide(dialect) if len(cells) > dialect.most_cells else ""
+            record = Record([] if fault else cells, first_line[1], line, first_line.end(), fault)
         yield record
         start, line = record.end, line + 1
+
+
+def _too_wide(dialect: Dialect) -> str:
+    return f"{TOO_WIDE} {dialect.most_cells:,} fields"
 
 
 @cache
@@ -66,12 +83,12 @@ def _cell_pattern(delimiter: str) -> re.Pattern[str]:
 
 
 def _quoted_record(
-    text: str, first_line: re.Match[str], line: int, delimiter: str, final: bool
+    text: str, first_line: re.Match[str], line: int, dialect: Dialect, final: bool
 ) -> Record | None:
     def broken(fault: str) -> Record:
         return Record([], first_line[1], line, first_line.end(), f"{fault} {_QUOTE_HINT}")
 
-    next_cell = _cell_pattern(delimiter).match
+    next_cell = _cell_pattern(dialect.delimiter).match
     cells = []
     position = first_line.start()
     while cell := next_cell(text, position):
@@ -80,8 +97,10 @@ def _quoted_record(
             return broken("a quote is never closed") if final else None
         cells.append(quoted.replace('""', '"') if unquoted is None else unquoted.strip(SPACES))
         position = cell.end()
-        if not text.startswith(delimiter, position):
+        if not text.startswith(dialect.delimiter, position):
             break
+        if len(cells) == dialect.most_cells:
+            return broken(_too_wide(dialect))
         position += 1
     line_end = _LINE_END.match(text, position)
     if line_end is None and position < len(text):

@@ -14,6 +14,9 @@ from bmhstream.events.names import NO_WEIGHT_NOTICE, find_columns, plain_name
 from bmhstream.events.options import Fields, Form, Notify
 from bmhstream.events.rows import Faults, Origin, Rows
 
+# A row may end in this many more empty cells than most do.
+_SPARE_CELLS = 32
+
 
 def csv_rows(window: TextWindow, fields: Fields, form: Form, notify: Notify) -> Iterator[Rows]:
     layout = read_layout(window, fields, form, notify)
@@ -42,7 +45,8 @@ class _Reader:
         self._adopt(layout)
 
     def _adopt(self, layout: Layout) -> None:
-        self._layout = layout
+        most_cells = max(layout.usual_width, len(layout.names)) + _SPARE_CELLS
+        self._layout = layout._replace(dialect=layout.dialect._replace(most_cells=most_cells))
         self._arrow = ArrowParser(layout)
         self._names = list(map(plain_name, layout.names))
         # A quick way to rule a row out. Quotes would be doubled in its text.

@@ -21,8 +21,8 @@ from bmhstream.events.rows import Origin, Rows
 _Block = tuple[bytes, NDArray[np.intp]]
 
 _JSON_START = re.compile(rb"""\s*(?:\{\s*(?:["'}]|$)|\[\s*(?:[{\]]|$))""")
-_TWO_LINES = re.compile(rb"\s*([^\r\n]*)\s*?[\r\n]+([^\r\n]?)")
-_LINE_BREAK = re.compile(r"\s*[\r\n]\s*")
+_TWO_LINES = re.compile(rb"\s*+([^\r\n]*+)[\r\n]++([^\r\n]?)")
+_LINE_BREAK = re.compile(r"[\r\n]\s*")
 _QUOTE, _COMMA, _FEED, _SPACE = b'",\n '
 _IS_MARK = bytes(byte in b'",\n[]{}' for byte in range(256))
 _DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)

@@ -80,9 +80,8 @@ def _rows(part: Part, fields: Fields, form: Form, notify: Notify) -> Iterator[Ro
     if is_columnar(part.stream.peek()):
         return columnar_rows(part, fields, notify)
     window = TextWindow(part.name, utf8_chunks(part, form.encoding, notify))
-    while not window.data.strip() and window.extend():
-        if not window.data.strip() and not form.skip_lines:
-            window.consume(len(window.whole_lines()))
+    while window.extend() and not window.data.strip() and not form.skip_lines:
+        window.consume(len(window.whole_lines()))
     if _is_json(window, form):
         return json_file_rows(window, fields)
     return csv_rows(window, fields, form, notify)

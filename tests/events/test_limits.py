@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from bmhstream.events.limits import MAX_ELEMENT_BYTES, MAX_JSON_DEPTH, MAX_LINE_BYTES
+from bmhstream.events.limits import MAX_COLUMNS, MAX_ELEMENT_BYTES, MAX_JSON_DEPTH, MAX_LINE_BYTES
 from bmhstream.keys import MAX_KEY_BYTES
 from tests.events.samples import csv_text, json_lines, records
 
@@ -40,3 +40,17 @@ def test_json_nesting(read, reads_clean, refusal):
 
 def test_words(read):
     assert "a word is longer" in read("x" * (MAX_ELEMENT_BYTES + 1), text=True).bad[0]
+
+
+@pytest.mark.parametrize("cell", ["c", '"c"'])
+def test_columns(read, reads_clean, refusal, cell):
+    rest = f",{cell}" * (MAX_COLUMNS - 2)
+    reads_clean(f"key,element{rest}\na,x{rest}\n", events=[("a", "x", 1.0)])
+    assert "line 1: more than 20,000 fields" in refusal(f"key,element{rest},{cell}\n")
+    assert "line 3: more than" in read(f"key,element\na,x\na,x{rest}\n").bad[0]
+
+
+def test_a_quote_that_opens_in_every_line_is_not_followed_to_the_end_each_time(read):
+    bad = read("key,element\n" + 'a","b\n' * 300).bad
+    assert len(bad) == 300
+    assert "more than 34 fields" in bad[0]
