@@ -3,10 +3,9 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bmhstream import codec, estimates
-from bmhstream._core import Floats
+from bmhstream._core import Floats, Ids
 from bmhstream.errors import FormatError, IncompatibleError
 from bmhstream.params import Params, checked_integer, checked_params
 
@@ -95,9 +94,8 @@ class BBitSignature:
         return f"<BBitSignature size={self.size} bits={self._bits}>"
 
 
-def _mix(words: NDArray[Any]) -> NDArray[Any]:
+def _mix(words: Ids) -> Ids:
     """The finaliser of SplitMix64: the paper's generator seeded with a component."""
-    words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)
-    words ^= words >> 31
-    return words
+    mixed: Any = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ mixed >> 27) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(mixed ^ mixed >> 31, np.uint64)
