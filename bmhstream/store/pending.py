@@ -68,7 +68,7 @@ class Pending:
 def prepare_for(changes: writing.Changes, write: Callable[[Any], object]) -> None:
     """LMDB reuses the pages that a commit freed only after one more commit. A tiny one before a
     large one keeps the file to two copies of what large commits rewrite, rather than three."""
-    if len(changes.keys) >= 256 or len(changes.ids) >= 2**14:
+    if len(changes.keys) >= 64 or len(changes.ids) >= 2**14:
         write(_rewrite_head)
 
 

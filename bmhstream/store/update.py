@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bmhstream.bags import Bags
 from bmhstream.store.bag_algebra import Numbers, element_count, emptied, joined, sizes_of
+from bmhstream.store.failures import DamageError
 from bmhstream.store.records import (
     LARGE,
     NO_CELL,
@@ -51,6 +52,8 @@ class Update:
         if any(buckets):
             self._addresses = touched_by(events, self._buckets, self._bucketed)
             self._held.append(Totals(transaction.table("totals"), slots).load(self._addresses))
+            if (sizes_of(self._held[-1]) > self._bucketed).any():
+                raise DamageError("a key has more totals than its record says")
         self._totals: list[bytes] = []
         self._entries: list[bytes] = []
         self._changed = np.ones(len(slots), bool)

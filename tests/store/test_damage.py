@@ -196,6 +196,13 @@ def test_check_finds_what_checksums_cannot(sample, spoil, fault):
             store.check()
 
 
+def test_a_write_refuses_a_record_that_counts_too_few_totals(sample):
+    with SketchStore(sample) as store:
+        store._write(lambda transaction: rewrite_record(transaction, "large", number=20))
+        with pytest.raises(FormatError, match="more totals"):
+            write(store, ("large", range(300)))
+
+
 @pytest.mark.parametrize(
     ("command", "report"),
     [
