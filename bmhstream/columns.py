@@ -50,7 +50,18 @@ def weight_value(weight: Any, position: int | None = None) -> float:
 
 def event_columns(elements: Any, weights: Any) -> tuple[Ids, Floats]:
     """What `update` takes, as columns. The weights' range is left for the core to check."""
-    if type(elements) is not np.ndarray and isinstance(elements, Mapping):
+    # Arrays that C can read as they are. For a small bag the general way costs as much as the core.
+    if (
+        type(elements) is type(weights) is np.ndarray
+        and weights.dtype is _FLOAT64
+        and ((kind := elements.dtype) is _UINT64 or kind is _INT64)
+        and elements.strides == weights.strides == (8,)
+        and len(elements) == len(weights)
+        and elements.flags.aligned
+        and weights.flags.aligned
+    ):
+        return elements if kind is _UINT64 else elements.view(_UINT64), weights
+    if isinstance(elements, Mapping):
         if weights is not None:
             raise TypeError("a mapping holds its own weights, so pass no others")
         elements, weights = list(elements.keys()), list(elements.values())
@@ -59,14 +70,14 @@ def event_columns(elements: Any, weights: Any) -> tuple[Ids, Floats]:
 
 
 def element_ids(elements: Any) -> Ids:
-    if _is_plain_array(elements) and (elements.dtype is _UINT64 or elements.dtype is _INT64):
-        ids: Ids = elements if elements.dtype is _UINT64 else elements.view(_UINT64)
-        return ids
     column = as_column(elements, "elements")
     if isinstance(column, list):
         return _read_list(column, np.empty(len(column), np.uint64), _core.read_elements, element_id)
     if isinstance(column, np.ndarray):
-        return _core.plain(whole_numbers(column, "an element"), np.uint64)
+        integers = whole_numbers(column, "an element")
+        return _core.plain(
+            integers.view(_UINT64) if integers.dtype == _INT64 else integers, _UINT64
+        )
     from bmhstream import arrow
 
     return arrow.element_ids(column)
@@ -82,9 +93,7 @@ def _weight_column(weights: Any, count: int) -> Floats:
     values: Floats
     if weights is None:
         return np.ones(count)
-    if _is_plain_array(weights) and weights.dtype is _FLOAT64:
-        values = weights
-    elif isinstance(column := as_column(weights, "weights"), list):
+    if isinstance(column := as_column(weights, "weights"), list):
         values = _read_list(column, np.empty(len(column)), _core.read_weights, weight_value)
     elif isinstance(column, np.ndarray):
         if column.dtype.kind not in "biuf":
@@ -99,19 +108,11 @@ def _weight_column(weights: Any, count: int) -> Floats:
     return values
 
 
-def _is_plain_array(values: Any) -> bool:
-    """Whether C can read it as it is."""
-    return (
-        type(values) is np.ndarray
-        and values.ndim == 1
-        and (flags := values.flags).c_contiguous
-        and flags.aligned
-    )
-
-
 def as_column(values: Any, name: str) -> Any:
     """A list, a one-dimensional numpy array that holds no text or objects, or an Arrow array."""
     if type(values) is list:
+        return values
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "iuf":
         return values
     if isinstance(values, str | bytes | bytearray) or not hasattr(values, "__iter__"):
         raise TypeError(f"{name} must be a collection, not a single {type(values).__name__}")

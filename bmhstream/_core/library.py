@@ -64,7 +64,8 @@ def c_params(params: Params) -> Any:
 
 def plain(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     """An array that C can read, copied only if need be."""
-    return np.require(values, dtype, ["C", "A"])
+    array = np.ascontiguousarray(values, dtype)
+    return array if array.flags.aligned else array.copy()
 
 
 def bad_weight(weight: object, position: int | None = None) -> WeightError:

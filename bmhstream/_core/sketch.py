@@ -16,6 +16,10 @@ from bmhstream._core.library import (
 from bmhstream._native import ffi, lib
 from bmhstream.params import Params
 
+# Looked up once: the `lib` and `ffi` objects find their attributes slowly.
+_new, _free, _owned, _NULL = lib.bmh_sketch_new, lib.bmh_sketch_free, ffi.gc, ffi.NULL
+_update, _signature = lib.bmh_sketch_update, lib.bmh_sketch_signature
+
 
 class Core:
     """One sketch's C state. The caller keeps other threads out."""
@@ -23,21 +27,20 @@ class Core:
     __slots__ = ("_size", "_sketch")
 
     def __init__(self, params: Params) -> None:
-        sketch = lib.bmh_sketch_new(c_params(params))
-        if not sketch:
+        if not (sketch := _new(c_params(params))):
             check_memory(lib.BMH_NO_MEMORY)
-        self._sketch = ffi.gc(sketch, lib.bmh_sketch_free)
+        self._sketch = _owned(sketch, _free)
         self._size = params.size
 
     def update(self, ids: Ids, weights: Floats, signature: Floats | None = None) -> None:
         if len(ids) != len(weights) or (signature is not None and len(signature) != self._size):
             raise ValueError("the arrays' lengths do not fit each other")
-        status = lib.bmh_sketch_update(
+        status = _update(
             self._sketch,
             view(IDS, ids),
             view(FLOATS, weights),
             len(ids),
-            ffi.NULL if signature is None else view(FLOATS, signature),
+            _NULL if signature is None else view(FLOATS, signature),
         )
         if status:
             check_memory(status)
@@ -53,7 +56,7 @@ class Core:
 
     def signature(self) -> Floats:
         signature = np.empty(self._size)
-        if status := lib.bmh_sketch_signature(self._sketch, view(FLOATS, signature)):
+        if status := _signature(self._sketch, view(FLOATS, signature)):
             check_memory(status)
         return signature
 
@@ -66,7 +69,7 @@ class Core:
             self._sketch,
             view(IDS, ids),
             view(FLOATS, weights),
-            ffi.NULL if signature is None else view(FLOATS, signature),
+            _NULL if signature is None else view(FLOATS, signature),
         )
         return signature, ids, weights
 
