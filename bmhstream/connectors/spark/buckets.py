@@ -10,24 +10,22 @@ import pyarrow.compute as pc
 
 from bmhstream import arrow
 from bmhstream._core import Floats, Integers
+from bmhstream._core.search import Counts, find_pairs
 from bmhstream.connectors.spark.frames import WITNESS
 from bmhstream.connectors.spark.partials import Partials, common_params
 from bmhstream.errors import InputError
 from bmhstream.params import Params
 from bmhstream.search.banding import choose_banding, needed_matches
-from bmhstream.store.bag_algebra import offsets_of, ranges
+from bmhstream.search.groups import link_all
 
 BANDED_SCHEMA = "key string not null, block_keys int, buckets array<long>"
 PAIR_SCHEMA = "a string, b string, jaccard double"
 # The columns that name a tile: the keys of one bucket that are in its blocks `low` and `high`.
 TILE = ("band", "bucket", "low", "high")
 
-# A block's signatures take 4 MiB at most, and its pairs a few seconds.
+# A block's signatures take 4 MiB at most, and a tile's pairs about a second.
 _BLOCK_COMPONENTS = 2**19
 _BLOCK_KEYS = 2048
-# These keep the arrays of one step in the processor's cache.
-_STEP_PAIRS = 2**15
-_STEP_COMPONENTS = 2**15
 
 
 def banded(batches: Iterable[Any], threshold: float) -> Iterator[Any]:
@@ -59,18 +57,12 @@ def verified_pairs(batches: Iterable[Any], threshold: float) -> Iterator[Any]:
     for tiles in _whole_tiles(batches):
         part = Partials.of_batch(tiles)
         signatures, size = part.signatures(), part.params.size
-        needed = needed_matches(size, threshold)
         rivals = _rivals(tiles, _buckets(signatures, threshold))
-        for a, b in _pairs_within(_tile_bounds(tiles)):
-            for rival in rivals:
-                ours = np.flatnonzero(rival[a] != rival[b])
-                a, b = a[ours], b[ours]
-                if not len(ours):
-                    break
-            matches = _count_matches(signatures, a, b)
-            if (found := np.flatnonzero(matches >= needed)).size:
-                keys = {"a": part.keys.take(a[found]), "b": part.keys.take(b[found])}
-                yield pa.record_batch({**keys, "jaccard": matches[found] / size})
+        for found in find_pairs(signatures, _links(tiles), needed_matches(size, threshold)):
+            a, b, matches = _without_rivals(found.T, rivals)
+            if len(a):
+                keys = {"a": part.keys.take(a), "b": part.keys.take(b)}
+                yield pa.record_batch({**keys, "jaccard": matches / size})
 
 
 def _block_keys(params: Params) -> int:
@@ -89,7 +81,8 @@ def _refuse_repeated(keys: Any) -> None:
 
 def _buckets(signatures: Floats, threshold: float) -> Integers:
     """Components are random already, so the sum of a band's bits is its hash."""
-    bands, width = choose_banding(signatures.shape[1], threshold)
+    # At threshold 0 every pair counts, so all keys meet in one band of no components.
+    bands, width = choose_banding(signatures.shape[1], threshold) if threshold else (1, 0)
     bits = signatures[:, : bands * width].view(np.int64)
     buckets: Integers = bits.reshape(len(signatures), bands, width).sum(axis=2)
     return buckets
@@ -112,6 +105,15 @@ def _rivals(tiles: Any, buckets: Integers) -> Integers:
     )
 
 
+def _without_rivals(found: Counts, rivals: Integers) -> Counts:
+    """`found` has a column for each pair, starting with its two rows."""
+    for labels in rivals:
+        found = found[:, labels[found[0]] != labels[found[1]]]
+        if not found.size:
+            break
+    return found
+
+
 def _whole_tiles(batches: Iterable[Any]) -> Iterator[Any]:
     """Cut the rows anew, between tiles only, into pieces of about a block."""
     held: list[Any] = []
@@ -119,8 +121,9 @@ def _whole_tiles(batches: Iterable[Any]) -> Iterator[Any]:
         rows = pa.concat_batches([*held, batch])
         bounds = _tile_bounds(rows)[:-1]  # the last tile may go on in the next batch
         limit = _block_keys(Partials.of_batch(rows[:1]).params)
-        for first, stop in _runs(bounds, limit):
-            yield rows[bounds[first] : bounds[stop]]
+        cuts = bounds[np.flatnonzero(np.diff(bounds[:-1] // limit, prepend=-1))]
+        for start, stop in pairwise([*cuts, bounds[-1]]):
+            yield rows[start:stop]
         held = [rows[bounds[-1] :]]
     yield from held
 
@@ -131,25 +134,8 @@ def _tile_bounds(rows: Any) -> Integers:
     return np.concatenate([[0], changes, [len(rows)]])
 
 
-def _runs(bounds: Integers, limit: int) -> Iterable[tuple[int, int]]:
-    """Runs of the items between `bounds`, each spanning at most `limit` before its last item."""
-    firsts = np.flatnonzero(np.diff(bounds[:-1] // limit, prepend=-1))
-    return pairwise([*firsts.tolist(), len(bounds) - 1])
-
-
-def _pairs_within(bounds: Integers) -> Iterator[tuple[Integers, Integers]]:
-    """Every two rows `a < b` of the same tile, a step at a time."""
-    rows = np.arange(bounds[-1])
-    later = np.repeat(bounds[1:], np.diff(bounds)) - rows - 1
-    for first, stop in _runs(offsets_of(later), _STEP_PAIRS):
-        some, counts = rows[first:stop], later[first:stop]
-        yield np.repeat(some, counts), ranges(some + 1, counts)
-
-
-def _count_matches(signatures: Floats, a: Integers, b: Integers) -> Integers:
-    matches = np.empty(len(a), np.int64)
-    step = max(_STEP_COMPONENTS // signatures.shape[1], 1)
-    for start in range(0, len(a), step):
-        some = slice(start, start + step)
-        matches[some] = (signatures[a[some]] == signatures[b[some]]).sum(axis=1, dtype=np.uint32)
-    return matches
+def _links(tiles: Any) -> Counts:
+    """For each row the next of its tile, in the form that `find_pairs` follows."""
+    links = link_all(len(tiles))
+    links[_tile_bounds(tiles)[1:] - 1] = len(tiles)
+    return links

@@ -102,13 +102,12 @@ class Partials:
 
 
 def common_params(several: Iterable[Params]) -> Params:
-    first, *others = set(several)
+    first, *others = sorted(set(several))
     for other in others:
         for name, ours, theirs in zip(Params._fields, first, other, strict=True):
             if ours != theirs:
-                low, high = sorted([ours, theirs])
                 raise IncompatibleError(
-                    f"the frame holds sketches that differ in {name} ({low!r} and {high!r})"
+                    f"the frame holds sketches that differ in {name} ({ours!r} and {theirs!r})"
                 )
     return first
 

@@ -26,7 +26,7 @@ def scanned(sketches, threshold):
     pairs = {}
     for row, a in enumerate(keys):
         scores = (signatures[row + 1 :] == signatures[row]).mean(axis=1)
-        for at in np.flatnonzero((scores >= threshold) & (scores > 0)):
+        for at in np.flatnonzero(scores >= threshold):
             pairs[a, keys[row + 1 + at]] = scores[at]
     return pairs
 
@@ -79,7 +79,7 @@ def test_the_extreme_thresholds_and_both_repeat_rules_in_one_frame(spark, thresh
     found = joined(spark.createDataFrame(sketch_table(sketches.items())).coalesce(1), threshold)
     assert found == scanned(sketches, threshold)
     assert found["max", "sum"] == 1
-    assert len(found) == (1 if threshold else 3)
+    assert len(found) == (1 if threshold else 6)
 
 
 def test_a_bucket_larger_than_a_block_gives_each_pair_once(spark):
