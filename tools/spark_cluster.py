@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _START_SECONDS = 120
 _LOOPBACK = "127.0.0.1"
+# Java's optimising compiler would take more of a short job's CPU time than it saves.
+_QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 
 def why_unavailable() -> str | None:
@@ -41,6 +43,8 @@ def environment(folder: Path, master: str, settings: dict[str, str]) -> dict[str
         "spark.driver.bindAddress": _LOOPBACK,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        "spark.driver.extraJavaOptions": _QUICK_JAVA,
+        "spark.executor.extraJavaOptions": _QUICK_JAVA,
         "spark.local.dir": str(folder),
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
         **settings,

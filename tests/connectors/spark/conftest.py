@@ -1,6 +1,5 @@
 import pytest
 
-from tests.connectors.spark.support import QUICK_JAVA
 from tools import spark_cluster
 
 
@@ -13,11 +12,6 @@ def java():
 @pytest.fixture(scope="package")
 def spark(java):
     """One cluster for all the tests, since it takes long to start."""
-    settings = {
-        "spark.driver.extraJavaOptions": QUICK_JAVA,
-        "spark.executor.extraJavaOptions": QUICK_JAVA,
-        "spark.sql.shuffle.partitions": "4",
-        "spark.task.maxFailures": "2",
-    }
+    settings = {"spark.sql.shuffle.partitions": "4", "spark.task.maxFailures": "2"}
     with spark_cluster.cluster(2, settings) as session:
         yield session

@@ -11,8 +11,6 @@ import pytest
 
 from bmhstream import MissingExtraError, StreamingSketch
 
-# Short jobs never repay the optimising compiler.
-QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 MARKS = [pytest.mark.spark, pytest.mark.filterwarnings("ignore:PySpark does not yet:FutureWarning")]
 
 
