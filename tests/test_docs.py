@@ -1,6 +1,11 @@
+from itertools import pairwise
+
 import pytest
 
 from tests.doc_examples import SERVICES, blocks, pages, run_page
+
+# On these, a text block is the whole output of the example before it, with no timing in it.
+EXACT_PAGES = {"cli.md"}
 
 
 @pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
@@ -11,7 +16,11 @@ def test_the_examples_of_a_page_run(page, tmp_path):
         assert block.language not in ("", "bash", "shell", "console", "py", "pycon"), (
             f"{where}: mark the block as sh, python or text"
         )
-    run_page(page, tmp_path)
+    printed = run_page(page, tmp_path)
+    if page.name in EXACT_PAGES:
+        shown = {a.line: b.code for a, b in pairwise(blocks(page)) if b.language == "text"}
+        assert shown
+        assert {line: printed[line] for line in shown} == shown
 
 
 def page_of(folder, text):

@@ -2,13 +2,12 @@ import re
 import shlex
 import subprocess
 import sys
-from itertools import pairwise
 
 import click
 import pytest
 
 from bmhstream.cli import main
-from tests.doc_examples import ROOT, blocks, run_page
+from tests.doc_examples import ROOT
 
 NAMES = main.list_commands(click.Context(main))
 MANUAL = ROOT / "docs" / "cli.md"
@@ -56,13 +55,6 @@ def test_every_help_has_examples_that_parse(cli, name):
     assert examples
     for example in examples:
         command_named(name).make_context(name, shlex.split(example))
-
-
-def test_the_manual_shows_what_its_examples_print(tmp_path):
-    printed, page = run_page(MANUAL, tmp_path), blocks(MANUAL)
-    shown = [(a.line, b.code) for a, b in pairwise(page) if b.language == "text"]
-    assert shown
-    assert [printed[line] for line, _ in shown] == [text for _, text in shown]
 
 
 @pytest.mark.parametrize(
