@@ -13,6 +13,7 @@
 /* A plane's rows, end to end, are stored in pieces of this many words and then a checksum. */
 #define BMH_PIECE_WORDS 252
 
+size_t bmh_row_words(size_t size);
 /* rows[plane][signature][word]; all zero exactly for an empty signature. */
 void bmh_make_rows(const double *signatures, size_t count, size_t size, uint64_t *rows);
 /* hashes[signature][band]; 0 exactly for an empty signature. */
@@ -30,6 +31,7 @@ void bmh_count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
 /* Signatures, and which of them agree in a band. */
 typedef struct {
     const double *signatures;
+    const uint64_t *rows; /* their first plane, and 8 spare words */
     /* next[i * bands + band] is the next signature after i in its group, or `count`. */
     const uint32_t *next;
     uint32_t count, bands, size, needed;

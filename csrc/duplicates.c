@@ -12,9 +12,14 @@ static size_t link_of(const bmh_candidates *candidates, uint32_t i, uint32_t ban
     return (size_t)i * candidates->bands + band;
 }
 
+/* Exact if at least the needed number. The rows, a sixteenth of the bytes, rule out most pairs. */
 static uint32_t matches_of(const bmh_candidates *candidates, uint32_t a, uint32_t b) {
     const double *signatures = candidates->signatures;
-    size_t size = candidates->size;
+    size_t size = candidates->size, words = bmh_row_words(size);
+    const uint64_t *row = candidates->rows + b * words;
+    uint32_t unequal;
+    bmh_active->count_unequal(&row, 1, 1, candidates->rows + a * words, words, &unequal);
+    if (size - unequal < candidates->needed) return 0;
     return (uint32_t)bmh_active->count_matches(signatures + a * size, signatures + b * size, size,
                                                candidates->needed);
 }

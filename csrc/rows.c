@@ -7,7 +7,7 @@
 #define GOLDEN UINT64_C(0x9E3779B97F4A7C15)
 #define PARTS_PER_WORD 16
 
-static size_t words_for(size_t size) { return (size + PARTS_PER_WORD - 1) / PARTS_PER_WORD; }
+size_t bmh_row_words(size_t size) { return (size + PARTS_PER_WORD - 1) / PARTS_PER_WORD; }
 
 static uint64_t fingerprint(const double *component) {
     uint64_t bits;
@@ -17,7 +17,7 @@ static uint64_t fingerprint(const double *component) {
 }
 
 void bmh_make_rows(const double *signatures, size_t count, size_t size, uint64_t *rows) {
-    size_t row_words = words_for(size);
+    size_t row_words = bmh_row_words(size);
     for (size_t i = 0; i < count; i++, signatures += size) {
         for (size_t word = 0; word < row_words; word++) {
             size_t start = word * PARTS_PER_WORD;
@@ -59,7 +59,7 @@ static uint32_t hash_band(const uint64_t *row, size_t plane_step, size_t start, 
 
 void bmh_hash_bands(const uint64_t *rows, size_t count, size_t size, size_t bands, size_t width,
                     uint32_t *hashes) {
-    size_t row_words = words_for(size);
+    size_t row_words = bmh_row_words(size);
     for (size_t i = 0; i < count; i++)
         for (size_t start = 0; start < bands * width; start += width)
             *hashes++ = hash_band(rows + i * row_words, count * row_words, start, start + width);

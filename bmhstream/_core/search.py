@@ -19,10 +19,11 @@ SPARE_WORDS = 8  # the scan reads whole vectors
 _PIECE_BYTES = 8 * (PIECE_WORDS + 1)
 _COUNTS = ffi.typeof("uint32_t[]")
 _PAIRS_PER_CALL = 2**14
+COMPONENTS_AT_ONCE = 2**19  # a few megabytes of signatures
 
 
 def row_words(size: int) -> int:
-    return -(-size // 16)
+    return int(lib.bmh_row_words(size))
 
 
 def make_rows(signatures: Floats) -> Words:
@@ -74,7 +75,8 @@ def count_unequal(planes: list[Words], query: Words, unequal: Counts) -> None:
 
 def find_pairs(signatures: Floats, links: Counts, needed: int) -> Iterator[Counts]:
     """Batches of rows (a, b, matches), ascending."""
-    candidates, first = _candidates(signatures, links, needed), ffi.new("uint32_t *")
+    rows, first = _first_plane(signatures), ffi.new("uint32_t *")
+    candidates = _candidates(signatures, rows, links, needed)
     seen = np.zeros(len(links), np.uint32)
     found = np.empty((len(links) + _PAIRS_PER_CALL, 3), np.uint32)
     while first[0] < len(links):
@@ -84,7 +86,8 @@ def find_pairs(signatures: Floats, links: Counts, needed: int) -> Iterator[Count
 
 def cluster_roots(signatures: Floats, links: Counts, scratch: Counts, needed: int) -> Counts:
     """For each signature, the first of its cluster. `scratch` has the shape of `links`."""
-    candidates, first = _candidates(signatures, links, needed), ffi.new("uint32_t *")
+    rows, first = _first_plane(signatures), ffi.new("uint32_t *")
+    candidates = _candidates(signatures, rows, links, needed)
     parent, seen = np.arange(len(links), dtype=np.uint32), np.zeros(len(links), np.uint32)
     scratch[:] = links
     clusters = ffi.new("bmh_clusters *", [view(_COUNTS, each) for each in (parent, scratch, seen)])
@@ -95,9 +98,17 @@ def cluster_roots(signatures: Floats, links: Counts, scratch: Counts, needed: in
     return parent
 
 
-def _candidates(signatures: Floats, links: Counts, needed: int) -> Any:
+def _first_plane(signatures: Floats) -> Words:
+    step = COMPONENTS_AT_ONCE // signatures.shape[1]
+    starts = range(0, len(signatures), step)
+    parts = [make_rows(signatures[start : start + step])[0].flatten() for start in starts]
+    return np.concatenate([*parts, np.zeros(SPARE_WORDS, np.uint64)])
+
+
+def _candidates(signatures: Floats, rows: Words, links: Counts, needed: int) -> Any:
+    """The arrays must outlive the result."""
     size = signatures.shape[1]
     if len(signatures) != len(links) or needed > size:
         raise ValueError("the links do not fit the signatures")
-    arrays = view(FLOATS, signatures), view(_COUNTS, links)
+    arrays = view(FLOATS, signatures), view(IDS, rows), view(_COUNTS, links)
     return ffi.new("bmh_candidates *", (*arrays, *links.shape, size, needed))

@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from bmhstream._core import Floats, Integers
+from bmhstream._core.search import COMPONENTS_AT_ONCE
 
 # Given slots, their keys; and their keys with their signatures.
 KeyReader = Callable[[Integers], list[str]]
 SignatureReader = Callable[[Integers], tuple[list[str], Floats]]
-
-_COMPONENTS_AT_ONCE = 2**19
 
 
 class Ranking:
@@ -31,7 +30,7 @@ class Ranking:
         self._read_signatures = read_signatures
         self._best: list[tuple[int, str]] = []  # minus the matches, and the key
         self._settled: set[int] = set()
-        self._largest_step = max(_COMPONENTS_AT_ONCE // len(query), 1)
+        self._largest_step = COMPONENTS_AT_ONCE // len(query)
 
     def exclude(self, slot: int) -> None:
         self._settled.add(slot)

@@ -13,7 +13,6 @@ from bmhstream.store.transaction import Transaction
 
 # Up to this many keys, missing no pair costs little more.
 EXACT_UP_TO_KEYS = 10_000
-_COMPONENTS_AT_ONCE = 2**20
 
 
 class Candidates:
@@ -29,7 +28,7 @@ class Candidates:
         slots = groups.with_partners(hashes) if self._needed else np.flatnonzero(hashes[0])
 
         keys: list[str] = []
-        step = _COMPONENTS_AT_ONCE // size
+        step = search.COMPONENTS_AT_ONCE // size
         for start in range(0, len(slots), step):
             keys += transaction.keys_of(slots[start : start + step])
         order = sorted(range(len(keys)), key=keys.__getitem__)

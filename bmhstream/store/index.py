@@ -23,7 +23,6 @@ from bmhstream.store.transaction import Transaction
 
 _META = "index"
 _SLOTS_PER_BUCKET = 64
-_COMPONENTS_AT_ONCE = 2**20
 _LOW = 2**32 - 1
 
 
@@ -117,7 +116,7 @@ def band_hashes(transaction: Transaction, banding: Banding) -> Counts:
     """Of every slot, as `hashes[band, slot]`; 0 for an empty or deleted key."""
     size, count, rows = transaction.params.size, transaction.slot_count, Rows(transaction)
     hashes = large_array((banding.bands, count), np.uint32)
-    for start in range(0, count, step := _COMPONENTS_AT_ONCE // size):
+    for start in range(0, count, step := search.COMPONENTS_AT_ONCE // size):
         some = rows.read(np.arange(start, min(start + step, count)))
         hashes[:, start : start + step] = search.hash_bands(some, size, *banding).T
     return hashes
