@@ -13,8 +13,10 @@ import tempfile
 import time
 from collections import Counter
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from bmhstream import SketchStore
+from bmhstream.events.spool import BUCKETS
 from bmhstream.store.files import holds_store
 
 # The command with room for only 64 keys in a transaction, so that small inputs take many.
@@ -26,17 +28,27 @@ main()
 """
 _OPTIONS = ["--repeats", "sum", "--size", "64", "--batch-size", "200", "--quiet"]
 _FEW_KEYS, _MANY_KEYS = 5, 300
-_POLL_SECONDS = 0.002
+_EVENTS_A_FILE = 3000
+_KILLS_A_STORE = 3
+_POLL_SECONDS = 0.005
+_LONGEST_DELAY_SECONDS = 0.02
+
+
+class KillPoint(NamedTuple):
+    """So many seconds after more than this share of the events is committed."""
+
+    share: float
+    delay: float
 
 
 def write_inputs(folder: Path, seed: int) -> list[Path]:
     """Batches with few keys take one transaction each, and those with many take several."""
     generator = random.Random(seed)
     paths = []
-    for name, keys, count in (("few.csv", _FEW_KEYS, 3000), ("many.csv", _MANY_KEYS, 3000)):
+    for name, keys in (("few.csv", _FEW_KEYS), ("many.csv", _MANY_KEYS)):
         rows = (
             f"k{generator.randrange(keys)},e{generator.randrange(40)},{generator.random():.6f}\n"
-            for _ in range(count)
+            for _ in range(_EVENTS_A_FILE)
         )
         paths.append(folder / name)
         paths[-1].write_text("key,element,weight\n" + "".join(rows))
@@ -50,40 +62,37 @@ def contents(path: Path) -> dict[str, bytes]:
         return {key: sketch.to_bytes() for key, sketch in store.items()}
 
 
-def run(store: Path, inputs: list[Path], kill_after: float | None = None) -> tuple[bool, float]:
-    """Whether the process was killed, and how long it ran. Time counts from the store's birth."""
-    command = [sys.executable, "-c", _PROGRAM, "ingest", str(store), *map(str, inputs)]
-    with subprocess.Popen([*command, *_OPTIONS]) as process:
-        while not store.exists() and process.poll() is None:
-            time.sleep(_POLL_SECONDS)
-        start = time.monotonic()
-        try:
-            process.wait(kill_after)
-        except subprocess.TimeoutExpired:
-            process.send_signal(signal.SIGKILL)
+def marks_of(path: Path) -> list[dict[str, Any]]:
+    if not holds_store(path):
+        return []
+    with SketchStore(path, readonly=True) as store:
+        return list(store.positions().values())
+
+
+def share_committed(path: Path) -> float:
+    events = sum(
+        mark["settled"] + (mark["events"] - mark["settled"]) * mark["buckets"] / BUCKETS
+        for mark in marks_of(path)
+    )
+    return events / (2 * _EVENTS_A_FILE)
+
+
+def run(store: Path, inputs: list[Path], kill: KillPoint | None = None) -> None:
+    command = [sys.executable, "-c", _PROGRAM, "ingest", str(store), *map(str, inputs), *_OPTIONS]
+    with subprocess.Popen(command) as process:
+        if kill is not None:
+            while process.poll() is None and share_committed(store) <= kill.share:
+                time.sleep(_POLL_SECONDS)
+            time.sleep(kill.delay)
+            process.kill()
     if process.returncode not in (0, -signal.SIGKILL):
         raise subprocess.CalledProcessError(process.returncode, command)
-    return process.returncode != 0, time.monotonic() - start
-
-
-def moment_of(path: Path, inputs: int) -> str:
-    if not holds_store(path):
-        return "before the first commit"
-    with SketchStore(path, readonly=True) as store:
-        marks = list(store.positions().values())
-    if not marks:
-        return "before the first commit"
-    if any(mark["settled"] < mark["events"] for mark in marks):
-        return "between the transactions of a batch"
-    if len(marks) == inputs and all(mark["finished"] for mark in marks):
-        return "after the last commit"
-    return "between batches"
 
 
 def kill_and_resume(folder: Path, kills: int, seed: int) -> tuple[Counter[str], list[int]]:
     """When the kills came, and the numbers of those after which the store ended wrong."""
     inputs = write_inputs(folder, seed)
-    _, seconds = run(folder / "unbroken.bmh", inputs)
+    run(folder / "unbroken.bmh", inputs)
     expected = contents(folder / "unbroken.bmh")
     generator = random.Random(seed)
     store = folder / "killed.bmh"
@@ -91,10 +100,14 @@ def kill_and_resume(folder: Path, kills: int, seed: int) -> tuple[Counter[str], 
     wrong = []
     while moments.total() < kills:
         shutil.rmtree(store, ignore_errors=True)
-        # Every other resumed run is killed too.
-        for _ in range(generator.choice([1, 2])):
-            if run(store, inputs, generator.uniform(0, seconds))[0]:
-                moments[moment_of(store, len(inputs))] += 1
+        # Resumed runs are killed too.
+        for share in sorted(generator.uniform(0, 0.9) for _ in range(_KILLS_A_STORE)):
+            share = max(share, share_committed(store))
+            run(store, inputs, KillPoint(share, generator.uniform(0, _LONGEST_DELAY_SECONDS)))
+            # A kill that came after the last commit does not count.
+            if share_committed(store) < 1:
+                cut = any(mark["settled"] < mark["events"] for mark in marks_of(store))
+                moments["within a batch of several transactions" if cut else "after a batch"] += 1
         run(store, inputs)
         if contents(store) != expected:
             wrong.append(moments.total())

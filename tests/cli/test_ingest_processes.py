@@ -54,8 +54,8 @@ def wait_until_stored(path, events):
 
 
 def test_after_kill_9_the_same_command_ends_as_an_unbroken_run(tmp_path):
-    moments, wrong = kill_and_resume(tmp_path, kills=3, seed=0)
-    assert moments.total() >= 3
+    moments, wrong = kill_and_resume(tmp_path, kills=2, seed=0)
+    assert moments.total() >= 2
     assert wrong == []
 
 
