@@ -39,6 +39,29 @@ class Params(NamedTuple):
                 raise IncompatibleError(f"cannot {verb}: {name} differs ({ours!r} and {theirs!r})")
 
 
+class ShowsParams:
+    """The parameters as read-only attributes."""
+
+    __slots__ = ()
+    _params: Params
+
+    @property
+    def size(self) -> int:
+        return self._params.size
+
+    @property
+    def seed(self) -> int:
+        return self._params.seed
+
+    @property
+    def repeats(self) -> Repeats:
+        return self._params.repeats
+
+    @property
+    def grid(self) -> str:
+        return self._params.grid
+
+
 class GridRange(NamedTuple):
     """A grid as the core takes it. An epsilon of 0 stands for float32's own steps."""
 

@@ -12,13 +12,13 @@ from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
 from bmhstream.columns import element_id, event_columns, weight_value
-from bmhstream.params import MAX_WEIGHT, Repeats, checked_params
+from bmhstream.params import MAX_WEIGHT, Repeats, ShowsParams, checked_params
 
 # Under this weight an event cannot be refused for its total (csrc/total.h), so it may wait.
 _BUFFERED_WEIGHT = {"max": MAX_WEIGHT, "sum": 2.0**63}
 
 
-class StreamingSketch(EventBuffer):
+class StreamingSketch(EventBuffer, ShowsParams):
     """A BagMinHash sketch of a stream of weighted elements. Threads may share one.
 
     `size` is the number of components; the similarity's standard error is at most
@@ -38,22 +38,6 @@ class StreamingSketch(EventBuffer):
         self._max_pushed_weight = _BUFFERED_WEIGHT[repeats]
         # `add` pushes events without the lock; `_flush` takes them and hands them to the core.
         self._taken = bytearray()
-
-    @property
-    def size(self) -> int:
-        return self._params.size
-
-    @property
-    def seed(self) -> int:
-        return self._params.seed
-
-    @property
-    def repeats(self) -> Repeats:
-        return self._params.repeats
-
-    @property
-    def grid(self) -> str:
-        return self._params.grid
 
     @property
     def retained(self) -> int:

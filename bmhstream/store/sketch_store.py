@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bmhstream.errors import IncompatibleError, ParameterError, StoreError, UnknownKeyError
 from bmhstream.keys import checked_key, key_codes
-from bmhstream.params import Params, checked_integer, checked_params
+from bmhstream.params import Params, ShowsParams, checked_integer, checked_params
 from bmhstream.search.banding import needed_matches
 from bmhstream.search.results import Match, Pair
 from bmhstream.sketch import StreamingSketch
@@ -37,7 +37,7 @@ T = TypeVar("T")
 Key = str | int
 
 
-class SketchStore(MutableMapping[str, StreamingSketch]):
+class SketchStore(ShowsParams, MutableMapping[str, StreamingSketch]):
     """Sketches by key in a folder on a local disk. Every write is durable when it returns.
 
     A parameter that is omitted comes from the store, or is `StreamingSketch`'s default for a new
@@ -86,22 +86,6 @@ class SketchStore(MutableMapping[str, StreamingSketch]):
     @property
     def path(self) -> Path:
         return self._path
-
-    @property
-    def size(self) -> int:
-        return self._params.size
-
-    @property
-    def seed(self) -> int:
-        return self._params.seed
-
-    @property
-    def repeats(self) -> str:
-        return self._params.repeats
-
-    @property
-    def grid(self) -> str:
-        return self._params.grid
 
     @property
     def repeats_chosen(self) -> bool:

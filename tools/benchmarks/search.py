@@ -56,7 +56,8 @@ def recall(store: SketchStore, keys: list[str], found: list[set[str]]) -> str:
 
 
 def row(name: str, ours: float, base: float) -> Row:
-    return name, f"{ours * 1e3:,.2f}", f"{base * 1e3:,.2f}", f"{base / ours:,.1f} times faster"
+    verdict = f"{max(base / ours, ours / base):,.1f} times {'faster' if ours < base else 'slower'}"
+    return name, f"{ours * 1e3:,.2f}", f"{base * 1e3:,.2f}", verdict
 
 
 def indexed_keys(store: SketchStore, key: str) -> set[str]:
@@ -136,7 +137,7 @@ def pairs_growth(large: SketchStore, small: SketchStore) -> Iterator[Row]:
         return sum(1 for _ in store.pairs(THRESHOLD))
 
     jobs = {"large": partial(count_pairs, large), "small": partial(count_pairs, small)}
-    ours, base = best_seconds(jobs, passes=2).values()
+    ours, base = best_seconds(jobs, passes=1).values()
     name = f"`pairs` among {len(large):,} keys, against {len(small):,}"
     yield *row(name, ours, base)[:3], f"{ours / base:.1f} times the time"
 
