@@ -27,9 +27,13 @@ def is_export(path: Path) -> bool:
 
 def is_taken(path: Path) -> bool:
     """Whether anything is there but an empty folder, or the remains of a killed creation."""
-    if not path.is_dir():
+    # One look decides, as another process may be making the folder right now.
+    try:
+        return not {_UNFINISHED_FILE, "lost+found"}.issuperset(os.listdir(path))
+    except FileNotFoundError:
+        return False
+    except NotADirectoryError:
         return path.exists()
-    return not {_UNFINISHED_FILE, "lost+found"}.issuperset(os.listdir(path))
 
 
 def holds_store(path: Path) -> bool:
