@@ -5,7 +5,7 @@ at which it begins itself, so one checksummed block proves that a key is absent.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -54,12 +54,23 @@ class Names:
                     found[name] = block.slots[at]
         return found
 
-    def insert(self, slots: Mapping[bytes, int]) -> None:
-        for block, added in self._blocks_for(sorted(slots)):
-            known = dict(zip(block.names, block.slots, strict=True))
-            known.update(zip(added, map(slots.__getitem__, added), strict=True))
-            names = sorted(known)
-            self._write(Block(block.start, block.stop, names, list(map(known.__getitem__, names))))
+    def assign(self, names: Sequence[bytes], new_slot: Callable[[], int]) -> dict[bytes, int]:
+        """The slots of the sorted names, of which the missing ones are entered.
+
+        Scattered new keys touch nearly every block, so each is read once and changed in place.
+        """
+        assigned = {}
+        for block, wanted in self._blocks_for(names):
+            stored, slots, before = block.names, block.slots, len(block.names)
+            for name in wanted:
+                at = bisect_left(stored, name)
+                if at == len(stored) or stored[at] != name:
+                    stored.insert(at, name)
+                    slots.insert(at, new_slot())
+                assigned[name] = slots[at]
+            if len(stored) > before:
+                self._write(block)
+        return assigned
 
     def remove(self, names: Sequence[bytes]) -> None:
         for block, removed in self._blocks_for(sorted(names)):

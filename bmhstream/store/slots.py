@@ -25,12 +25,7 @@ class Assignment:
         self._first_fresh = transaction.slot_count
         self._vacancies: dict[int, Record] = {}
         names = list(map(name_of, keys))
-        ordered = sorted(names)
-        known = transaction.names.find(ordered)
-        new = [name for name in ordered if name not in known]
-        given = dict(zip(new, self._take(len(new)), strict=True))
-        transaction.names.insert(given)
-        known.update(given)
+        known = transaction.names.assign(sorted(names), self._take)
         self.slots = np.fromiter(map(known.__getitem__, names), np.int64, len(names))
 
     def records(self, keys: Sequence[str], slots: Numbers) -> list[Record]:
@@ -41,19 +36,19 @@ class Assignment:
         records = [self._vacancies.get(slot) or next(stored) for slot in old]
         return records + [_UNUSED] * (len(slots) - len(old))
 
-    def _take(self, count: int) -> list[int]:
+    def _take(self) -> int:
         head = self._transaction.head
-        while head.free_slot != NO_SLOT and len(self._vacancies) < count:
-            (vacancy,) = self._transaction.records([head.free_slot])
-            if vacancy.kind != FREE or head.free_slot in self._vacancies:
-                raise DamageError("its chain of free slots leads to one in use")
-            self._vacancies[head.free_slot] = vacancy
-            head.free_slot = vacancy.number
-        head.slots += count - len(self._vacancies)
-        head.keys += count
-        if head.slots > NO_SLOT:
-            raise StoreError(f"a store holds at most {NO_SLOT:,} keys")
-        return [*self._vacancies, *range(self._first_fresh, head.slots)]
+        head.keys += 1
+        if (slot := head.free_slot) == NO_SLOT:
+            if head.slots == NO_SLOT:
+                raise StoreError(f"a store holds at most {NO_SLOT:,} keys")
+            head.slots += 1
+            return head.slots - 1
+        (vacancy,) = self._transaction.records([slot])
+        if vacancy.kind != FREE or slot in self._vacancies:
+            raise DamageError("its chain of free slots leads to one in use")
+        self._vacancies[slot], head.free_slot = vacancy, vacancy.number
+        return slot
 
 
 def release(transaction: Transaction, keys: Sequence[str], slots: Sequence[int]) -> None:
