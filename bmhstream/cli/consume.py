@@ -11,6 +11,7 @@ import click
 
 from bmhstream.cli.event_options import (
     bad_row_options,
+    commit_options,
     decimal_option,
     field_options,
     parameter_options,
@@ -72,22 +73,7 @@ def _partitions(_ctx: click.Context, _param: click.Parameter, text: str | None) 
 @decimal_option
 @parameter_options
 @bad_row_options
-@click.option(
-    "--batch-size",
-    type=click.IntRange(1),
-    default=1_000_000,
-    show_default=True,
-    metavar="N",
-    help="Commit after at most N messages.",
-)
-@click.option(
-    "--commit-every",
-    type=click.FloatRange(0),
-    default=1.0,
-    show_default=True,
-    metavar="SECONDS",
-    help="Also commit after this long.",
-)
+@commit_options(1_000_000, "Commit after at most N messages.", "Also commit after this long.")
 @click.option(
     "--progress-every",
     type=click.FloatRange(0, min_open=True),

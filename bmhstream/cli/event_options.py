@@ -204,3 +204,24 @@ form_options = _bundle(
         help='Whether " encloses cells in CSV, or is an ordinary character.  [default: quotes]',
     ),
 )
+
+
+def commit_options(batch_size: int, size_help: str, time_help: str) -> Decorator:
+    """Gives the command `batch_size: int` and `commit_every: float`."""
+    by_size = click.option(
+        "--batch-size",
+        type=click.IntRange(1),
+        default=batch_size,
+        show_default=True,
+        metavar="N",
+        help=size_help,
+    )
+    by_time = click.option(
+        "--commit-every",
+        type=click.FloatRange(0),
+        default=1.0,
+        show_default=True,
+        metavar="SECONDS",
+        help=time_help,
+    )
+    return lambda command: by_size(by_time(command))

@@ -10,6 +10,7 @@ import click
 
 from bmhstream.cli.event_options import (
     bad_row_options,
+    commit_options,
     field_options,
     form_options,
     parameter_options,
@@ -45,22 +46,7 @@ REPEATS_NOTICE = (
 @form_options
 @bad_row_options
 @click.option("--again", is_flag=True, help="Add a file even if it was ingested before.")
-@click.option(
-    "--batch-size",
-    type=click.IntRange(1),
-    default=2_000_000,
-    show_default=True,
-    metavar="N",
-    help="Commit N events at a time.",
-)
-@click.option(
-    "--commit-every",
-    type=click.FloatRange(0),
-    default=1.0,
-    show_default=True,
-    metavar="SECONDS",
-    help="On a pipe, also commit after this long.",
-)
+@commit_options(2_000_000, "Commit N events at a time.", "On a pipe, also commit after this long.")
 def ingest(
     store_path: Path,
     files: tuple[str, ...],
