@@ -8,7 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bmhstream.columns import element_id, event_columns, weight_value, weight_values
+from bmhstream._core import check_weights
+from bmhstream.columns import element_id, event_columns, weight_value
 from bmhstream.errors import InputError, PositionConflictError, StoreError
 from bmhstream.keys import checked_key, key_codes
 from bmhstream.params import Params
@@ -50,7 +51,7 @@ class Batch:
         mapping to weights. If one event is refused, none is added.
         """
         ids, values = event_columns(elements, weights)
-        values = weight_values(values, len(ids))
+        check_weights(values)
         if isinstance(keys, str | bytes | Integral):
             distinct, codes = [checked_key(keys)], np.zeros(len(ids), np.int64)
         else:
