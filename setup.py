@@ -5,8 +5,8 @@ setup(
     ext_modules=[
         Extension(
             "bmhstream._objects",
-            ["csrc/python/objects.c"],
-            depends=["csrc/text_id.h"],
+            ["csrc/python/objects.c", "csrc/python/frames.c"],
+            depends=["csrc/text_id.h", "csrc/python/frames.h"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             py_limited_api=True,
         )

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 from bmhstream._version import __version__
 from bmhstream.errors import (
     BmhstreamError,
+    EstimateWarning,
     FormatError,
     IncompatibleError,
     InputError,
+    InputWarning,
     MissingExtraError,
     ParameterError,
     PositionConflictError,
@@ -21,23 +23,33 @@ if TYPE_CHECKING:
     from bmhstream._core import backend
     from bmhstream.bags import signatures_by_key
     from bmhstream.bbit import BBitSignature
+    from bmhstream.deduplication.in_memory import dedup
+    from bmhstream.ingest.file_ingest import IngestResult, ingest_files
     from bmhstream.params import geometric_grid
-    from bmhstream.search.results import Match, Pair
+    from bmhstream.search.all_neighbors import neighbors
+    from bmhstream.search.results import Containing, Match, Pair
     from bmhstream.sketch import StreamingSketch
     from bmhstream.store import Batch, CheckResult, MergeResult, SketchStore
+    from bmhstream.text.text_cut import shingles
 else:
     # Loaded on first use, so that `--help` and shell completion need not wait for numpy.
     _MODULES = {
         "BBitSignature": "bbit",
         "Batch": "store",
         "CheckResult": "store",
-        "MergeResult": "store",
+        "Containing": "search.results",
+        "IngestResult": "ingest.file_ingest",
         "Match": "search.results",
+        "MergeResult": "store",
         "Pair": "search.results",
         "SketchStore": "store",
         "StreamingSketch": "sketch",
         "backend": "_core",
+        "dedup": "deduplication.in_memory",
         "geometric_grid": "params",
+        "ingest_files": "ingest.file_ingest",
+        "shingles": "text.text_cut",
+        "neighbors": "search.all_neighbors",
         "signatures_by_key": "bags",
     }
 
@@ -56,9 +68,13 @@ __all__ = [
     "Batch",
     "BmhstreamError",
     "CheckResult",
+    "Containing",
+    "EstimateWarning",
     "FormatError",
     "IncompatibleError",
+    "IngestResult",
     "InputError",
+    "InputWarning",
     "Match",
     "MergeResult",
     "MissingExtraError",
@@ -72,6 +88,10 @@ __all__ = [
     "WeightError",
     "__version__",
     "backend",
+    "dedup",
     "geometric_grid",
+    "ingest_files",
+    "neighbors",
+    "shingles",
     "signatures_by_key",
 ]

@@ -1,4 +1,7 @@
+from collections.abc import Callable
 from typing import Any, SupportsFloat, SupportsIndex
+
+_Digest = Callable[[bytes], bytes]
 
 class EventBuffer:
     """Gathers single events for the core. What it cannot take goes to the subclass's `_add`."""
@@ -27,3 +30,30 @@ def read_elements(elements: list[Any], ids: Any, start: int, /) -> int:
 
 def read_weights(numbers: list[Any], weights: Any, start: int, /) -> int:
     """Likewise. The weights' range is not checked."""
+
+def read_values(
+    get: Callable[..., Any],
+    table: Any,
+    digest: _Digest,
+    salt: bytes,
+    keys: list[bytes],
+    ends: Any,
+    /,
+) -> bytes | tuple[int, str]:
+    """The values end to end, with where each ends from `ends[1]` on; or a key's index and fault."""
+
+def write_values(
+    replace: Callable[[bytes, bytes], bytes | None],
+    digest: _Digest,
+    salt: bytes,
+    piece_bytes: int,
+    last: bytes,
+    keys: list[bytes],
+    data: bytes,
+    offsets: Any,
+    appended: list[tuple[bytes, bytes]],
+    untidy: list[tuple[bytes, bytes]],
+    /,
+) -> None:
+    """Pieces whose keys are beyond `last` are only listed, in `appended`. `untidy` gets the old
+    first piece of each value that has lost pieces, or half of its length."""

@@ -10,14 +10,15 @@ import numpy as np
 
 from bmhstream import _core
 from bmhstream._core import Floats, Ids, Integers, plain
-from bmhstream.columns import element_ids, weight_values
+from bmhstream._core.columns import bag_rows
+from bmhstream._core.search import PLANES, Words, row_words
+from bmhstream.columns import keyed_events
 from bmhstream.errors import ParameterError
-from bmhstream.keys import key_codes
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
-from bmhstream.tasks import map_ahead
+from bmhstream.tasks import Task
 
 # Less than this is done before a thread has started.
-_BAGS_PER_TASK = 64
+_BAGS_PER_TASK = 32
 _EVENTS_PER_TASK = 100_000
 
 
@@ -80,10 +81,21 @@ class Bags:
 
         _share_out(lower_part, _bag_ranges(len(self), threads), threads)
 
+    def rows(self, params: Params, threads: int = 1) -> Words:
+        """The fingerprint rows of the bags' signatures, which never leave the processor's cache."""
+        offsets, entries = plain(self.offsets, np.int64), _entries(self.ids, self.weights)
+        rows = np.empty((PLANES, len(self), row_words(params.size)), np.uint64)
+
+        def fill_part(part: slice) -> None:
+            bag_rows(offsets[part.start : part.stop + 1], *entries, params, rows, part.start)
+
+        _share_out(fill_part, _bag_ranges(len(self), threads), threads)
+        return rows
+
 
 def signatures_by_key(
     keys: Any,
-    elements: Any,
+    elements: Any = None,
     weights: Any = None,
     *,
     size: int = 256,
@@ -94,13 +106,13 @@ def signatures_by_key(
 ) -> tuple[list[str], Floats]:
     """Sketch columns of events in memory: the distinct keys, and a row of signature for each.
 
-    The rows have the same bits as `StreamingSketch.signature()`, whatever `threads` is.
+    The rows have the same bits as `StreamingSketch.signature()`, whatever `threads` is. A SciPy
+    sparse matrix may stand for the three columns: row `i` is then the key `str(i)`.
     """
     params = checked_params(size, seed, repeats, grid)
     threads = checked_integer("threads", threads, 1, 1024)
-    distinct, codes = key_codes(keys)
-    ids = element_ids(elements)
-    bags = Bags.group(codes, len(distinct), ids, weight_values(weights, len(ids)), threads)
+    distinct, codes, ids, values = keyed_events(keys, elements, weights)
+    bags = Bags.group(codes, len(distinct), ids, values, threads)
     signatures = np.empty((len(bags), params.size))
 
     def sketch_part(part: slice) -> None:
@@ -135,7 +147,12 @@ def _share_out(work: Callable[[Any], None], tasks: Sequence[Any], threads: int) 
         finally:
             deque(waiting, 0)  # after an error, the other threads stop too
 
-    list(map_ahead(take_tasks, range(min(threads, len(tasks))), threads))
+    others = [Task(take_tasks, number) for number in range(1, min(threads, len(tasks)))]
+    try:
+        take_tasks(0)
+    finally:
+        for other in others:
+            other.result()
 
 
 def _entries(ids: Ids, weights: Floats) -> tuple[Ids, Floats]:

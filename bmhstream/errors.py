@@ -49,3 +49,11 @@ class MissingExtraError(BmhstreamError, ImportError):
             f"{package} is not installed; it comes with the [{extra}] extra: "
             f"run pip install '.[{extra}]' in a clone of bmhstream"
         )
+
+
+class EstimateWarning(UserWarning):
+    """A refined search met a bag that is not held, so some of its scores are estimates."""
+
+
+class InputWarning(UserWarning):
+    """Input was read in a way that may not be what was meant."""

@@ -27,26 +27,38 @@ def total_weight(signature: Floats) -> float:
     return (size * (size - 1) or math.log(2)) / float(signature.sum())
 
 
-def containment(a: Floats, b: Floats) -> float:
-    """The share of a's weight that b has too.
+def containment_trials(a: Floats, b: Floats) -> tuple[int, int]:
+    """Successes and trials, whose chance is the share of a's weight that b has too.
 
     Component i of `a` is the first point of a's weight, and that point lies in the shared weight
-    with exactly this probability. It is seen only where it beats b's own points, so the estimate is
-    the share of matches among the components where `a` holds the union's minimum.
+    with exactly this probability. It is seen only where it beats b's own points, so the trials are
+    the components where `a` holds the union's minimum.
     """
-    if is_empty(a):
-        return 0.0
-    seen = np.count_nonzero(a <= b)
-    return count_matches(a, b) / int(seen) if seen else 0.0
+    return count_matches(a, b), int(np.count_nonzero(a <= b))
+
+
+@lru_cache(maxsize=1024)
+def fewest_matches(size: int, chance: float, miss: float) -> int:
+    """The largest count such that a binomial falls short of it with at most the chance `miss`."""
+    if not 0 < chance < 1:
+        return size if chance else 0
+    counts, logs = np.arange(size + 1), _log_factorials(size)
+    terms = counts * math.log(chance) + (size - counts) * math.log1p(-chance)
+    below = np.exp(terms + logs[size] - logs - logs[::-1]).cumsum()
+    return int(below.searchsorted(miss, "right"))
 
 
 @lru_cache(maxsize=4096)
 def jaccard_interval(matches: int, size: int, confidence: float = 0.95) -> tuple[float, float]:
     """The exact binomial (Clopper-Pearson) interval."""
+    tail = tail_of(confidence)
+    return _lower_bound(matches, size, tail), 1 - _lower_bound(size - matches, size, tail)
+
+
+def tail_of(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise ParameterError(f"confidence must be between 0 and 1, not {confidence!r}")
-    tail = (1 - confidence) / 2
-    return _lower_bound(matches, size, tail), 1 - _lower_bound(size - matches, size, tail)
+    return (1 - confidence) / 2
 
 
 def _lower_bound(successes: int, trials: int, tail: float) -> float:
@@ -54,9 +66,8 @@ def _lower_bound(successes: int, trials: int, tail: float) -> float:
     if successes == 0:
         return 0.0
     counts = np.arange(successes, trials + 1)
-    log_choose = _log_factorials(trials)[trials] - (
-        _log_factorials(trials)[counts] + _log_factorials(trials)[trials - counts]
-    )
+    logs = _log_factorials(trials)
+    log_choose = logs[trials] - (logs[counts] + logs[trials - counts])
     # The tail's logarithm is concave in ln p, so Newton's steps climb to the root from below. They
     # start where even the union bound, C(n, k) p^k, is only `tail`.
     log_p = (math.log(tail) - log_choose[0]) / successes

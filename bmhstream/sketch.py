@@ -13,6 +13,7 @@ from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
 from bmhstream.columns import element_id, event_columns, weight_value
 from bmhstream.params import MAX_WEIGHT, Repeats, ShowsParams, checked_params
+from bmhstream.search.exact_scores import ExactBags, containments
 
 # Under this weight an event cannot be refused for its total (csrc/total.h), so it may wait.
 _BUFFERED_WEIGHT = {"max": MAX_WEIGHT, "sum": 2.0**63}
@@ -118,12 +119,25 @@ class StreamingSketch(EventBuffer, ShowsParams):
         return estimates.jaccard_interval(matches, self.size, confidence)
 
     def containment(self, other: "StreamingSketch") -> float:
-        """Estimate the share of this sketch's weight that `other` has too.
+        """The share of this sketch's weight that `other` has too: exact for two "sum" sketches.
 
-        Only the components that this sketch wins in the union count, so it needs this sketch to
-        hold many times `1 / size` of the union's weight. With none, the result is 0.
+        Otherwise only the components that this sketch wins in the union count. With none the
+        estimate is 0, and `containment_interval` is from 0 to 1.
         """
-        return estimates.containment(*self._signatures(other))
+        if (exact := self._exact_containment(other)) is not None:
+            return exact
+        matches, trials = estimates.containment_trials(*self._signatures(other))
+        return matches / max(trials, 1)
+
+    def containment_interval(
+        self, other: "StreamingSketch", confidence: float = 0.95
+    ) -> tuple[float, float]:
+        """The exact binomial confidence interval of `containment`; a point where that is exact."""
+        estimates.tail_of(confidence)
+        if (exact := self._exact_containment(other)) is not None:
+            return exact, exact
+        matches, trials = estimates.containment_trials(*self._signatures(other))
+        return estimates.jaccard_interval(matches, trials, confidence)
 
     def total_weight(self) -> float:
         """Estimate the sum of the elements' weights, to about `1 / sqrt(size)` of it."""
@@ -136,6 +150,25 @@ class StreamingSketch(EventBuffer, ShowsParams):
     def _signatures(self, other: "StreamingSketch") -> tuple[Floats, Floats]:
         self._params.require_comparable(_checked(other)._params)
         return self.signature(), other.signature()
+
+    def _exact_containment(self, other: "StreamingSketch") -> float | None:
+        self._params.require_comparable(_checked(other)._params)
+        if not (self and other):
+            return 0.0
+        if self.repeats == other.repeats == "sum":
+            ours, theirs = self._exact_bag(), other._exact_bag()
+            assert ours is not None
+            assert theirs is not None
+            return float(containments(ours, 0, theirs, 0)[0])
+        return None
+
+    def _exact_bag(self) -> ExactBags | None:
+        """The bag, if it is held."""
+        _, signature, ids, weights = self._snapshot()
+        if signature is not None:
+            return None
+        bag = Bags(np.array([0, len(ids)]), ids, weights)
+        return ExactBags.of(bag.reduced(self.repeats), self._params)
 
     def to_bytes(self) -> bytes:
         """Versioned, checksummed msgpack, from which `from_bytes` resumes exactly."""

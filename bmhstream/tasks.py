@@ -5,7 +5,6 @@ limit, or in an exit handler) and whose lock for forks can deadlock with the sto
 """
 
 import os
-import resource
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from threading import Thread
@@ -20,29 +19,35 @@ _ADDRESS_SPACE_PER_THREAD = 2**30
 
 
 def address_limit() -> int | None:
+    try:
+        import resource
+    except ImportError:  # as on Windows
+        return None
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return None if limit == resource.RLIM_INFINITY else limit
 
 
-def thread_count() -> int:
+def thread_count(most: int = _MAX_THREADS) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = address_limit()
-    most = _MAX_THREADS if limit is None else min(_MAX_THREADS, limit // _ADDRESS_SPACE_PER_THREAD)
+    most = most if limit is None else min(most, limit // _ADDRESS_SPACE_PER_THREAD)
     return max(1, min(cores or 1, most))
 
 
 def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
     """`map`, with up to `threads` items under way while the caller has the result before them."""
-    running: deque[_Task[T, R]] = deque()
+    running: deque[Task[T, R]] = deque()
     for item in items:
-        running.append(_Task(work, item))
+        running.append(Task(work, item))
         if len(running) > threads:
             yield running.popleft().result()
     while running:
         yield running.popleft().result()
 
 
-class _Task(Generic[T, R]):
+class Task(Generic[T, R]):
+    """Starts `work(item)` in a thread, or does it at once if none can be had."""
+
     def __init__(self, work: Callable[[T], R], item: T) -> None:
         self._error: BaseException | None = None
         self._thread = Thread(target=self._run, args=(work, item))

@@ -31,6 +31,15 @@ static inline u64s load_words(const uint8_t *bytes, const int64_t *offsets) {
     return (u64s){little_endian(bytes + offsets[0], 8), little_endian(bytes + offsets[1], 8),
                   little_endian(bytes + offsets[2], 8), little_endian(bytes + offsets[3], 8)};
 }
+static inline u64s count_nibbles(u64s bits) {
+    __m256i low = _mm256_set1_epi8(15), one = _mm256_set1_epi8(1), all = (__m256i)bits;
+    return (u64s)_mm256_min_epu8(all & low, one) + (u64s)_mm256_min_epu8(all & ~low, one);
+}
+static inline uint64_t sum_of_bytes(u64s bytes) {
+    __m256i lanes = _mm256_sad_epu8((__m256i)bytes, _mm256_setzero_si256());
+    __m128i halves = _mm256_castsi256_si128(lanes) + _mm256_extracti128_si256(lanes, 1);
+    return (uint64_t)_mm_cvtsi128_si64(halves + _mm_unpackhi_epi64(halves, halves));
+}
 
 static inline mask at_most(f64s a, f64s b) { return (mask)_mm256_cmp_pd(a, b, _CMP_LE_OQ); }
 static inline mask equal(u64s a, u64s b) { return _mm256_cmpeq_epi64((__m256i)a, (__m256i)b); }

@@ -33,6 +33,13 @@ static inline u64s load_words(const uint8_t *bytes, const int64_t *offsets) {
 #define WORD(i) little_endian(bytes + offsets[i], 8)
     return (u64s){WORD(0), WORD(1), WORD(2), WORD(3), WORD(4), WORD(5), WORD(6), WORD(7)};
 }
+static inline u64s count_nibbles(u64s bits) {
+    __m512i low = _mm512_set1_epi8(15), one = _mm512_set1_epi8(1), all = (__m512i)bits;
+    return (u64s)_mm512_min_epu8(all & low, one) + (u64s)_mm512_min_epu8(all & ~low, one);
+}
+static inline uint64_t sum_of_bytes(u64s bytes) {
+    return (uint64_t)_mm512_reduce_add_epi64(_mm512_sad_epu8((__m512i)bytes, _mm512_setzero_si512()));
+}
 
 static inline mask at_most(f64s a, f64s b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
 static inline mask equal(u64s a, u64s b) { return _mm512_cmpeq_epi64_mask((__m512i)a, (__m512i)b); }

@@ -29,6 +29,17 @@ static inline f64s larger(f64s a, f64s b) { return a > b ? a : b; }
 static inline u64s load_words(const uint8_t *bytes, const int64_t *offsets) {
     return little_endian(bytes + offsets[0], 8);
 }
+/* In each byte, how many of its two halves are not zero. */
+static inline u64s count_nibbles(u64s bits) {
+    bits |= bits >> 2;
+    bits = (bits | bits >> 1) & UINT64_C(0x1111111111111111);
+    return (bits + (bits >> 4)) & UINT64_C(0x0303030303030303);
+}
+/* Of all the lanes' bytes. */
+static inline uint64_t sum_of_bytes(u64s bytes) {
+    u64s even = UINT64_C(0x00FF00FF00FF00FF);
+    return ((bytes & even) + (bytes >> 8 & even)) * UINT64_C(0x0001000100010001) >> 48;
+}
 
 /* False for NaN. */
 static inline mask at_most(f64s a, f64s b) { return a <= b; }

@@ -37,7 +37,7 @@ bmh_status bmh_sketch_consume(bmh_sketch *sketch, void *events, size_t n);
 size_t bmh_sketch_culprit(const bmh_sketch *sketch);
 bmh_status bmh_sketch_signature(bmh_sketch *sketch, double *signature);
 double bmh_sketch_h_max(const bmh_sketch *sketch);
-size_t bmh_sketch_retained(const bmh_sketch *sketch);
+size_t bmh_sketch_retained(bmh_sketch *sketch);
 size_t bmh_sketch_bytes(const bmh_sketch *sketch);
 
 /* Saving takes two calls: the first says how much room the second needs. */

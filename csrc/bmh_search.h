@@ -16,41 +16,44 @@
 size_t bmh_row_words(size_t size);
 /* rows[plane][signature][word]; all zero exactly for an empty signature. */
 void bmh_make_rows(const double *signatures, size_t count, size_t size, uint64_t *rows);
+/* The rows of the bags' signatures, which are not kept. Plane p starts at rows[p * plane_words]. */
+bmh_status bmh_bags_rows(const bmh_bags *bags, const bmh_params *params, size_t plane_words,
+                         uint64_t *rows);
 /* hashes[signature][band]; 0 exactly for an empty signature. */
 void bmh_hash_bands(const uint64_t *rows, size_t count, size_t size, size_t bands, size_t width,
                     uint32_t *hashes);
+
 /* Piece n of plane p is named p * 2^32 + n, and its checksum covers that name. */
-void bmh_seal_pieces(const uint64_t *words, const uint64_t *names, size_t count, uint64_t *pieces);
-/* Copies the pieces' words out end to end. False if a checksum fails. */
-bool bmh_open_pieces(const uint64_t *pieces, const uint64_t *names, size_t count, uint64_t *words);
+typedef struct {
+    uint64_t *words;
+    const uint64_t *names;
+    size_t count, sealed; /* the first `sealed` have their checksums */
+} bmh_pieces;
+
+/* Copies out the rows that start at these words, checksums not counted. Unless `new_rows` is NULL,
+ * puts them there and seals all pieces. False if a checksum fails. */
+bool bmh_swap_rows(const bmh_pieces *pieces, const int64_t *starts, size_t n, size_t row_words,
+                   uint64_t *old_rows, const uint64_t *new_rows);
 /* For each of `count` rows, how many components differ from query[plane][word] in the given planes.
  * Reads up to 8 words past the end of each array. */
 void bmh_count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
                        const uint64_t *query, size_t row_words, uint32_t *unequal);
 
-/* Signatures, and which of them agree in a band. */
+/* The planes' pieces where they lie: in the mapped file of an LMDB 0.9, under a read transaction. */
 typedef struct {
-    const double *signatures;
-    const uint64_t *rows; /* their first plane, and 8 spare words */
-    /* next[i * bands + band] is the next signature after i in its group, or `count`. */
-    const uint32_t *next;
-    uint32_t count, bands, size, needed;
-} bmh_candidates;
+    const uint8_t *file;
+    size_t pages, page_bytes, first_plane; /* the number that the first has in its pieces' names */
+    struct {
+        uint64_t root, depth;
+    } trees[BMH_PLANES];
+} bmh_stored_rows;
 
-/* Writes (a, b, matches) for the pairs with the needed matches, a < b, going on from a = *first
- * for as long as there is surely room, which is 3 * count words. Returns how many. `seen` holds
- * `count` words that start as zeros. */
-size_t bmh_find_pairs(const bmh_candidates *candidates, uint32_t *first, uint32_t *seen,
-                      uint32_t *found, size_t room);
-
-typedef struct {
-    uint32_t *parent; /* starts as 0, 1, 2, ...; a cluster's root is its first member */
-    uint32_t *skip;   /* starts as a copy of `next` */
-    uint32_t *seen;   /* starts as zeros */
-} bmh_clusters;
-
-/* Joins the clusters of such pairs, going on from a = *first for a bounded time. */
-void bmh_join_clusters(const bmh_candidates *candidates, uint32_t *first, bmh_clusters *clusters);
+/* `bmh_count_unequal` for `count` rows from each of the `starts` on, with no copy but in the cache.
+ * Returns the first plane with a piece that is missing or fails its checksum, `planes` if there is
+ * none, or -1 if memory is short. */
+int bmh_scan_stored_rows(const bmh_stored_rows *stored, size_t planes, const int64_t *starts,
+                         size_t runs, size_t count, const uint64_t *query, size_t row_words,
+                         uint32_t *unequal);
 /* cffi: end */
 
 #endif

@@ -1,54 +1,75 @@
-/* Verifies the candidate pairs that banding gives, as a list or as connected clusters. */
+/* Verifies candidate pairs. The rows, a sixteenth of the signatures' bytes, rule out most. */
 #include <stdlib.h>
+#include <string.h>
 
+#include "bmh_pairs.h"
 #include "kernels.h"
 
-/* A call returns after about this many candidates, so that its caller can be interrupted. */
-#define CANDIDATES_PER_CALL 200000
-/* In `seen`: this signature equals an earlier one, which does all the joining for both. */
+/* A call returns after it has read about this many words, so that its caller can be interrupted. */
+#define WORDS_PER_CALL 50000000
+/* How many members of a group are screened at once. */
+#define RUN 64
+/* In `seen`: this key equals an earlier one, which does all the joining for both. */
 #define COPY UINT32_MAX
 
-static size_t link_of(const bmh_candidates *candidates, uint32_t i, uint32_t band) {
-    return (size_t)i * candidates->bands + band;
+typedef struct {
+    size_t length, count;
+    uint32_t close[RUN];
+} run;
+
+/* Takes the next members of a group, and keeps those whose rows are close to a's. */
+static void screen_run(const bmh_candidates *c, uint32_t a, const uint32_t *members, run *next,
+                       size_t *work) {
+    size_t words = bmh_row_words(c->size), n = 0;
+    while (n < RUN && members[n] != BMH_GROUP_END) n++;
+    next->length = n;
+    next->count = bmh_active->keep_close(c->rows, words, a, members, n, c->size - c->fewest_parts,
+                                         next->close);
+    *work += n * words;
 }
 
-/* Exact if at least the needed number. The rows, a sixteenth of the bytes, rule out most pairs. */
-static uint32_t matches_of(const bmh_candidates *candidates, uint32_t a, uint32_t b) {
-    const double *signatures = candidates->signatures;
-    size_t size = candidates->size, words = bmh_row_words(size);
-    const uint64_t *row = candidates->rows + b * words;
-    uint32_t unequal;
-    bmh_active->count_unequal(&row, 1, 1, candidates->rows + a * words, words, &unequal);
-    if (size - unequal < candidates->needed) return 0;
-    return (uint32_t)bmh_active->count_matches(signatures + a * size, signatures + b * size, size,
-                                               candidates->needed);
+static bool are_held(const bmh_candidates *c, uint32_t a, uint32_t b) {
+    return c->held[a] && c->held[b];
+}
+
+static double score_of(const bmh_candidates *c, uint32_t a, uint32_t b, size_t *work) {
+    if (are_held(c, a, b)) {
+        bmh_bag ours = bmh_bag_at(&c->bags, a), theirs = bmh_bag_at(&c->bags, b);
+        *work += 2 * (ours.n + theirs.n);
+        return bmh_jaccard(bmh_shared_weight(ours, theirs), c->totals[a], c->totals[b]);
+    }
+    size_t size = c->size;
+    *work += size;
+    return (double)bmh_active->count_matches(c->signatures + a * size, c->signatures + b * size, size) /
+           (double)size;
 }
 
 static int by_second(const void *left, const void *right) {
-    uint32_t a = ((const uint32_t *)left)[1], b = ((const uint32_t *)right)[1];
+    uint32_t a = ((const bmh_pair *)left)->b, b = ((const bmh_pair *)right)->b;
     return (a > b) - (a < b);
 }
 
-size_t bmh_find_pairs(const bmh_candidates *candidates, uint32_t *first, uint32_t *seen,
-                      uint32_t *found, size_t room) {
-    const uint32_t *next = candidates->next, count = candidates->count;
+size_t bmh_find_pairs(const bmh_candidates *c, uint32_t *first, uint32_t *seen, bmh_pair *found,
+                      size_t room) {
     size_t used = 0, work = 0;
-    for (; *first < count && used + 3 * (size_t)count <= room && work < CANDIDATES_PER_CALL; ++*first) {
+    for (run next; *first < c->count && used + c->count <= room && work < WORDS_PER_CALL; ++*first) {
         uint32_t a = *first;
         size_t start = used;
-        for (uint32_t band = 0; band < candidates->bands; band++) {
-            for (uint32_t b = a; (b = next[link_of(candidates, b, band)]) < count; work++) {
-                if (seen[b] == a + 1) continue;
-                seen[b] = a + 1;
-                found[used] = a;
-                found[used + 1] = b;
-                found[used + 2] = matches_of(candidates, a, b);
-                if (found[used + 2] >= candidates->needed) used += 3;
+        for (int64_t probe = c->offsets[a]; probe < c->offsets[a + 1]; probe++, work++) {
+            const uint32_t *members = c->members + c->probes[probe];
+            for (; *members != BMH_GROUP_END; members += next.length) {
+                screen_run(c, a, members, &next, &work);
+                for (uint32_t *b = next.close; b < next.close + next.count; b++) {
+                    if (seen[*b] == a + 1) continue;
+                    seen[*b] = a + 1;
+                    found[used] = (bmh_pair){a, *b, score_of(c, a, *b, &work)};
+                    used += found[used].score >= c->threshold;
+                }
             }
         }
-        qsort(found + start, (used - start) / 3, 3 * sizeof *found, by_second);
+        qsort(found + start, used - start, sizeof *found, by_second);
     }
-    return used / 3;
+    return used;
 }
 
 static uint32_t root_of(uint32_t *parent, uint32_t i) {
@@ -56,40 +77,51 @@ static uint32_t root_of(uint32_t *parent, uint32_t i) {
     return i;
 }
 
-/* The first of b's group, from b on, that is outside the cluster `root`. Whatever lies between a
- * signature and its `skip` is in its own cluster, so a large cluster is passed in one step. */
-static uint32_t first_outsider(const bmh_candidates *candidates, bmh_clusters *clusters,
-                               uint32_t band, uint32_t b, uint32_t root) {
-    uint32_t outsider = b;
-    while (outsider < candidates->count && root_of(clusters->parent, outsider) == root)
-        outsider = clusters->skip[link_of(candidates, outsider, band)];
-    while (b != outsider) {
-        uint32_t *skip = clusters->skip + link_of(candidates, b, band);
-        b = *skip;
-        *skip = outsider;
+/* The first place from `at` on whose member is outside the cluster `root`. The `skip` members after
+ * a place are in its own member's cluster, so a large cluster is passed in one step. */
+static size_t first_outsider(const uint32_t *members, bmh_clusters *clusters, size_t at, uint32_t root) {
+    size_t outsider = at;
+    while (members[outsider] != BMH_GROUP_END && root_of(clusters->parent, members[outsider]) == root)
+        outsider += clusters->skip[outsider] + 1;
+    for (size_t next; at != outsider; at = next) {
+        next = at + clusters->skip[at] + 1;
+        clusters->skip[at] = (uint32_t)(outsider - at - 1);
     }
     return outsider;
 }
 
-/* Returns the number of candidates looked at. */
-static size_t join_band(const bmh_candidates *candidates, bmh_clusters *clusters, uint32_t a,
-                        uint32_t band) {
-    uint32_t *parent = clusters->parent, *seen = clusters->seen;
-    size_t work = 0;
-    for (uint32_t b = a;; work++) {
-        uint32_t root = root_of(parent, a);
-        b = first_outsider(candidates, clusters, band, candidates->next[link_of(candidates, b, band)], root);
-        if (b >= candidates->count) return work;
-        if (seen[b] == a + 1 || seen[b] == COPY) continue;
-        uint32_t matches = matches_of(candidates, a, b), other = root_of(parent, b);
-        seen[b] = matches == candidates->size ? COPY : a + 1;
-        if (matches >= candidates->needed)
+/* Of keys that score 1, which rounding also gives to bags that differ by very little. */
+static bool are_copies(const bmh_candidates *c, uint32_t a, uint32_t b) {
+    if (!are_held(c, a, b)) return c->held[a] == c->held[b];
+    bmh_bag ours = bmh_bag_at(&c->bags, a), theirs = bmh_bag_at(&c->bags, b);
+    return ours.n == theirs.n && !memcmp(ours.ids, theirs.ids, ours.n * sizeof *ours.ids) &&
+           !memcmp(ours.weights, theirs.weights, ours.n * sizeof *ours.weights);
+}
+
+static void join_group(const bmh_candidates *c, bmh_clusters *clusters, uint32_t a, size_t at,
+                       size_t *work) {
+    uint32_t *parent = clusters->parent, *seen = clusters->seen, root = root_of(parent, a);
+    for (run next;; at += next.length) {
+        at = first_outsider(c->members, clusters, at, root);
+        if (c->members[at] == BMH_GROUP_END) return;
+        screen_run(c, a, c->members + at, &next, work);
+        for (uint32_t *b = next.close; b < next.close + next.count; b++) {
+            if (seen[*b] == a + 1 || seen[*b] == COPY) continue;
+            uint32_t other = root_of(parent, *b);
+            if (other == root) continue;
+            double score = score_of(c, a, *b, work);
+            seen[*b] = score == 1 && are_copies(c, a, *b) ? COPY : a + 1;
+            if (score < c->threshold) continue;
             parent[other > root ? other : root] = other > root ? root : other;
+            root = parent[root];
+        }
     }
 }
 
-void bmh_join_clusters(const bmh_candidates *candidates, uint32_t *first, bmh_clusters *clusters) {
-    for (size_t work = 0; *first < candidates->count && work < CANDIDATES_PER_CALL; ++*first, work++)
-        for (uint32_t band = 0; band < candidates->bands && clusters->seen[*first] != COPY; band++)
-            work += join_band(candidates, clusters, *first, band);
+void bmh_join_clusters(const bmh_candidates *c, uint32_t *first, bmh_clusters *clusters) {
+    for (size_t work = 0; *first < c->count && work < WORDS_PER_CALL; ++*first) {
+        if (clusters->seen[*first] == COPY) continue;
+        for (int64_t probe = c->offsets[*first]; probe < c->offsets[*first + 1]; probe++, work++)
+            join_group(c, clusters, *first, (size_t)c->probes[probe], &work);
+    }
 }

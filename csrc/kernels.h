@@ -5,6 +5,8 @@
 
 #include <float.h>
 
+#include "bmh_neighbors.h"
+#include "bmh_scores.h"
 #include "bmh_search.h"
 
 #if defined(__FAST_MATH__) || (FLT_EVAL_METHOD != 0 && FLT_EVAL_METHOD != 16)
@@ -15,7 +17,7 @@
 #define BMH_X86 1
 #endif
 
-/* Output arrays of `screen` need this many spare entries, as whole vectors are stored. */
+/* Output arrays of `screen` and `earliest_points` need this many spare entries. */
 #define BMH_MAX_LANES 8
 
 typedef struct {
@@ -25,17 +27,28 @@ typedef struct {
     /* Copies out the elements whose process may have a point up to `limit`; returns how many. */
     size_t (*screen)(const bmh_params *params, double limit, const uint64_t *ids,
                      const double *weights, size_t n, uint64_t *kept_ids, double *kept_weights);
+    /* For each element, a point before which its process has none. */
+    void (*earliest_points)(const bmh_params *params, const uint64_t *ids, const double *weights,
+                            size_t n, double *points);
     /* Lowers the signature by every relevant point up to `limit`, or up to h_max if that falls
      * below it. signature[size] is overwritten. */
     void (*expand)(const bmh_params *params, double limit, const uint64_t *ids,
                    const double *weights, size_t n, double *signature);
     double (*largest)(const double *values, size_t n);
     void (*text_ids)(const uint8_t *text, const int64_t *offsets, size_t n, uint64_t *ids);
-    /* Returns the piece's checksum. */
-    uint64_t (*copy_piece)(const uint64_t *from, uint64_t name, uint64_t *to);
+    /* Returns the piece's checksum, and meanwhile has the next piece fetched from memory. */
+    uint64_t (*copy_piece)(const void *from, uint64_t name, uint64_t *to, const void *next);
     void (*count_unequal)(const uint64_t *const *rows, size_t planes, size_t count,
                           const uint64_t *query, size_t row_words, uint32_t *unequal);
-    size_t (*count_matches)(const double *a, const double *b, size_t size, size_t needed);
+    /* Copies out the members whose rows differ from row `a` in at most `most_unequal` parts. */
+    size_t (*keep_close)(const uint64_t *rows, size_t row_words, uint32_t a, const uint32_t *members,
+                         size_t n, uint32_t most_unequal, uint32_t *kept);
+    size_t (*count_matches)(const double *a, const double *b, size_t size);
+    /* To the grid's steps, or to 0 below them. */
+    void (*round_weights)(const bmh_params *params, double *weights, size_t n);
+    double (*shared_weight)(bmh_bag a, bmh_bag b);
+    /* For each place of a slab the sum of the smaller cells, and for each strip the largest sum. */
+    void (*add_columns)(const bmh_column *columns, size_t count, uint16_t *sums, uint16_t *peaks);
 } bmh_kernels;
 
 extern const bmh_kernels bmh_portable_kernels, bmh_avx2_kernels, bmh_avx512_kernels;

@@ -123,7 +123,7 @@ bmh_status bmh_sketch_signature(bmh_sketch *sketch, double *signature) {
 
 size_t bmh_sketch_culprit(const bmh_sketch *sketch) { return sketch->culprit; }
 double bmh_sketch_h_max(const bmh_sketch *sketch) { return bmh_maxtree_h_max(&sketch->state.tree); }
-size_t bmh_sketch_retained(const bmh_sketch *sketch) { return sketch->state.retained.count; }
+size_t bmh_sketch_retained(bmh_sketch *sketch) { return bmh_state_evict(&sketch->state); }
 
 size_t bmh_sketch_bytes(const bmh_sketch *sketch) {
     return sizeof *sketch + bmh_maxtree_bytes(&sketch->state.tree) +

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "heap.h"
 #include "kernels.h"
 
 #define CHUNK 256
@@ -14,7 +15,7 @@
 bmh_state bmh_state_new(const bmh_params *params) {
     return (bmh_state){.params = *params,
                        .tree = {.size = params->size},
-                       .retained = {.value_size = sizeof(double)},
+                       .retained = {.value_size = sizeof(double) + sizeof(bmh_process)},
                        .whole = true};
 }
 
@@ -60,7 +61,7 @@ static void apply_retained(bmh_state *state) {
 }
 
 static void forget_retained(bmh_state *state) {
-    state->retained.count = state->drained = 0;
+    state->retained.count = state->drained = state->pushed = 0;
     state->whole = false;
 }
 
@@ -70,32 +71,55 @@ static size_t screen(const bmh_state *state, const uint64_t *ids, const double *
                               kept_ids, kept_weights);
 }
 
-/* Drops the retained processes that h_max has left behind. */
-static void evict(bmh_state *state) {
-    bmh_table *table = &state->retained;
-    double *weights = table->values, kept_weights[CHUNK + BMH_MAX_LANES];
-    uint64_t kept_ids[CHUNK + BMH_MAX_LANES];
-    size_t count = 0;
-    for (size_t i = 0; i < table->count; i += CHUNK) {
-        size_t kept = screen(state, table->ids + i, weights + i,
-                             smaller_size(CHUNK, table->count - i), kept_ids, kept_weights);
-        memcpy(table->ids + count, kept_ids, kept * sizeof *kept_ids);
-        memcpy(weights + count, kept_weights, kept * sizeof *kept_weights);
-        count += kept;
+/* The heap lies behind the weights in the table's block, and is built anew when that grows. */
+static bmh_process *heap_of(const bmh_table *table) {
+    return (bmh_process *)((double *)table->values + table->capacity);
+}
+
+/* Processes enter the heap only once h_max falls: most are drained and forgotten before that. */
+static void push_newcomers(bmh_state *state) {
+    const bmh_table *table = &state->retained;
+    double earliest[CHUNK + BMH_MAX_LANES];
+    if (!state->pushed) state->in_heap = 0;
+    while (state->pushed < table->count) {
+        size_t first = state->pushed, n = smaller_size(CHUNK, table->count - first);
+        const uint64_t *ids = table->ids + first;
+        bmh_active->earliest_points(&state->params, ids, (double *)table->values + first, n, earliest);
+        for (size_t i = 0; i < n; i++)
+            bmh_heap_push(heap_of(table), state->in_heap++, (bmh_process){earliest[i], ids[i]});
+        state->pushed += n;
     }
-    if (count == table->count) return;
-    state->drained = state->drained == table->count ? count : 0;
-    table->count = count;
+}
+
+size_t bmh_state_evict(bmh_state *state) {
+    bmh_table *table = &state->retained;
+    if (!table->count) return 0;
+    push_newcomers(state);
+    bmh_process *heap = heap_of(table);
+    double *weights = table->values, h_max = bmh_maxtree_h_max(&state->tree);
+    for (; state->in_heap && heap->earliest > h_max; bmh_heap_pop(heap, state->in_heap--))
+        if (!state->whole) weights[*bmh_table_slot(table, heap->id) - 1] = 0;
+    if (state->whole || state->in_heap == table->count) return state->in_heap;
+    for (size_t from = 0, to = 0; from < table->count; to += weights[from++] > 0) {
+        table->ids[to] = table->ids[from];
+        weights[to] = weights[from];
+    }
+    state->drained = state->drained == table->count ? state->in_heap : 0;
+    table->count = state->pushed = state->in_heap;
     bmh_table_reindex(table);
+    return state->in_heap;
+}
+
+static bool reserve(bmh_state *state, size_t capacity) {
+    if (capacity > state->retained.capacity) state->pushed = 0;
+    return bmh_table_reserve(&state->retained, capacity);
 }
 
 bool bmh_state_drain(bmh_state *state) {
     if (!bmh_maxtree_reserve(&state->tree)) return false;
     if (state->drained == state->retained.count) return true;
     apply_retained(state);
-    if (state->whole && state->retained.count <= bmh_state_small_bag(state)) {
-        evict(state);
-    } else {
+    if (!state->whole || state->retained.count > bmh_state_small_bag(state)) {
         forget_retained(state);
         bmh_table_free(&state->retained);
     }
@@ -114,6 +138,7 @@ static void retain(bmh_state *state, const uint64_t *ids, const double *weights,
         } else if (weights[i] > retained_weights[*slot - 1]) {
             retained_weights[*slot - 1] = weights[i];
             state->drained = smaller_size(state->drained, *slot - 1);
+            state->pushed = 0; /* its earliest point has come forward */
         }
     }
     state->retained.count = table.count;
@@ -129,12 +154,12 @@ static void retain_batch(bmh_state *state, const uint64_t *ids, const double *we
     for (size_t i = 0; i < n; i += CHUNK) {
         size_t count = smaller_size(CHUNK, n - i), needed = table->count + count;
         size_t wanted = smaller_size(table->count + n - i, smaller_size(8 * needed, cap));
-        if (needed > table->capacity && (needed > cap || !bmh_table_reserve(table, wanted))) {
+        if (needed > table->capacity && (needed > cap || !reserve(state, wanted))) {
             apply_retained(state);
             forget_retained(state);
             bmh_table_reindex(table);
         }
-        if (isinf(bmh_maxtree_h_max(&state->tree)))
+        if (state->whole || isinf(bmh_maxtree_h_max(&state->tree)))
             retain(state, ids + i, weights + i, count);
         else
             retain(state, kept_ids, kept_weights,
@@ -163,13 +188,19 @@ static bool seems_repeated(const uint64_t *ids, size_t n) {
     return false;
 }
 
+/* Call once the signature has points that are not of retained processes. */
+static void evict_for_good(bmh_state *state) {
+    if (state->whole) state->pushed = 0; /* those popped so far are still in the table */
+    state->whole = false;
+    bmh_state_evict(state);
+}
+
 static void merge_signature(bmh_state *state, const double *signature) {
     double *own = state->tree.signature;
     for (size_t i = 0; i < state->params.size; i++)
         own[i] = signature[i] < own[i] ? signature[i] : own[i];
     bmh_maxtree_repair(&state->tree);
-    state->whole = false;
-    evict(state);
+    evict_for_good(state);
 }
 
 bool bmh_state_update(bmh_state *state, const uint64_t *ids, const double *weights, size_t n,
@@ -180,15 +211,14 @@ bool bmh_state_update(bmh_state *state, const uint64_t *ids, const double *weigh
     if (signature && isinf(signature[0])) signature = NULL;
     bool large = n >= LARGE_BATCH && n > state->params.size;
     bool may_drain = large || table->count + n > cap;
-    if (!bmh_table_reserve(table, may_drain ? smaller_size(n, CHUNK) : table->count + n) ||
+    if (!reserve(state, may_drain ? smaller_size(n, CHUNK) : table->count + n) ||
         ((may_drain || signature) && !bmh_maxtree_reserve(&state->tree)))
         return false;
 
     if (signature) merge_signature(state, signature);
     if (large && !seems_repeated(ids, n)) {
-        state->whole = false;
         bool complete = expand(state, ids, weights, n, provisional_limit(&state->params, n, weight));
-        evict(state);
+        evict_for_good(state);
         if (complete) return true;
     }
     retain_batch(state, ids, weights, n);

@@ -1,9 +1,9 @@
 /* The resumable BagMinHash 1 state, in which a repeated element keeps its largest weight.
  *
  * The bag's signature is the minimum of the tree's signature and the points of the retained
- * processes. Randomness is counter-based, so a retained process is just an id and a weight. They
- * are kept by id, which folds repeats, rather than by point: h_max falls only in a drain or a
- * merge, and one sweep then evicts those beyond it. */
+ * processes. Randomness is counter-based, so a retained process is just an id and a weight. A
+ * max-heap orders them by the earliest point that each can have, so that a falling h_max evicts from
+ * its top; a table by id folds repeats. */
 #ifndef BMH_STATE_H
 #define BMH_STATE_H
 
@@ -15,7 +15,9 @@ typedef struct {
     bmh_maxtree tree;
     bmh_table retained; /* values are weights */
     size_t drained;     /* this many retained processes have had their points applied */
-    bool whole;         /* the retained processes alone give the signature */
+    size_t pushed;      /* this many have entered the heap */
+    size_t in_heap;
+    bool whole;         /* the table has every element of the bag, for exact scores */
 } bmh_state;
 
 bmh_state bmh_state_new(const bmh_params *params);
@@ -26,6 +28,9 @@ bool bmh_state_update(bmh_state *state, const uint64_t *ids, const double *weigh
                       double weight, const double *signature);
 /* Makes the tree's signature the bag's. */
 bool bmh_state_drain(bmh_state *state);
+/* Pops the processes that h_max has left behind, and counts the rest. They leave the table too,
+ * unless it is whole. */
+size_t bmh_state_evict(bmh_state *state);
 /* Up to this many retained processes take no more room than a signature. */
 static inline size_t bmh_state_small_bag(const bmh_state *state) { return state->params.size / 2; }
 

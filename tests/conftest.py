@@ -1,16 +1,35 @@
-from pathlib import Path
+import json
 
 import pytest
+from click.testing import CliRunner
 
 from bmhstream import _core
+from bmhstream.cli import main
+from tools.datasets import write_flights
 
 
 @pytest.fixture(scope="session")
-def flights_csv():
-    path = Path(__file__).parents[2] / "shared" / "data" / "flights.csv.gz"
-    if not path.exists():
-        pytest.skip("the flights data is not in ../shared/data")
-    return path
+def flights_csv(tmp_path_factory):
+    return write_flights(tmp_path_factory.mktemp("flights") / "flights.csv.gz")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in this process, in an empty folder, and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args, status=0, stdin=None):
+        result = CliRunner().invoke(main, list(map(str, args)), stdin, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run
+
+
+@pytest.fixture
+def rows(cli):
+    """Run a command and return its result rows."""
+    return lambda *args: json.loads(cli(*args, "--format", "json").stdout)
 
 
 @pytest.fixture(params=["portable", "avx2", "avx512"])
@@ -24,15 +43,16 @@ def each_backend(request):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--spark-connect", action="store_true", help="reach Spark through Connect")
     parser.addoption(
         "--require-services",
         action="store_true",
-        help="fail the Kafka and Spark tests that would be skipped",
+        help="fail the aarch64, Kafka and Spark tests that would be skipped",
     )
 
 
 def _refuse_skip(node, report):
-    service = any(name in node.keywords for name in ("kafka", "spark"))
+    service = any(name in node.keywords for name in ("aarch64", "kafka", "spark"))
     if report.skipped and service and node.config.getoption("--require-services"):
         report.outcome = "failed"
         report.longrepr = f"skipped, which --require-services forbids: {report.longrepr[-1]}"

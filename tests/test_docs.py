@@ -8,6 +8,7 @@ from tests.doc_examples import SERVICES, blocks, pages, run_page
 EXACT_PAGES = {"cli.md"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, tmp_path):
     for block in blocks(page):

@@ -10,6 +10,8 @@ for compiler in $(type -P gcc clang); do
         "$compiler" "${flags[@]}" -Wpedantic "$source"
     done
     # Python's type slots hold functions as void pointers, which -Wpedantic forbids.
-    "$compiler" "${flags[@]}" -DPy_LIMITED_API=0x030B0000 -isystem "$headers" csrc/python/objects.c
+    for source in csrc/python/*.c; do
+        "$compiler" "${flags[@]}" -DPy_LIMITED_API=0x030B0000 -isystem "$headers" "$source"
+    done
     echo "$(basename "$compiler"): no warnings"
 done

@@ -18,7 +18,7 @@ from functools import partial
 from pathlib import Path
 
 from bmhstream import BmhstreamError, FormatError, SketchStore
-from bmhstream.store import environment
+from bmhstream.store.database import environment
 from tools.sample_store import build_sample
 
 OUTCOMES = ["harmless", "reported", "wrong answer", "other error"]

@@ -5,25 +5,28 @@ Existing ones are never rewritten. They stay in the tests for good, as users' fi
 
 import gzip
 import tempfile
+from itertools import product
 from pathlib import Path
 
 from bmhstream import SketchStore
-from bmhstream.store.head import FORMAT
-from tools.sample_store import build_sample
+from bmhstream.store.tables.store_head import FORMAT
+from tools.sample_store import build_sample, build_windowed_sample
 
 DATA = Path(__file__).parents[1] / "tests" / "data" / f"format{FORMAT}"
 
 
 def main() -> None:
-    for repeats in ("max", "sum"):
-        frozen = DATA / f"store-{repeats}.mdb.gz"
+    DATA.mkdir(exist_ok=True)
+    kinds = {"": build_sample, "-window": build_windowed_sample}
+    for repeats, (kind, build) in product(("max", "sum"), kinds.items()):
+        frozen = DATA / f"store-{repeats}{kind}.mdb.gz"
         if frozen.exists():
             continue
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
-            build_sample(folder / "sample", repeats)
+            build(folder / "sample", repeats)
             with SketchStore(folder / "sample") as store:
-                store.export(DATA / f"export-{repeats}.msgpack")
+                store.export(DATA / f"export-{repeats}{kind}.msgpack")
                 store.backup(folder / "compact")
             frozen.write_bytes(
                 gzip.compress((folder / "compact" / "data.mdb").read_bytes(), mtime=0)

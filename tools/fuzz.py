@@ -21,9 +21,9 @@ import msgpack
 from xxhash import xxh3_64_digest
 
 from bmhstream import BmhstreamError, SketchStore, StreamingSketch
-from bmhstream.store.records import decode_bags, decode_record
-from bmhstream.store.transaction import Transaction
-from tools.sample_store import SIZE, build_sample
+from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.tables.transaction import Transaction
+from tools.sample_store import SIZE, build_sample, build_windowed_sample
 
 FLOATS = [
     0.0,
@@ -40,6 +40,7 @@ FLOATS = [
 ]
 VALUES = [None, True, -1, 0, 1, 2**16, 2**32, 2**64 - 1, 0.5, "", "sum", "binary", b"", [], {}]
 OUR_TABLES = ["bmhstream", "names", "records", "signatures", "totals"]
+OUR_TABLES += ["recent_slots", "recent_records", "window_parts", "window_steps"]
 
 Trial = Callable[[random.Random], None]
 
@@ -113,10 +114,11 @@ def record_trial(store: SketchStore) -> Trial:
         ]
 
     def trial(chance: random.Random) -> None:
-        record = decode_record(mutate_bytes(chance, chance.choice(samples)))
-        decode_bags([record.entries]).reduced("sum")
         with store._read() as transaction:
-            transaction.signatures_of([record])
+            records = transaction.decoded(Packed.of([mutate_bytes(chance, chance.choice(samples))]))
+            assert len(records.keys) == 1
+            records.inline.reduced("sum")
+            transaction.signatures_of(records)
 
     return trial
 
@@ -136,7 +138,8 @@ def store_trial(original: Path, victim: Path) -> Trial:
 
     def add(store: SketchStore) -> None:
         with store.batch() as batch:
-            batch.update(["large", "merged", "empty", "new"] * 50, range(200))
+            times = store.window and 86_400 * 20_004
+            batch.update(["large", "merged", "empty", "new"] * 50, range(200), times=times)
 
     def trial(chance: random.Random) -> None:
         shutil.copytree(original, victim, dirs_exist_ok=True)
@@ -145,6 +148,7 @@ def store_trial(original: Path, victim: Path) -> Trial:
         uses: list[Callable[[SketchStore], object]] = [
             SketchStore.check,
             SketchStore.info,
+            lambda store: store.similar("large", threshold=0.8),
             lambda store: store.export(victim.with_suffix(".export")),
             lambda store: store.merge(original),
             add,
@@ -188,6 +192,7 @@ def export_trial(store: SketchStore, folder: Path) -> Trial:
 
 def fuzz(folder: Path, repeats: str, rounds: int, seed: int) -> Counter[tuple[str, str]]:
     build_sample(folder / "sample", repeats)
+    build_windowed_sample(folder / "windowed", repeats)
     outcomes: Counter[tuple[str, str]] = Counter()
     with SketchStore(folder / "sample", readonly=True) as store:
         sketches = [store[key].to_bytes() for key in ("merged", "large", "empty")]
@@ -196,6 +201,7 @@ def fuzz(folder: Path, repeats: str, rounds: int, seed: int) -> Counter[tuple[st
             "record": (record_trial(store), rounds),
             "export": (export_trial(store, folder), rounds // 50),
             "store": (store_trial(folder / "sample", folder / "victim"), rounds // 50),
+            "window": (store_trial(folder / "windowed", folder / "other"), rounds // 100),
         }
         for name, (trial, count) in trials.items():
             for number in range(count):

@@ -5,6 +5,7 @@ import subprocess
 import time
 from collections.abc import Iterable
 from importlib.resources import files
+from itertools import repeat
 from typing import Self
 
 from confluent_kafka import Producer
@@ -61,9 +62,15 @@ class Broker:
 
 
 def produce(
-    address: str, topic: str, messages: Iterable[tuple[int, bytes | None, bytes | None]]
+    address: str,
+    topic: str,
+    messages: Iterable[tuple[int, bytes | None, bytes | None]],
+    times: Iterable[int] | None = None,
 ) -> None:
-    """Send (partition, key, value) messages in order, and wait until the broker has them all."""
+    """Send (partition, key, value) messages in order, and wait until the broker has them all.
+
+    Their times are in milliseconds, and by default now.
+    """
     failures = []
     producer = Producer(
         {
@@ -75,7 +82,7 @@ def produce(
             "on_delivery": lambda error, _: failures.append(error),
         }
     )
-    for partition, key, value in messages:
-        producer.produce(topic, value, key, partition)
+    for (partition, key, value), stamp in zip(messages, times or repeat(0), strict=False):
+        producer.produce(topic, value, key, partition, timestamp=stamp)
     if producer.flush(120) or failures:
         raise RuntimeError(f"messages were not delivered: {failures[:1]}")

@@ -16,25 +16,11 @@ from bmhstream._core.library import (
     use_backend,
 )
 from bmhstream._core.sketch import Core
-from bmhstream._objects import EventBuffer, plain_id, read_elements, read_weights
-
-__all__ = [
-    "Core",
-    "EventBuffer",
-    "Floats",
-    "Ids",
-    "Integers",
-    "available_backends",
-    "backend",
-    "bad_weight",
-    "check_weights",
-    "lower_bags",
-    "plain",
-    "plain_id",
-    "read_elements",
-    "read_weights",
-    "reduce_bags",
-    "scatter_events",
-    "text_ids",
-    "use_backend",
-]
+from bmhstream._objects import (
+    EventBuffer,
+    plain_id,
+    read_elements,
+    read_values,
+    read_weights,
+    write_values,
+)

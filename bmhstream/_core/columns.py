@@ -66,6 +66,22 @@ def lower_bags(
         raise ValueError("the signatures do not fit the bags")
     rows = view(FLOATS, signatures, require_writable=True)
     status = lib.bmh_bags_lower(_c_bags(offsets, ids, weights), c_params(params), rows)
+    _check_sketched(status, weights)
+
+
+def bag_rows(
+    offsets: Integers, ids: Ids, weights: Floats, params: Params, rows: Ids, first: int
+) -> None:
+    """Fill in `rows[plane, bag, word]` from the bag `first` on."""
+    planes, count, words = rows.shape
+    fits = (planes, words) == (lib.BMH_PLANES, lib.bmh_row_words(params.size))
+    if not (fits and 0 <= first <= count + 1 - len(offsets)):
+        raise ValueError("the rows do not fit the bags")
+    bags, start = _c_bags(offsets, ids, weights), view(IDS, rows) + first * words
+    _check_sketched(lib.bmh_bags_rows(bags, c_params(params), count * words, start), weights)
+
+
+def _check_sketched(status: int, weights: Floats) -> None:
     check_memory(status)
     if status:
         check_weights(weights)

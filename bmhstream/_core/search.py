@@ -1,12 +1,12 @@
-"""Fingerprint rows and candidate pairs in C. csrc/bmh_search.h describes the arrays."""
+"""Fingerprint rows in C. csrc/bmh_search.h describes the arrays."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from mmap import mmap
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import FLOATS, IDS, Floats, plain, view
+from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Integers, plain, view
 from bmhstream._native import ffi, lib
 
 Words = NDArray[np.uint64]
@@ -17,8 +17,7 @@ PIECE_WORDS: int = lib.BMH_PIECE_WORDS
 SPARE_WORDS = 8  # the scan reads whole vectors
 
 _PIECE_BYTES = 8 * (PIECE_WORDS + 1)
-_COUNTS = ffi.typeof("uint32_t[]")
-_PAIRS_PER_CALL = 2**14
+COUNTS = ffi.typeof("uint32_t[]")
 COMPONENTS_AT_ONCE = 2**19  # a few megabytes of signatures
 
 
@@ -40,75 +39,61 @@ def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
         raise ValueError("the bands do not fit the rows")
     hashes = np.empty((count, bands), np.uint32)
     rows = plain(rows, np.uint64)
-    lib.bmh_hash_bands(view(IDS, rows), count, size, bands, width, view(_COUNTS, hashes))
+    lib.bmh_hash_bands(view(IDS, rows), count, size, bands, width, view(COUNTS, hashes))
     return hashes
 
 
-def seal_pieces(words: Words, names: Words) -> list[bytes]:
-    if words.size != len(names) * PIECE_WORDS:
-        raise ValueError("the names do not fit the pieces")
-    pieces = np.empty((len(names), PIECE_WORDS + 1), np.uint64)
-    lib.bmh_seal_pieces(view(IDS, words), view(IDS, names), len(names), view(IDS, pieces))
-    sealed: list[bytes] = pieces.view(f"V{_PIECE_BYTES}").ravel().tolist()
-    return sealed
+def swap_rows(
+    stored: list[bytes], names: Words, starts: Integers, old: Words, new: Words | None
+) -> list[bytes] | None:
+    """Fill `old` from the named pieces, of which those after the `stored` are blank. Returns them
+    with `new` in its place, if that is given; and None if they are not as they were written."""
+    data = bytearray().join([*stored, bytes((len(names) - len(stored)) * _PIECE_BYTES)])
+    last = len(names) * PIECE_WORDS - old.shape[1]
+    fits = len(old) == len(starts) and (new is None or new.shape == old.shape)
+    if not fits or ((starts | last - starts) < 0).any():
+        raise ValueError("the rows do not fit the pieces")
+    words, rows = view(IDS, data), ffi.NULL if new is None else view(IDS, plain(new, np.uint64))
+    pieces = ffi.new("bmh_pieces *", (words, view(IDS, names), len(names), len(stored)))
+    if len(data) != len(names) * _PIECE_BYTES or not lib.bmh_swap_rows(
+        pieces, view(INTEGERS, starts), *old.shape, view(IDS, old), rows
+    ):
+        return None
+    return [] if new is None else np.frombuffer(data, f"V{_PIECE_BYTES}").tolist()
 
 
-def open_pieces(pieces: Iterable[bytes], names: Words) -> Words | None:
-    """Their words end to end, then `SPARE_WORDS`; None if they are not as they were written."""
-    data = b"".join(pieces)
-    words = np.empty(len(names) * PIECE_WORDS + SPARE_WORDS, np.uint64)
-    intact = len(data) == len(names) * _PIECE_BYTES and lib.bmh_open_pieces(
-        view(IDS, data), view(IDS, names), len(names), view(IDS, words)
-    )
-    return words if intact else None
+class StoredRows(NamedTuple):
+    file: mmap
+    page_bytes: int
+    first_plane: int
+    trees: list[tuple[int, int]]  # the root and depth of each plane to be read
 
 
-def count_unequal(planes: list[Words], query: Words, unequal: Counts) -> None:
-    """For the first rows of what `open_pieces` gave for each plane, fill in `unequal`."""
-    words = query.shape[1]
-    if min(map(len, planes)) < len(unequal) * words + SPARE_WORDS or len(planes) > len(query):
+def count_unequal(rows: Words, query: Words) -> Counts:
+    """For each row, in how many components its planes differ from the query's."""
+    planes, count, words = rows.shape
+    if query.shape != (PLANES, words) or planes > PLANES:
         raise ValueError("the rows do not fit the query")
-    padded = view(IDS, query.tobytes() + bytes(8 * SPARE_WORDS))
-    rows = [view(IDS, plane) for plane in planes]
-    lib.bmh_count_unequal(rows, len(rows), len(unequal), padded, words, view(_COUNTS, unequal))
+    unequal, padded = np.empty(count, np.uint32), [_padded(plane) for plane in rows]
+    lib.bmh_count_unequal(padded, planes, count, _padded(query), words, view(COUNTS, unequal))
+    return unequal
 
 
-def find_pairs(signatures: Floats, links: Counts, needed: int) -> Iterator[Counts]:
-    """Batches of rows (a, b, matches), ascending."""
-    rows, first = _first_plane(signatures), ffi.new("uint32_t *")
-    candidates = _candidates(signatures, rows, links, needed)
-    seen = np.zeros(len(links), np.uint32)
-    found = np.empty((len(links) + _PAIRS_PER_CALL, 3), np.uint32)
-    while first[0] < len(links):
-        buffers = view(_COUNTS, seen), view(_COUNTS, found), found.size
-        yield found[: lib.bmh_find_pairs(candidates, first, *buffers)].copy()
+def scan_stored_rows(
+    stored: StoredRows, starts: Integers, query: Words, unequal: Counts
+) -> int | None:
+    """Fill `unequal` with equally many rows from each start on. Returns a damaged plane, if any."""
+    file, planes = view("uint8_t[]", stored.file), len(stored.trees)
+    pages = len(file) // stored.page_bytes, stored.page_bytes
+    source = ffi.new("bmh_stored_rows *", (file, *pages, stored.first_plane, stored.trees))
+    runs = view(INTEGERS, starts), len(starts), len(unequal) // max(len(starts), 1)
+    intact: int = lib.bmh_scan_stored_rows(
+        source, planes, *runs, _padded(query), query.shape[1], view(COUNTS, unequal)
+    )
+    if intact < 0:
+        raise MemoryError("not enough memory for a scan")
+    return intact if intact < planes else None
 
 
-def cluster_roots(signatures: Floats, links: Counts, scratch: Counts, needed: int) -> Counts:
-    """For each signature, the first of its cluster. `scratch` has the shape of `links`."""
-    rows, first = _first_plane(signatures), ffi.new("uint32_t *")
-    candidates = _candidates(signatures, rows, links, needed)
-    parent, seen = np.arange(len(links), dtype=np.uint32), np.zeros(len(links), np.uint32)
-    scratch[:] = links
-    clusters = ffi.new("bmh_clusters *", [view(_COUNTS, each) for each in (parent, scratch, seen)])
-    while first[0] < len(links):
-        lib.bmh_join_clusters(candidates, first, clusters)
-    while not np.array_equal(higher := parent[parent], parent):
-        parent = higher
-    return parent
-
-
-def _first_plane(signatures: Floats) -> Words:
-    step = COMPONENTS_AT_ONCE // signatures.shape[1]
-    starts = range(0, len(signatures), step)
-    parts = [make_rows(signatures[start : start + step])[0].flatten() for start in starts]
-    return np.concatenate([*parts, np.zeros(SPARE_WORDS, np.uint64)])
-
-
-def _candidates(signatures: Floats, rows: Words, links: Counts, needed: int) -> Any:
-    """The arrays must outlive the result."""
-    size = signatures.shape[1]
-    if len(signatures) != len(links) or needed > size:
-        raise ValueError("the links do not fit the signatures")
-    arrays = view(FLOATS, signatures), view(IDS, rows), view(_COUNTS, links)
-    return ffi.new("bmh_candidates *", (*arrays, *links.shape, size, needed))
+def _padded(words: Words) -> Any:
+    return view(IDS, words.tobytes() + bytes(8 * SPARE_WORDS))

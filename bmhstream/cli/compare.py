@@ -1,20 +1,21 @@
 """The `compare` command."""
 
-from collections.abc import Iterator, Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from bmhstream.cli.options import command, format_option, key_argument, store_argument
-from bmhstream.cli.output import Row, notice, write_rows
+from bmhstream.cli.output import notice, write_rows
 from bmhstream.cli.stores import existing_store
 
-if TYPE_CHECKING:
-    from bmhstream._core import Floats
-
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+refine_option = click.option(
+    "--refine",
+    is_flag=True,
+    help="Score the bags themselves, exactly. A sum store holds them all, a max store small ones.",
+)
 
 
 def _picture(_ctx: click.Context, _param: click.Parameter, path: Path | None) -> Path | None:
@@ -29,6 +30,7 @@ def _picture(_ctx: click.Context, _param: click.Parameter, path: Path | None) ->
 )
 @store_argument
 @key_argument("keys", "KEY KEY...", nargs=-1)
+@refine_option
 @click.option(
     "--plot",
     type=click.Path(dir_okay=False, writable=True, path_type=Path),
@@ -36,27 +38,23 @@ def _picture(_ctx: click.Context, _param: click.Parameter, path: Path | None) ->
     help="Also draw a heat map, as .png, .svg or .pdf. Needs the [plot] extra.",
 )
 @format_option
-def compare(store_path: Path, keys: tuple[str, ...], plot: Path | None, output_format: str) -> None:
+def compare(
+    store_path: Path, keys: tuple[str, ...], refine: bool, plot: Path | None, output_format: str
+) -> None:
     """Estimate how alike each pair of the keys is.
 
     jaccard is the weighted Jaccard similarity, from 0 to 1; low and high bound it with 95%
-    confidence.
+    confidence. The best of many estimates runs high; --refine gives the true scores.
     """
     if len(keys) < 2:
         raise click.UsageError("give at least two keys; `bmhstream similar` takes one")
     with existing_store(store_path) as store:
-        signatures = [store.signature(key) for key in keys]
+        stored = store._compared(keys, refine)
     if plot is not None:
         from bmhstream.cli.plot import save_heat_map
 
-        save_heat_map(plot, keys, signatures)
+        save_heat_map(plot, keys, [[a.compared_with(b)[0] for b in stored] for a in stored])
         notice(f"drew {plot}")
-    write_rows(("a", "b", "jaccard", "low", "high"), _rows(keys, signatures), output_format)
-
-
-def _rows(keys: Sequence[str], signatures: Sequence["Floats"]) -> Iterator[Row]:
-    from bmhstream.estimates import count_matches, jaccard_interval
-
-    for (a, ours), (b, theirs) in combinations(zip(keys, signatures, strict=True), 2):
-        matches, size = count_matches(ours, theirs), len(ours)
-        yield a, b, matches / size, *jaccard_interval(matches, size)
+    pairs = combinations(zip(keys, stored, strict=True), 2)
+    rows = ((a, b, *ours.compared_with(theirs)) for (a, ours), (b, theirs) in pairs)
+    write_rows(("a", "b", "jaccard", "low", "high"), rows, output_format)

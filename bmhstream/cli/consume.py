@@ -15,17 +15,19 @@ from bmhstream.cli.event_options import (
     decimal_option,
     field_options,
     parameter_options,
+    window_options,
 )
-from bmhstream.cli.ingest import REPEATS_NOTICE
 from bmhstream.cli.options import command, store_argument
 from bmhstream.cli.output import counted, notice
+from bmhstream.errors import ParameterError
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.options import Fields
+from bmhstream.events.input_options import REPEATS_NOTICE, Fields
 
 if TYPE_CHECKING:
     from bmhstream.connectors.kafka import Progress
     from bmhstream.store import SketchStore
 
+_DEFAULT = click.core.ParameterSource.DEFAULT
 _PARTITION_RANGE = re.compile(r"\s*([0-9]{1,6})(?:-([0-9]{1,6}))?\s*")
 
 
@@ -45,6 +47,7 @@ def _partitions(_ctx: click.Context, _param: click.Parameter, text: str | None) 
 @command(
     "bmhstream consume shop.bmh --brokers localhost:9092 --topic orders \\",
     "    --key customer --element item --weight price --repeats sum",
+    "bmhstream consume recent.bmh --brokers localhost:9092 --topic clicks --window 28d",
 )
 @store_argument
 @click.option("--brokers", required=True, metavar="HOSTS", help="HOST:PORT, or several by commas.")
@@ -68,12 +71,22 @@ def _partitions(_ctx: click.Context, _param: click.Parameter, text: str | None) 
     show_default=True,
     help="How a message's value is encoded.",
 )
+@click.option(
+    "--schema-registry",
+    metavar="URL",
+    help="Read the Avro and JSON Schema messages of this registry.",
+)
 @click.option("--message-key", is_flag=True, help="Take the key from the message's own key.")
 @field_options
 @decimal_option
 @parameter_options
+@window_options
 @bad_row_options
-@commit_options(1_000_000, "Commit after at most N messages.", "Also commit after this long.")
+@commit_options(
+    1_000_000,
+    "Commit after at most N messages. The default grows while the consumer is behind.",
+    "Also commit after this long. This default grows too.",
+)
 @click.option(
     "--progress-every",
     type=click.FloatRange(0, min_open=True),
@@ -96,6 +109,8 @@ def consume(
     until_end: bool,
     fields: Fields,
     parameters: dict[str, Any],
+    window: str | None,
+    step: str | None,
     policy: BadRowPolicy,
     progress_every: float,
     **options: Any,
@@ -105,13 +120,26 @@ def consume(
     Each message is one event. Offsets are committed together with the sketches, so the same
     command goes on after any stop or crash, and no event is lost or counted twice. SIGTERM and
     Ctrl-C commit and exit. The store is created if need be, and can be queried meanwhile.
+
+    In a store with a window, an event's time is its message's own, unless --time names a field.
     """
     from bmhstream.connectors.kafka import TopicConsumer, read_properties
+    from bmhstream.events.option_checks import TIME_NEEDS_WINDOW
     from bmhstream.store import SketchStore
+    from bmhstream.store.database.store_files import is_taken
+    from bmhstream.store.windows.spans import checked_window
 
+    if not (checked_window(window, step) or fields.time is None or is_taken(store_path)):
+        raise ParameterError(TIME_NEEDS_WINDOW)
+    source = click.get_current_context().get_parameter_source
     consumer = TopicConsumer(
-        **options,
-        **fields._asdict(),
+        **{name: value for name, value in options.items() if source(name) != _DEFAULT},
+        key=fields.key,
+        element=fields.element,
+        weight=fields.weight,
+        as_key=fields.as_key,
+        time=fields.time,
+        time_format=fields.time_format,
         on_error="skip" if policy.skips else "stop",
         rejects=policy.rejects,
         properties=read_properties(properties_path) if properties_path else None,
@@ -120,8 +148,10 @@ def consume(
     with _stopping_on_signals(consumer.stop) as signals:
         # First, so that a mistyped broker or topic leaves no new store behind.
         consumer.check()
-        if not signals:
-            with SketchStore(store_path, **parameters) as store:
+        if signals:
+            notice("stopped before anything was read")
+        else:
+            with SketchStore(store_path, **parameters, window=window, step=step) as store:
                 lines = _Lines(store)
                 lines.final(
                     consumer.run(
@@ -175,4 +205,5 @@ class _Lines:
         skipped = (
             f"{counted(progress.skipped, 'bad message')} skipped; " if progress.skipped else ""
         )
-        notice(f"consumed {counted(progress.events, 'event')}; {skipped}{rest}")
+        late = f", {progress.late:,} too old for the window" if progress.late else ""
+        notice(f"consumed {counted(progress.events, 'event')}{late}; {skipped}{rest}")

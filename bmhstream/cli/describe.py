@@ -8,8 +8,10 @@ import click
 
 from bmhstream.cli.completion import complete_key
 from bmhstream.cli.options import command, format_option, key_argument, store_argument
-from bmhstream.cli.output import notice, write_rows
+from bmhstream.cli.output import counted, notice, write_rows
 from bmhstream.cli.stores import existing_store
+
+_MOST_POSITIONS_LISTED = 50
 
 
 @command("bmhstream keys shop.bmh --prefix an")
@@ -61,21 +63,28 @@ def show(store_path: Path, key: str, output_format: str) -> None:
 def info(store_path: Path, output_format: str) -> None:
     """Show a store's parameters, counts and positions.
 
-    Stores merge only if size, seed, repeats and grid are the same. A position says how far a file
-    or a Kafka partition has been read.
+    Stores merge only if size, seed, repeats, grid and any window are the same. A position says
+    how far a file or a Kafka partition has been read.
     """
     from bmhstream import backend
 
     with existing_store(store_path) as store:
-        facts = store.info()
+        facts, settings = store.info(), store._settings()
     facts["backend"] = backend()
-    positions = _as_json(facts.pop("positions"))
+    positions = facts.pop("positions")
     if output_format in ("json", "jsonl"):
-        facts["positions"] = positions
+        facts["positions"] = _as_json(positions)
         write_rows(list(facts), [list(facts.values())], output_format)
-    else:
-        facts |= {f"position {name}": _brief(name, value) for name, value in positions.items()}
-        write_rows(("name", "value"), facts.items(), output_format, floats="g")
+        return
+    if output_format == "table":
+        facts |= {name: "; ".join(values) for name, values in settings.items()}
+        if len(positions) > _MOST_POSITIONS_LISTED:
+            facts["positions"] = _summary(positions)
+            others = {name: value for name, value in positions.items() if not _is_mark(name, value)}
+            positions = others if len(others) <= _MOST_POSITIONS_LISTED else {}
+    for name, value in positions.items():
+        facts[f"position {name}"] = _as_json(_brief(name, value))
+    write_rows(("name", "value"), facts.items(), output_format, floats="g")
 
 
 def _as_json(value: Any) -> Any:
@@ -90,6 +99,21 @@ def _as_json(value: Any) -> Any:
 
 def _brief(name: str, position: Any) -> Any:
     """Most of what `ingest` records is digests by which it knows a file again."""
-    if name.startswith("ingest:") and isinstance(position, dict):
+    if _is_mark(name, position):
         return {part: position.get(part) for part in ("events", "skipped", "finished")}
     return position
+
+
+def _is_mark(name: str, position: Any) -> bool:
+    return name.startswith("ingest:") and isinstance(position, dict)
+
+
+def _summary(positions: dict[str, Any]) -> str:
+    marks = [value for name, value in positions.items() if _is_mark(name, value)]
+    unfinished = sum(not mark.get("finished") for mark in marks)
+    with_bad_rows = sum(bool(mark.get("skipped")) for mark in marks)
+    files = (
+        f": {counted(len(marks), 'file')}, {unfinished:,} unfinished, "
+        f"{with_bad_rows:,} with skipped rows"
+    )
+    return f"{len(positions):,}{files if marks else ''} (--format json lists them)"

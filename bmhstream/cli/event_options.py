@@ -1,6 +1,5 @@
 """The options of the commands that read events. Each decorator names the arguments it adds."""
 
-import codecs
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -10,12 +9,10 @@ import click
 
 from bmhstream.cli.output import notice
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.options import Fields, Form
+from bmhstream.events.input_options import LONGEST_RUN, Fields, Form
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
-
-_DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|"}
 
 
 def _bundle(
@@ -37,15 +34,10 @@ def _bundle(
     return decorate
 
 
-def _fields(key_column: str | None, as_key: str | None = None, **columns: str | None) -> Fields:
-    from bmhstream.keys import checked_key
+def _fields(key_column: str | None = None, **given: Any) -> Fields:
+    from bmhstream.events.option_checks import checked_fields
 
-    if key_column is not None and as_key is not None:
-        raise click.UsageError("give --key or --as, not both")
-    try:
-        return Fields(key_column, as_key=None if as_key is None else checked_key(as_key), **columns)
-    except ValueError as error:
-        raise click.BadParameter(str(error), param_hint="--as") from None
+    return checked_fields(key=key_column, **given)
 
 
 def _parameters(**given: Any) -> dict[str, Any]:
@@ -56,33 +48,18 @@ def _parameters(**given: Any) -> dict[str, Any]:
     return chosen
 
 
-def _form(shingle: int | None, **given: Any) -> Form:
-    if shingle is not None and not given["text"]:
-        raise click.UsageError("--shingle needs --text")
-    return Form(shingle=shingle or 1, **given)
+def _form(**given: Any) -> Form:
+    from bmhstream.events.option_checks import checked_form
+
+    return checked_form(**given)
 
 
-def _encoding(_ctx: click.Context, _param: click.Parameter, name: str | None) -> str | None:
-    if name is None:
-        return None
-    try:
-        "a".encode(name)
-    except (LookupError, ValueError):
-        raise click.BadParameter(
-            f"{name!r} is no text encoding; try utf-8, utf-16, cp1252, cp1251 or shift_jis"
-        ) from None
-    return codecs.lookup(name).name
-
-
-def _delimiter(_ctx: click.Context, _param: click.Parameter, given: str | None) -> str | None:
-    if given is None:
-        return None
-    delimiter = _DELIMITER_NAMES.get(given, given)
-    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
-        raise click.BadParameter("give one ASCII character, or comma, semicolon, tab or pipe")
-    return delimiter
-
-
+_key_option = click.option(
+    "--key",
+    "key_column",
+    metavar="COL",
+    help="The column or field of the keys: a name, a dotted name or a number.  [default: key]",
+)
 _element_option = click.option(
     "--element", metavar="COL", help="The column or field of the elements.  [default: element]"
 )
@@ -91,26 +68,62 @@ _weight_option = click.option(
     metavar="COL",
     help="The column or field of the weights.  [default: weight; without one, each weighs 1]",
 )
+_as_option = click.option(
+    "--as", "as_key", metavar="KEY", help="Put every event under this one key."
+)
+_text_column_option = click.option(
+    "--text-column", metavar="COL", help="Each record is a document, whose text is in this column."
+)
+_time_options = (
+    click.option(
+        "--time", metavar="COL", help="The column or field of the times, for a store with a window."
+    ),
+    click.option(
+        "--time-format",
+        metavar="FORMAT",
+        help="How other times are written, as '%d/%m/%Y', or their unit: s, ms, us or ns.  "
+        "[default: ISO 8601, or Unix seconds or milliseconds]",
+    ),
+)
 
-# fields: Fields
+# fields: Fields, for messages
 field_options = _bundle(
     "fields",
     _fields,
-    ("key_column", "element", "weight", "as_key"),
-    click.option(
-        "--key",
-        "key_column",
-        metavar="COL",
-        help="The column or field of the keys: a name, a dotted name or a number.  [default: key]",
-    ),
+    ("key_column", "element", "weight", "as_key", "time", "time_format"),
+    _key_option,
     _element_option,
     _weight_option,
-    click.option("--as", "as_key", metavar="KEY", help="Put every event under this one key."),
+    _as_option,
+    *_time_options,
+)
+
+# fields: Fields, for files
+file_field_options = _bundle(
+    "fields",
+    _fields,
+    (
+        *("key_column", "element", "weight", "as_key", "key_from_name", "text_column"),
+        "time",
+        "time_format",
+    ),
+    _key_option,
+    _element_option,
+    _weight_option,
+    _as_option,
+    click.option("--key-from-name", is_flag=True, help="Each file is one key, named after it."),
+    _text_column_option,
+    *_time_options,
 )
 
 # fields: Fields, for a file that is one bag
 bag_field_options = _bundle(
-    "fields", Fields, ("element", "weight"), _element_option, _weight_option
+    "fields",
+    _fields,
+    ("element", "weight", "text_column"),
+    _element_option,
+    _weight_option,
+    _text_column_option,
 )
 
 # parameters: the keyword arguments of SketchStore that were given, already validated
@@ -134,6 +147,18 @@ parameter_options = _bundle(
         "[new store: float32]",
     ),
 )
+
+
+def window_options(command: Command) -> Command:
+    """Gives the command `window: str | None` and `step: str | None`."""
+    window = click.option(
+        "--window",
+        metavar="SPAN",
+        help="Keep only the events of this last span, such as 6h or 28d.  [new store: keep all]",
+    )
+    step = click.option("--step", metavar="SPAN", help="The window moves by this much at a time.")
+    return window(step(command))
+
 
 # policy: BadRowPolicy
 bad_row_options = _bundle(
@@ -159,31 +184,37 @@ decimal_option = click.option(
     help="The decimal mark of weights written as text; the other one groups thousands.",
 )
 
-# form: Form
-form_options = _bundle(
-    "form",
-    _form,
-    Form._fields,
-    click.option("--text", is_flag=True, help="Read prose, and count its words."),
-    click.option(
+_TEXT_OPTIONS = {
+    "text": click.option("--text", is_flag=True, help="Each file is a document; count its words."),
+    "shingle": click.option(
         "--shingle",
-        type=click.IntRange(1, 64),
+        type=click.IntRange(1, LONGEST_RUN),
         metavar="N",
-        help="With --text, count runs of N words.",
+        help="In documents, count runs of N words.  [default: as the store has them, or 1]",
     ),
+    "characters": click.option(
+        "--characters",
+        type=click.IntRange(1, LONGEST_RUN),
+        metavar="N",
+        help="Count runs of N characters in place of words, for names and scripts without spaces.",
+    ),
+    "fold": click.option(
+        "--fold/--no-fold",
+        default=None,
+        help="Also apply NFKC, and remove soft hyphens and zero-width characters.",
+    ),
+}
+_TABLE_OPTIONS = (
     click.option(
         "--input-format",
         type=click.Choice(["csv", "json"]),
         help="The format, where the content misleads.",
     ),
-    click.option(
-        "--encoding", metavar="NAME", callback=_encoding, help="The text's encoding, as cp1251."
-    ),
+    click.option("--encoding", metavar="NAME", help="The text's encoding, as cp1251."),
     click.option(
         "--delimiter",
-        metavar="CHAR",
-        callback=_delimiter,
-        help="A character, or comma, semicolon, tab or pipe.",
+        metavar="TEXT",
+        help="One or more characters; or comma, semicolon, tab, pipe, space, or spaces for runs.",
     ),
     decimal_option,
     click.option(
@@ -203,6 +234,34 @@ form_options = _bundle(
         default=None,
         help='Whether " encloses cells in CSV, or is an ordinary character.  [default: quotes]',
     ),
+    click.option(
+        "--escape",
+        metavar="CHAR",
+        help="The character that escapes a quote, where the file does not settle it.",
+    ),
+    click.option(
+        "--comment",
+        metavar="TEXT",
+        help="Pass over the CSV lines that start with this.  "
+        "[default: # or %, if the file starts so]",
+    ),
+    click.option(
+        "--null",
+        metavar="TEXT",
+        multiple=True,
+        help="This cell text means missing, as an empty cell does. May be repeated.",
+    ),
+)
+
+# form: Form
+form_options = _bundle("form", _form, Form._fields, *_TEXT_OPTIONS.values(), *_TABLE_OPTIONS)
+
+# form: Form, for records that have no weights, without the options for text
+table_form_options = _bundle(
+    "form",
+    _form,
+    tuple(name for name in Form._fields if name not in (*_TEXT_OPTIONS, "decimal")),
+    *(option for option in _TABLE_OPTIONS if option is not decimal_option),
 )
 
 

@@ -1,57 +1,56 @@
 """The `ingest` command."""
 
+import gc
 import os
+import signal
+import sys
 import time
-from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from bmhstream.cli.event_options import (
     bad_row_options,
     commit_options,
-    field_options,
+    file_field_options,
     form_options,
     parameter_options,
+    window_options,
 )
 from bmhstream.cli.options import command, store_argument
 from bmhstream.cli.output import counted, notice
 from bmhstream.cli.progress import ProgressBar
-from bmhstream.errors import BmhstreamError, InputError
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.options import Fields, Form, Notify
-
-if TYPE_CHECKING:
-    from bmhstream.events.ingestion import Ingestion
-
-REPEATS_NOTICE = (
-    "some elements came more than once under a key, and each kept its largest weight; to add "
-    "weights up, use a new store with --repeats sum (--repeats max silences this)"
-)
+from bmhstream.events.input_options import BATCH_SIZE, Fields, Form
 
 
 @command(
     "bmhstream ingest shop.bmh orders.csv --key customer --element item --weight price "
     "--repeats sum",
+    "bmhstream ingest recent.bmh orders.csv --time ordered_at --window 28d",
     "tail -f clicks.jsonl | bmhstream ingest web.bmh - --key user.id --element page",
     "bmhstream ingest docs.bmh articles/ --text --shingle 3",
+    "bmhstream ingest docs.bmh corpus.jsonl --text-column text --key id --shingle 3",
 )
 @store_argument
 @click.argument(
     "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True)
 )
-@field_options
+@file_field_options
 @parameter_options
+@window_options
 @form_options
 @bad_row_options
 @click.option("--again", is_flag=True, help="Add a file even if it was ingested before.")
-@commit_options(2_000_000, "Commit N events at a time.", "On a pipe, also commit after this long.")
+@commit_options(BATCH_SIZE, "Commit N events at a time.", "On a pipe, also commit after this long.")
 def ingest(
     store_path: Path,
     files: tuple[str, ...],
     fields: Fields,
     parameters: dict[str, Any],
+    window: str | None,
+    step: str | None,
     form: Form,
     policy: BadRowPolicy,
     again: bool,
@@ -64,72 +63,32 @@ def ingest(
     files; or - for standard input. The store is created if need be. Run the same command again to
     resume after a stop, or to add a log's new rows: nothing is counted twice.
     """
-    from bmhstream.events.commits import Committer
-    from bmhstream.events.ingestion import Ingestion
-    from bmhstream.events.sources import input_paths, is_pipe
+    import pyarrow as pa
+
+    from bmhstream.ingest.file_ingest import IngestJob
+    from bmhstream.ingest.interrupts import STOP_SIGNALS, handled_by
 
     began = time.monotonic()
-    outputs = filter(None, [store_path, policy.rejects])
-    paths = input_paths(files, notice, prose=form.text, outputs=outputs)
-    has_pipe = any(map(is_pipe, paths))
-    if form.text:
-        _check_text_options(fields, has_pipe)
-    bar = ProgressBar(None if has_pipe else {path: os.path.getsize(path) for path in paths})
-    policy.notify = notify = _once_each(bar.notice)
-    with closing(Committer(store_path, parameters, batch_size, bar.committed)) as committer:
-        run = Ingestion(committer, fields, form, policy, notify, bar.read, again, commit_every)
-        try:
-            run.run(paths)
-        except (BmhstreamError, OSError, MemoryError, KeyboardInterrupt) as error:
-            error.add_note(_what_is_committed(committer.events))
-            raise
-        finally:
-            bar.clear()
-        _report(run, len(paths), time.monotonic() - began)
-
-
-def _check_text_options(fields: Fields, has_pipe: bool) -> None:
-    if fields != Fields(as_key=fields.as_key):
-        raise click.UsageError("--text has no columns, so it takes no --key, --element or --weight")
-    if has_pipe and fields.as_key is None:
-        raise click.UsageError("a pipe has no name to be its key; give one with --as")
-
-
-def _once_each(notify: Notify) -> Notify:
-    said: set[str] = set()
-
-    def once(message: str) -> None:
-        if message not in said:
-            said.add(message)
-            notify(message)
-
-    return once
-
-
-def _what_is_committed(events: int) -> str:
-    if not events:
-        return "this run has committed nothing"
-    return f"{counted(events, 'event')} committed, which the same command will not count again"
-
-
-def _report(run: "Ingestion", inputs: int, seconds: float) -> None:
-    committer, store = run.committer, run.committer.store
-    skipped = f"{counted(committer.skipped, 'bad row')} skipped" if committer.skipped else ""
-    if skipped and run.policy.rejects:
-        skipped += f" and kept in {run.policy.rejects}"
-    if store is None:
-        raise InputError(
-            f"no events in the input{skipped and f' ({skipped})'}, so no store was created"
-        )
-    if message := committer.losses.message():
-        notice(message)
-    if committer.repeated and store.repeats == "max" and not store.repeats_chosen:
-        notice(REPEATS_NOTICE)
-    sources = counted(inputs - len(run.unchanged), "input")
+    job = IngestJob(
+        store_path, fields, form, parameters, policy, again, batch_size, commit_every, window, step
+    )
+    paths = job.paths(files, notice)
+    has_bar = sys.stderr.isatty() and not job.has_pipe
+    sizes = {path: os.path.getsize(path) for path in paths} if has_bar else None
+    # The positions of many files are many objects, none of them garbage.
+    gc.set_threshold(50_000)
+    # Otherwise pyarrow takes Ctrl-C for itself while it parses.
+    pa.enable_signal_handlers(False)
+    with (
+        handled_by(signal.default_int_handler, STOP_SIGNALS if job.has_pipe else ()),
+        ProgressBar(sizes) as bar,
+    ):
+        result = job.run(paths, bar.notice, bar.read, bar.committed)
+    sources, seconds = counted(result.files, "input"), time.monotonic() - began
     counts = [
-        f"ingested {counted(committer.events, 'event')} from {sources} in {seconds:.1f} s",
-        skipped,
-        f"{counted(len(run.unchanged), 'file')} already ingested" if run.unchanged else "",
-        f"{store.path} has {counted(len(store), 'key')}",
+        f"ingested {counted(result.events, 'event')} from {sources} in {seconds:.1f} s",
+        policy.account_of(result.skipped),
+        f"{counted(result.unchanged, 'file')} already ingested" if result.unchanged else "",
+        f"{store_path} has {counted(result.keys, 'key')}",
     ]
     notice("; ".join(filter(None, counts)))

@@ -10,7 +10,6 @@ from bmhstream._core import Floats
 from bmhstream.cli.output import notice
 from bmhstream.cli.safe_text import for_terminal
 from bmhstream.errors import MissingExtraError
-from bmhstream.estimates import count_matches
 
 try:
     from matplotlib import rc_context
@@ -23,15 +22,14 @@ _MOST_KEYS_WITH_NUMBERS = 20
 _LARGEST_SIDE_INCHES = 24
 
 
-def save_heat_map(path: Path, keys: Sequence[str], signatures: Sequence[Floats]) -> None:
-    jaccard = np.array([[count_matches(a, b) / len(a) for b in signatures] for a in signatures])
+def save_heat_map(path: Path, keys: Sequence[str], jaccard: list[list[float]]) -> None:
     # A key is text, whatever the user's own matplotlib settings say about `$` and TeX.
     plain_text = rc_context(
         {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
     )
     with plain_text, warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
-        _heat_map(keys, jaccard).savefig(path, dpi=120, bbox_inches="tight")
+        _heat_map(keys, np.array(jaccard)).savefig(path, dpi=120, bbox_inches="tight")
     if any("missing from" in str(complaint.message) for complaint in complaints):
         notice("The font lacks some characters of the keys; set font.family in your matplotlibrc.")
 

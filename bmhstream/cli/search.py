@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from bmhstream.cli.compare import refine_option
 from bmhstream.cli.event_options import bad_row_options, bag_field_options, form_options
 from bmhstream.cli.options import (
     command,
@@ -14,9 +15,10 @@ from bmhstream.cli.options import (
     threshold_option,
 )
 from bmhstream.cli.output import counted, notice, write_rows
+from bmhstream.cli.progress import Progress
 from bmhstream.cli.stores import existing_store
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.options import Fields, Form
+from bmhstream.events.input_options import Fields, Form
 
 if TYPE_CHECKING:
     from bmhstream.sketch import StreamingSketch
@@ -30,9 +32,9 @@ _all_pairs_option = click.option(
 
 
 @command(
-    "bmhstream similar shop.bmh ann --top 5",
+    "bmhstream similar shop.bmh ann --top 5 --refine",
     "bmhstream similar shop.bmh --file basket.csv --element item --weight price",
-    "bmhstream similar docs.bmh --file draft.txt --text --shingle 3 --threshold 0.8",
+    "bmhstream similar docs.bmh --file draft.txt --text --threshold 0.8",
 )
 @store_argument
 @key_argument("key", "[KEY]", required=False)
@@ -45,7 +47,17 @@ _all_pairs_option = click.option(
     help="List at most K keys; 0 lists all.",
 )
 @threshold_option("List only keys at least this similar.", above_zero=False, default=0.0)
-@click.option("--exact", is_flag=True, help="Scan every key, even if the index could answer.")
+@refine_option
+@click.option(
+    "--by",
+    type=click.Choice(["jaccard", "containment"]),
+    default="jaccard",
+    show_default=True,
+    help="containment ranks by the exact share of the query's weight that a key has too.",
+)
+@click.option(
+    "--exact", is_flag=True, help="Miss no key. Otherwise the index and --refine may miss under 1%."
+)
 @format_option
 @click.option(
     "--file",
@@ -61,6 +73,8 @@ def similar(
     key: str | None,
     top: int,
     threshold: float,
+    refine: bool,
+    by: str,
     exact: bool,
     output_format: str,
     file: str | None,
@@ -71,50 +85,64 @@ def similar(
     """List the keys most like a key or a file.
 
     The best come first, and ties in key order. low and high bound each similarity with 95%
-    confidence.
+    confidence. The best of many estimates runs high; --refine gives the true scores and order.
     """
     if (key is None) == (file is None):
         raise click.UsageError("give either a KEY or --file")
     if file is None and (fields != Fields() or form != Form() or policy.skips):
         raise click.UsageError("the options that say how to read a file need --file")
-    if form.text and fields != Fields():
-        raise click.UsageError("--text has no columns, so it takes no --element or --weight")
     with existing_store(store_path) as store:
         query: str | StreamingSketch = key or ""
         if file is not None:
-            from bmhstream.events.bag import sketch_of_file
+            from bmhstream.ingest.stored_cut import with_stored_cut
+            from bmhstream.readers.file_sketch import sketch_of_file
 
+            form = with_stored_cut(fields, form, store, notice)
             query = sketch_of_file(file, store._params, fields, form, policy, notice)
-        matches = store.similar(query, top or None, threshold, exact=exact)
-    write_rows(("key", "jaccard", "low", "high"), matches, output_format)
+        if by == "containment":
+            shares = store.similar(query, top or None, threshold, by="containment")
+            write_rows(("key", "containment"), shares, output_format)
+        else:
+            matches = store.similar(query, top or None, threshold, exact=exact, refine=refine)
+            write_rows(("key", "jaccard", "low", "high"), matches, output_format)
 
 
 @command("bmhstream pairs docs.bmh --threshold 0.8 --format csv > duplicates.csv")
 @store_argument
 @_pair_threshold_option
+@refine_option
 @_all_pairs_option
 @format_option
-def pairs(store_path: Path, threshold: float, exact: bool, output_format: str) -> None:
+def pairs(
+    store_path: Path, threshold: float, refine: bool, exact: bool, output_format: str
+) -> None:
     """List the pairs of near-duplicate keys.
 
-    Each pair comes once, with a before b in key order. No index is needed.
+    Each pair comes once, with a before b in key order. No index is needed. The best of many
+    estimates runs high, so some pairs pass by luck; --refine applies T to the true scores.
     """
-    with existing_store(store_path) as store:
-        write_rows(("a", "b", "jaccard"), store.pairs(threshold, exact=exact), output_format)
+    with Progress() as progress, existing_store(store_path, notify=progress.notice) as store:
+        found = store._candidates(threshold, exact, refine, progress).pairs()
+        write_rows(("a", "b", "jaccard"), progress.beside(found), output_format)
 
 
 @command("bmhstream clusters docs.bmh --threshold 0.8")
 @store_argument
 @_pair_threshold_option
+@refine_option
 @_all_pairs_option
 @format_option
-def clusters(store_path: Path, threshold: float, exact: bool, output_format: str) -> None:
+def clusters(
+    store_path: Path, threshold: float, refine: bool, exact: bool, output_format: str
+) -> None:
     """Group near-duplicates; keep one key of each.
 
     A cluster is a set of keys that pairs connect. Keys without a near-duplicate are not listed.
+    The best of many estimates runs high, so some keys join by luck; --refine applies T to the true
+    scores.
     """
-    with existing_store(store_path) as store:
-        groups = store.clusters(threshold, exact=exact)
+    with Progress() as progress, existing_store(store_path, notify=progress.notice) as store:
+        groups = store._candidates(threshold, exact, refine, progress).clusters()
     rows = (
         (number, key, key == group[0]) for number, group in enumerate(groups, 1) for key in group
     )
@@ -128,8 +156,8 @@ def clusters(store_path: Path, threshold: float, exact: bool, output_format: str
 def index(store_path: Path, threshold: float | None, drop: bool) -> None:
     """Build or drop the index that speeds up similar.
 
-    It serves queries with a --threshold of T or more, replaces any earlier index, and is kept up
-    to date by every write.
+    It serves queries with a --threshold of T or more, whenever it is quicker than a scan. It
+    replaces any earlier index, and is kept up to date by every write.
     """
     if (threshold is not None) == drop:
         raise click.UsageError("give either --threshold or --drop")

@@ -1,7 +1,9 @@
-"""The commands that look after stores: `merge`, `delete`, `export`, `check` and `backup`."""
+"""Looking after stores: `advance`, `merge`, `delete`, `export`, `check` and `backup`."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -9,10 +11,30 @@ from bmhstream.cli.options import command, key_argument, store_argument
 from bmhstream.cli.output import counted, notice
 from bmhstream.cli.safe_text import for_terminal
 from bmhstream.cli.stores import existing_store
-from bmhstream.errors import IncompatibleError, StoreError
-from bmhstream.params import Params
+from bmhstream.errors import IncompatibleError, InputWarning, StoreError
 
 _PATH = click.Path(path_type=Path)
+
+
+@command("bmhstream advance recent.bmh", "bmhstream advance recent.bmh --to 2024-03-01")
+@store_argument
+@click.option(
+    "--to", "time", metavar="TIME", help="ISO 8601, or Unix seconds or milliseconds. [default: now]"
+)
+def advance(store_path: Path, time: str | None) -> None:
+    """Move a store's window on, without an event.
+
+    The events that fall out of it are forgotten for good. It never moves back.
+    """
+    with existing_store(store_path, writable=True) as store:
+        before = store.info()
+        gone = store.advance(time)
+        after = store.info()
+    span = "from {window_start} to {window_end}".format_map(after)
+    if after["window_end"] == before["window_end"]:
+        notice(f"the window stays {span}")
+    else:
+        notice(f"the window is now {span}: {counted(gone, 'key')} expired, {after['keys']:,} left")
 
 
 @command("bmhstream merge all.bmh east.bmh west.bmh chosen.msgpack")
@@ -26,15 +48,20 @@ def merge(destination: Path, sources: tuple[Path, ...], again: bool) -> None:
     command resumes a merge that was interrupted.
     """
     from bmhstream.store import SketchStore
-    from bmhstream.store.files import holds_store
+    from bmhstream.store.database.store_files import holds_store
 
     if any(source.resolve() == destination.resolve() for source in sources):
         raise click.UsageError(f"{destination} is both DEST and a SOURCE")
     is_new = not holds_store(destination)
-    params = _common_params(sources if is_new else (destination, *sources))
-    with SketchStore(destination, **(params._asdict() if is_new else {})) as store:
+    options = _common_options(sources if is_new else (destination, *sources))
+    with SketchStore(destination, **(options if is_new else {})) as store:
         for source in sources:
-            result = store.merge(source, again=again)
+            with warnings.catch_warnings(
+                record=True, action="always", category=InputWarning
+            ) as concerns:
+                result = store.merge(source, again=again)
+            for concern in concerns:
+                notice(str(concern.message))
             if result.skipped:
                 notice(f"skipped {source}: {destination} already holds it (--again forces it)")
             else:
@@ -43,19 +70,22 @@ def merge(destination: Path, sources: tuple[Path, ...], again: bool) -> None:
         notice(f"{destination} has {counted(len(store), 'key')}")
 
 
-def _common_params(paths: Sequence[Path]) -> Params:
+def _common_options(paths: Sequence[Path]) -> dict[str, Any]:
     """Look at all before any is merged, so that one misfit leaves the destination as it was."""
     from bmhstream.store.sketch_store import open_source
+    from bmhstream.store.windows.spans import require_mergeable
 
     found = []
     for path in paths:
         with open_source(path) as source:
-            found.append(source.params)
+            found.append((source.params, source.window))
+        params, window = found[0]
         try:
-            found[0].require_mergeable(found[-1])
+            params.require_mergeable(source.params)
+            require_mergeable(window, source.window)
         except IncompatibleError as error:
             raise IncompatibleError(f"{paths[0]} and {path}: {error}") from None
-    return found[0]
+    return params._asdict() | (window.options() if window else {})
 
 
 @command("bmhstream delete shop.bmh ann bob")
@@ -79,7 +109,7 @@ def export(store_path: Path, file: Path, keys: tuple[str, ...]) -> None:
 
     Without a KEY, all are written. FILE may replace an earlier export, but no other file.
     """
-    from bmhstream.store.files import is_export
+    from bmhstream.store.database.store_files import is_export
 
     if str(file) == "-":
         raise click.UsageError("an export cannot go to standard output; name a file")

@@ -1,5 +1,4 @@
-"""Files and messages to columns of (key, element, weight), and those into a store.
+"""What every input ends as: rows, judged in one place, become events or bad rows.
 
-Input passes through `sources` (bytes), `decoding` (UTF-8), one reader a format (`Rows`) and
-`validation` (`Events`); `ingestion` commits the result. Nothing here is public.
+It knows no file format and no store.
 """

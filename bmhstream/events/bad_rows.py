@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Literal
 
 from bmhstream.errors import InputError, ParameterError
-from bmhstream.events.options import Notify, silently
+from bmhstream.events.input_options import Notify, silently
+from bmhstream.events.reject_marks import marked
 
 if TYPE_CHECKING:
-    from bmhstream.events.rows import BadRow
+    from bmhstream.events.event_blocks import BadRow
 
 OnError = Literal["stop", "skip"]
 
 _MOST_REPORTED = 5
+_NO_REFUND = (
+    "skipping a negative weight takes nothing back: the refunded purchase stays in the store, "
+    "so to cancel it, net the two rows before they are ingested"
+)
 
 
 class BadRowError(InputError):
@@ -42,38 +47,49 @@ class BadRowPolicy:
         self.skips = on_error == "skip" or rejects is not None
         self.skipped = 0
         self.notify = notify
+        # One that was given, beside the usual ones.
+        self.delimiter: str | None = None
         self._reported = 0
+        self._has_met_refund = False
         self._pending = 0
         self._pending_text: IO[bytes] | None = None
-        self._header = ""
+        self._header = self._saved_header = ""
 
     def handle(self, bad_rows: Iterable["BadRow"]) -> None:
         for row in bad_rows:
+            is_refund = row.reason.endswith(" is negative")
             if not self.skips:
-                raise BadRowError(f"{row}. Mend it, or pass --on-error skip")
+                caveat = f" ({_NO_REFUND})" if is_refund else ""
+                raise BadRowError(f"{row}. Mend it, or pass --on-error skip{caveat}")
             self._pending += 1
             if self._reported < _MOST_REPORTED:
                 self._reported += 1
                 self.notify(f"skipping {row}")
+            if is_refund and not self._has_met_refund:
+                self._has_met_refund = True
+                self.notify(_NO_REFUND)
             if self.rejects is not None:
                 self._keep(row)
+
+    def account_of(self, skipped: int) -> str:
+        """What became of so many skipped rows; empty for none."""
+        rows = "1 bad row" if skipped == 1 else f"{skipped:,} bad rows"
+        kept = f" and kept in {self.rejects}" if self.rejects else ""
+        return f"{rows} skipped{kept}" if skipped else ""
 
     def save(self) -> None:
         if self.rejects is not None and self._pending_text is not None:
             self._pending_text.seek(0)
             with self.rejects.open("ab") as file:
                 shutil.copyfileobj(self._pending_text, file)
-            self._pending_text.close()
-            self._pending_text = None
         self.skipped += self._pending
-        self._pending = 0
+        self._saved_header = self._header
+        self.forget()
 
     def forget(self) -> None:
         if self._pending_text is not None:
             self._pending_text.close()
-            self._pending_text = None
-            self._header = ""
-        self._pending = 0
+        self._pending, self._pending_text, self._header = 0, None, self._saved_header
 
     def _keep(self, row: "BadRow") -> None:
         """Rows are kept as they stood, under their header, so the mended file can be ingested."""
@@ -83,4 +99,6 @@ class BadRowPolicy:
         if header and header != self._header:
             text = f"{header}\n{text}"
         self._header = header
-        self._pending_text.write(f"{text}\n".encode(errors="surrogateescape"))
+        self._pending_text.write(
+            f"{marked(text, self.delimiter)}\n".encode(errors="surrogateescape")
+        )

@@ -1,1 +1,1 @@
-"""Finding similar keys in a store."""
+"""Finding similar bags and signatures in arrays. It knows no LMDB, so it serves memory too."""

@@ -6,10 +6,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from bmhstream.errors import ParameterError
+from bmhstream.estimates import fewest_matches
 
 # For a pair exactly at the threshold; closer pairs are missed far less often. It is well under the
 # promised 1%, so that the promise also holds for a modest number of pairs.
 MISS_RATE = 0.004
+# The same for a pair whose true similarity is the threshold, and whose matches are left to chance.
+_TRUE_MISS_RATE = 0.005
 
 
 class Banding(NamedTuple):
@@ -17,6 +20,14 @@ class Banding(NamedTuple):
 
     bands: int
     width: int
+
+    def finds_true(self, similarity: float) -> bool:
+        return (1 - similarity**self.width) ** self.bands <= _TRUE_MISS_RATE
+
+
+def allowed_miss(exact: bool) -> float:
+    """How often a refined search may pass over a true result for its few equal fingerprints."""
+    return 1e-9 if exact else 0.001
 
 
 def needed_matches(size: int, threshold: float) -> int:
@@ -56,3 +67,14 @@ def choose_banding(size: int, threshold: float) -> Banding:
         if bands * width <= size and (width, -bands) > (best.width, -best.bands):
             best = Banding(bands, width)
     return best
+
+
+def for_pairs(size: int, threshold: float, exact: bool, refine: bool) -> Banding | None:
+    """None if a pair may count that has no equal component."""
+    needed = needed_matches(size, threshold)
+    if exact:
+        if refine:
+            needed = min(needed, fewest_matches(size, threshold, allowed_miss(exact)))
+        return exact_banding(size, needed / size) if needed else None
+    choices = (choose_banding(size, matches / size) for matches in range(needed, 0, -1))
+    return next((each for each in choices if not refine or each.finds_true(threshold)), None)

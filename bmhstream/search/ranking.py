@@ -1,85 +1,75 @@
-"""Finds the best matches among candidates while reading as few full signatures as it can."""
+"""The best keys so far: by score, and then in key order."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from itertools import compress, islice
 
 import numpy as np
 
 from bmhstream._core import Floats, Integers
-from bmhstream._core.search import COMPONENTS_AT_ONCE
+from bmhstream._core.search import PLANES
+from bmhstream.search.key_source import KeySource
 
-# Given slots, their keys; and their keys with their signatures.
-KeyReader = Callable[[Integers], list[str]]
-SignatureReader = Callable[[Integers], tuple[list[str], Floats]]
+# Looking up one slot's key costs about as much as passing this many keys in their order.
+_PASSED_PER_LOOKUP = 8
+_FEW_TIES = 64
 
 
 class Ranking:
-    """The `top` best keys so far with at least `needed` matches: most first, then in key order."""
-
     def __init__(
-        self,
-        query: Floats,
-        top: int | None,
-        needed: int,
-        read_keys: KeyReader,
-        read_signatures: SignatureReader,
+        self, source: KeySource, top: int | None, threshold: float, own_slot: int | None
     ) -> None:
-        self._query = query
-        self._top = top
-        self._needed = needed
-        self._read_keys = read_keys
-        self._read_signatures = read_signatures
-        self._best: list[tuple[int, str]] = []  # minus the matches, and the key
-        self._settled: set[int] = set()
-        self._largest_step = COMPONENTS_AT_ONCE // len(query)
-
-    def exclude(self, slot: int) -> None:
-        self._settled.add(slot)
-
-    def results(self) -> list[tuple[str, int]]:
-        return [(key, -minus_matches) for minus_matches, key in sorted(self._best)]
+        self._source, self._threshold, self._own_slot = source, threshold, own_slot
+        self.top = top
+        self._best: list[tuple[float, str]] = []  # minus the score, and the key
 
     @property
     def is_full(self) -> bool:
-        return len(self._best) == self._top
+        return len(self._best) == self.top
 
     @property
-    def cutoff(self) -> int:
-        """No key with fewer matches can still get in."""
-        return -self._best[-1][0] if self.is_full else self._needed
+    def cutoff(self) -> float:
+        """No key with a lower score can still get in."""
+        return -self._best[-1][0] if self.is_full else self._threshold
 
-    def consider(self, slots: Integers, bounds: Integers, budget: int | None = None) -> bool:
-        """Settle the slots, whose matches are at most `bounds`, the most promising first.
+    def add(self, slots: Integers, keys: list[str], scores: Floats) -> None:
+        worthy = (scores >= self.cutoff) & (scores > 0) & (slots != self._own_slot)
+        self._best += zip((-scores[worthy]).tolist(), compress(keys, worthy.tolist()), strict=True)
+        if self.top is not None and len(self._best) >= self.top:
+            self._best = sorted(self._best)[: self.top]
 
-        Gives up, and returns False, if a first round leaves more than `budget` of them in the race.
+    def early_ties(self, slots: Integers) -> Iterator[Integers]:
+        """Of slots that can at best equal the cutoff, those early enough in key order to get in.
+
+        Add each run before taking the next, and a mass of equal bags ends after a few.
         """
-        order = np.argsort(-bounds, kind="stable")
-        slots, minus_bounds = slots[order], -bounds[order]
-        done, step = 0, min(self._top or self._largest_step, self._largest_step) + 1
-        while done < (end := int(np.searchsorted(minus_bounds, -self.cutoff, "right"))):
-            if done and budget is not None and end - done > budget:
-                return False
-            if self.is_full and -minus_bounds[done] == self.cutoff:
-                self._break_ties(slots[done:end])
-                break
-            self._verify(slots[done : min(done + step, end)])
-            done, step = done + step, min(2 * step, self._largest_step)
-        return True
-
-    def _break_ties(self, slots: Integers) -> None:
-        """These can at best equal the last of the best, so only an earlier key can get in."""
-        in_key_order = sorted(zip(self._read_keys(slots), slots.tolist(), strict=True))
-        step = min(len(self._best) + 16, self._largest_step)
-        for start in range(0, len(slots), step):
-            if (-self.cutoff, in_key_order[start][0]) > self._best[-1]:
+        ties = self._in_key_order(slots)
+        while run := list(islice(ties, len(self._best) + 16)):
+            if run[0][0] > self._best[-1][1]:
                 return
-            self._verify(np.array([slot for _, slot in in_key_order[start : start + step]]))
+            yield np.array([slot for _, slot in run])
 
-    def _verify(self, slots: Integers) -> None:
-        new = sorted(set(slots.tolist()) - self._settled)
-        self._settled.update(new)
-        keys, signatures = self._read_signatures(np.array(new, np.int64))
-        counts = np.count_nonzero(signatures == self._query, axis=1).tolist()
-        scored = zip(counts, keys, strict=True)
-        self._best += [(-matches, key) for matches, key in scored if matches >= self._needed]
-        if self._top is not None:
-            self._best = sorted(self._best)[: self._top]
+    def results(self) -> list[tuple[str, float]]:
+        """At threshold 0, keys that score 0 fill the list, unless they are empty."""
+        found = {key: -minus_score for minus_score, key in sorted(self._best)}
+        if not self._threshold and not self.is_full:
+            others = (key for key in self._filled_keys() if key not in found)
+            found |= dict.fromkeys(islice(others, self.top and self.top - len(found)), 0.0)
+        return list(found.items())
+
+    def _in_key_order(self, slots: Integers) -> Iterator[tuple[str, int]]:
+        if len(slots) > _FEW_TIES:
+            waiting = np.zeros(self._source.slot_count, bool)
+            waiting[slots] = True
+            patience = len(slots) * _PASSED_PER_LOOKUP
+            for keys, some in self._source.in_key_order():
+                yield from compress(zip(keys, some.tolist(), strict=True), waiting[some].tolist())
+                waiting[some] = False
+                if (patience := patience - len(keys)) < 0:
+                    break
+            slots = np.flatnonzero(waiting)
+        yield from sorted(zip(self._source.describe(slots)[0], slots.tolist(), strict=True))
+
+    def _filled_keys(self) -> Iterator[str]:
+        for keys, slots in self._source.in_key_order():
+            filled = self._source.rows(slots, PLANES).any(axis=(0, 2))
+            yield from compress(keys, filled & (slots != self._own_slot))

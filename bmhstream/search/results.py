@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Match(NamedTuple):
-    """A key, its estimated similarity to the query, and that estimate's 95% interval."""
+    """A key, its similarity to the query, and a 95% interval, which is a point if it is exact."""
 
     key: str
     jaccard: float
@@ -13,8 +13,15 @@ class Match(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Two keys, `a < b`, and their estimated similarity."""
+    """Two keys, `a < b`, and their similarity."""
 
     a: str
     b: str
     jaccard: float
+
+
+class Containing(NamedTuple):
+    """A key, and the exact share of the query's weight that it has too."""
+
+    key: str
+    containment: float

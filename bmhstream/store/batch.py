@@ -1,7 +1,8 @@
 """Changes that are gathered in memory and then committed together."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral
 from types import TracebackType
 from typing import Any, Self
@@ -9,65 +10,103 @@ from typing import Any, Self
 import numpy as np
 
 from bmhstream._core import check_weights
-from bmhstream.columns import element_id, event_columns, weight_value
-from bmhstream.errors import InputError, PositionConflictError, StoreError
-from bmhstream.keys import checked_key, key_codes
+from bmhstream.columns import (
+    checked_key,
+    element_id,
+    event_columns,
+    is_sparse,
+    keyed_events,
+    weight_value,
+)
+from bmhstream.errors import InputError, ParameterError, PositionConflictError, StoreError
 from bmhstream.params import Params
 from bmhstream.sketch import StreamingSketch
-from bmhstream.store import positions, writing
-from bmhstream.store.pending import Pending, prepare_for
-from bmhstream.store.positions import checked_name, checked_value
-from bmhstream.store.transaction import Transaction
+from bmhstream.store import windows
+from bmhstream.store.merging import merge_history
+from bmhstream.store.tables import positions, settings
+from bmhstream.store.tables.positions import checked_name, checked_value
+from bmhstream.store.tables.transaction import Transaction
+from bmhstream.store.windows.sliding import Added
+from bmhstream.store.windows.spans import Window
+from bmhstream.store.windows.timed_changes import TimedChanges, TimedPending
+from bmhstream.store.writing import Changes
+from bmhstream.store.writing.pending_changes import Pending, prepare_for
 
 
 class Batch:
     """Changes to a store that become durable together on leaving the `with` block, or not at all.
 
     They wait in memory until then, so other writers are held up only by the commit. After it,
-    `repeated` counts the events whose element was known to be under their key already.
+    `repeated` counts the events whose element was known to be under their key already, and
+    `late` those that were left out as too old for the store's window.
     """
 
     def __init__(
-        self, params: Params, write: Callable[[Callable[[Transaction], int]], int]
+        self,
+        params: Params,
+        write: Callable[[Callable[[Transaction], Added]], Added],
+        window: Window | None = None,
     ) -> None:
-        self.repeated = 0
+        self.repeated = self.late = 0
         self._write = write
         self._lock = threading.Lock()
-        self._pending: Pending | None = Pending(params)
+        self._pending: Pending | TimedPending | None = (
+            TimedPending(params, window) if window else Pending(params)
+        )
         self._discarded: set[str] = set()
         self._positions: dict[str, Any] = {}
         self._expected: dict[str, Any] = {}
+        self._settings: dict[str, list[str]] = {}
+        self._settings_anew: set[str] = set()
 
-    def add(self, key: str | int, element: str | bytes | int, weight: float = 1.0) -> None:
-        """Add one event. An element that comes again follows the store's `repeats` rule."""
+    def add(
+        self, key: str | int, element: str | bytes | int, weight: float = 1.0, *, time: Any = None
+    ) -> None:
+        """Add one event. An element that comes again follows the store's `repeats` rule.
+
+        A store with a window needs the event's time, and any other refuses one.
+        """
         event = checked_key(key), element_id(element), weight_value(weight)
         with self._lock:
-            self._open().add(*event)
+            if isinstance(pending := self._open_for("time", time), TimedPending):
+                pending.add(*event, time)
+            else:
+                pending.add(*event)
 
-    def update(self, keys: Any, elements: Any, weights: Any = None) -> None:
+    def update(
+        self, keys: Any, elements: Any = None, weights: Any = None, *, times: Any = None
+    ) -> None:
         """Add columns of events: lists, generators, or numpy, pandas or Arrow arrays.
 
         A single key in place of `keys` takes all the events, and then `elements` may also be a
-        mapping to weights. If one event is refused, none is added.
+        mapping to weights. A SciPy sparse matrix stands for all three, with a key for each row.
+        `times` is a column too (for a matrix, with a time for each row), or one time for all.
+        If one event is refused, none is added.
         """
-        ids, values = event_columns(elements, weights)
-        check_weights(values)
         if isinstance(keys, str | bytes | Integral):
+            ids, values = event_columns(elements, weights)
+            check_weights(values)
             distinct, codes = [checked_key(keys)], np.zeros(len(ids), np.int64)
         else:
-            distinct, codes = key_codes(keys)
+            distinct, codes, ids, values = keyed_events(keys, elements, weights)
         if len(codes) != len(ids):
             raise InputError(f"there are {len(codes):,} keys for {len(ids):,} elements")
         with self._lock:
-            self._open().extend(distinct, (codes, ids, values))
+            if isinstance(pending := self._open_for("times", times), TimedPending):
+                pending.extend(distinct, (codes, ids, values), times, by_key=is_sparse(keys))
+            else:
+                pending.extend(distinct, (codes, ids, values))
 
-    def merge(self, key: str | int, sketch: StreamingSketch) -> None:
-        """Merge a sketch into the one under `key`."""
+    def merge(self, key: str | int, sketch: StreamingSketch, *, time: Any = None) -> None:
+        """Merge a sketch into the one under `key`. In a window it is one event, of that time."""
         if not isinstance(sketch, StreamingSketch):
             raise TypeError(f"a store holds StreamingSketch objects, not {type(sketch).__name__}")
         name, snapshot = checked_key(key), sketch._snapshot()
         with self._lock:
-            self._open().merge(name, snapshot)
+            if isinstance(pending := self._open_for("time", time), TimedPending):
+                pending.merge(name, snapshot, time)
+            else:
+                pending.merge(name, snapshot)
 
     def discard(self, key: str | int) -> None:
         """Drop what the store holds under `key`, if anything, before this batch adds to it."""
@@ -101,22 +140,52 @@ class Batch:
             pending, self._pending = self._open(), None
         if kind is None:
             changes = pending.changes()
-            prepare_for(changes, self._write)
-            self.repeated = self._write(lambda transaction: self._apply(transaction, changes))
+            prepare_for(changes.keys, changes.ids, self._write)
+            _, self.repeated, self.late = self._write(partial(self._apply, changes))
 
-    def _open(self) -> Pending:
+    def _move_positions(self, values: Mapping[str, Any], expected: Mapping[str, Any]) -> None:
+        """Set and expect many at once, unchecked: each value must read back as it is."""
+        self._open()
+        self._positions.update(values)
+        self._expected.update(expected)
+
+    def _note_setting(self, name: str, value: str, only: bool = False) -> None:
+        """Record a way in which the events were made; with `only`, all those in the store."""
+        self._open()
+        self._settings.setdefault(name, []).append(value)
+        if only:
+            self._settings[name] = [value]
+            self._settings_anew.add(name)
+
+    def _open(self) -> Pending | TimedPending:
         if self._pending is None:
             raise StoreError("this batch has ended; begin another with store.batch()")
         return self._pending
 
-    def _apply(self, transaction: Transaction, changes: writing.Changes) -> int:
-        for name, expected in self._expected.items():
-            if (found := positions.get(transaction, name)) != expected:
+    def _open_for(self, name: str, time: Any) -> Pending | TimedPending:
+        pending = self._open()
+        if isinstance(pending, TimedPending) == (time is None):
+            raise ParameterError(
+                f"the store has a window, so it needs to know when: pass {name}="
+                if time is None
+                else f"the store has no window, so it takes no {name}; make one with window="
+            )
+        return pending
+
+    def _apply(self, changes: Changes | TimedChanges, transaction: Transaction) -> Added:
+        for name, found in positions.get_many(transaction, self._expected).items():
+            if found != (expected := self._expected[name]):
                 raise PositionConflictError(
                     f"position {name!r} is {found!r}, not {expected!r}: another writer has moved "
                     "it, so this batch was not applied"
                 )
-        positions.put(transaction, self._positions)
-        if writing.delete(transaction, list(self._discarded)) or changes.keys:
+        merge_history.forget_if_outdated(transaction)
+        deleted = windows.delete(transaction, list(self._discarded))
+        added = windows.add(transaction, changes)
+        if deleted or added.keys:
             transaction.head.note_own_write()
-        return writing.add(transaction, changes)
+        rewritten = self._discarded.intersection(added.keys) if self._discarded else ()
+        merge_history.note_removal(transaction, deleted, rewritten)
+        positions.put(transaction, self._positions)
+        settings.add(transaction, self._settings, self._settings_anew)
+        return added

@@ -7,16 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core.search import make_rows
-from bmhstream.store import index, lineage, positions, reading
-from bmhstream.store.bag_algebra import Numbers
-from bmhstream.store.failures import DamageError
-from bmhstream.store.head import NO_SLOT
-from bmhstream.store.names import name_of
-from bmhstream.store.records import FREE, LARGE, NO_CELL, Record
-from bmhstream.store.rows import Rows
-from bmhstream.store.totals import Totals
-from bmhstream.store.transaction import META_TABLE, Transaction
-from bmhstream.store.writing import bounded_runs, keys_per_group
+from bmhstream.bag_algebra import Numbers, emptied
+from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.merging import merge_history
+from bmhstream.store.tables import band_index, positions, stored_sketches
+from bmhstream.store.tables.fingerprint_rows import Rows
+from bmhstream.store.tables.key_directory import name_of
+from bmhstream.store.tables.recent_slots import value_count
+from bmhstream.store.tables.row_planes import Planes
+from bmhstream.store.tables.slot_records import FREE, NO_CELL, Records
+from bmhstream.store.tables.store_head import NO_SLOT
+from bmhstream.store.tables.stored_sketches import bounded_runs, keys_per_group
+from bmhstream.store.tables.totals import Totals
+from bmhstream.store.tables.transaction import (
+    META_TABLE,
+    RECENT_ROW_TABLES,
+    ROW_TABLES,
+    Transaction,
+)
 from bmhstream.tasks import thread_count
 
 
@@ -31,21 +39,25 @@ def check(transaction: Transaction) -> CheckResult:
     for name in head.meta:
         transaction.get_meta(name)
     _require_count(transaction, META_TABLE, len(head.meta) + 1)
-    lineage.shares_of(transaction)
     _check_names(transaction)
     _check_records(transaction)
-    Rows(transaction).require_no_strays()
-    index.check(transaction)
+    _require_count(transaction, "recent_slots", value_count(head.recent))
+    _require_count(transaction, "recent_records", head.recent)
+    for planes in Planes(transaction), Planes(transaction, recent=True):
+        planes.verify()
+    band_index.check(transaction)
     return CheckResult(
-        head.keys, len(positions.get_all(transaction)), len(lineage.unfinished_merges(transaction))
+        head.keys,
+        len(positions.get_all(transaction)),
+        len(merge_history.load(transaction).unfinished),
     )
 
 
 def verify_checksums(transaction: Transaction) -> None:
     """The quick part of `check`: that everything which cannot be derived is as it was written."""
-    for table in (META_TABLE, "names", "records", "signatures", "totals"):
-        for _ in transaction.table(table).verified_keys():
-            pass
+    for table in transaction.tables:
+        if table not in (*ROW_TABLES, *RECENT_ROW_TABLES, "bands"):
+            transaction.verified_count(table)
 
 
 def _check_names(transaction: Transaction) -> None:
@@ -64,59 +76,59 @@ def _check_names(transaction: Transaction) -> None:
 
 def _check_records(transaction: Transaction) -> None:
     head = transaction.head
-    cells = np.zeros(head.cells, bool)
+    cells = []
     next_free: dict[int, int] = {}
     large = buckets = 0
     step = keys_per_group(transaction)
     for start in range(0, head.slots, step):
         slots = np.arange(start, min(start + step, head.slots))
         records = transaction.records(slots)
-        for slot, record in enumerate(records, start):
-            if record.kind == FREE:
-                next_free[slot] = record.number
-            if record.cell != NO_CELL:
-                _require(record.cell < head.cells and not cells[record.cell], "a cell is misused")
-                cells[record.cell] = True
-            large += record.kind == LARGE
-            buckets += record.buckets
-        entries = [record.number if record.buckets else 0 for record in records]
-        for rows in bounded_runs(np.array(entries)):
+        free = records.kinds == FREE
+        next_free.update(zip(slots[free].tolist(), records.numbers[free].tolist(), strict=True))
+        cells.append(records.cells[records.cells != NO_CELL])
+        large += int(records.large.sum())
+        buckets += int(records.buckets.sum())
+        for rows in bounded_runs(records.bucketed):
             _check_sketches(transaction, slots[rows], records[rows])
+    given = np.sort(np.concatenate([[-1, head.cells], *cells]))
+    _require(given[-1] == head.cells and np.diff(given).min() > 0, "a cell is misused")
     _require(head.slots - len(next_free) == head.keys, "a record belongs to no key")
     slot = head.free_slot
     while slot in next_free:
         slot = next_free.pop(slot)
     _require(slot == NO_SLOT and not next_free, "its chain of free slots is broken")
-    for table, count in (("records", head.slots), ("signatures", large), ("totals", buckets)):
+    # The last slots may have had none but recent entries so far.
+    settled = transaction.verified_count("records")
+    unsettled = transaction.recent.places(np.arange(settled, head.slots)) >= 0
+    _require(settled <= head.slots and bool(unsettled.all()), "its records table has stray values")
+    for table, count in (("signatures", large), ("totals", buckets)):
         _require_count(transaction, table, count)
 
 
-def _check_sketches(transaction: Transaction, slots: Numbers, records: list[Record]) -> None:
+def _check_sketches(transaction: Transaction, slots: Numbers, records: Records) -> None:
     """Slots are consecutive, and every slot of the store passes here once, in order."""
     signatures = transaction.signatures_of(records)
     if transaction.params.repeats == "sum":
         _check_totals(transaction, slots, records, signatures)
     else:
-        _require(not any(record.buckets for record in records), "a max store has totals")
+        _require(not records.buckets.any(), "a max store has totals")
     same_rows = np.array_equal(Rows(transaction).read(slots), make_rows(signatures))
     _require(same_rows, "a search row is not that of its signature")
 
 
 def _check_totals(
-    transaction: Transaction, slots: Numbers, records: list[Record], signatures: NDArray[np.float64]
+    transaction: Transaction, slots: Numbers, records: Records, signatures: NDArray[np.float64]
 ) -> None:
-    rows = [row for row, record in enumerate(records) if record.kind == LARGE]
-    large = [records[row] for row in rows]
-    Totals(transaction.table("totals"), slots[rows]).verify(large)
-    computed = np.full((len(rows), transaction.params.size), np.inf)
-    bags = reading.bags_of(transaction, slots[rows].tolist(), large)
+    Totals(transaction.table("totals"), slots).verify(records)
+    computed, large = np.full_like(signatures, np.inf), records.large
+    bags = emptied(stored_sketches.bags_of(transaction, slots, records), large)
     bags.lower(transaction.params, computed, threads=thread_count())
-    _require(np.array_equal(computed, signatures[rows]), "a signature is not that of its totals")
+    same = np.array_equal(computed[large], signatures[large])
+    _require(same, "a signature is not that of its totals")
 
 
 def _require_count(transaction: Transaction, table: str, count: int) -> None:
-    found = sum(1 for _ in transaction.table(table).verified_keys())
-    _require(found == count, f"its {table} table has stray values")
+    _require(transaction.verified_count(table) == count, f"its {table} table has stray values")
 
 
 def _require(condition: bool, fault: str) -> None:

@@ -10,7 +10,11 @@
 
 #include "blocks.h"
 #include "match.h"
+#include "overlap.h"
+#include "slabs.h"
 #include "text.h"
 
 #define KERNELS(name) \
-    {name, weigh, screen, expand, largest, text_ids, copy_piece, count_unequal, count_matches}
+    {name, weigh, screen, earliest_points, expand, largest, \
+     text_ids, copy_piece, count_unequal, keep_close, \
+     count_matches, round_weights, shared_weight, add_columns}

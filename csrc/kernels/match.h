@@ -1,7 +1,5 @@
 /* Comparing signatures and their fingerprint rows. */
 
-#define NIBBLE_ONES UINT64_C(0x1111111111111111)
-
 INLINE uint64_t sum_of_lanes(u64s values) {
     uint64_t lanes[LANES], sum = 0;
     store(lanes, values);
@@ -10,18 +8,21 @@ INLINE uint64_t sum_of_lanes(u64s values) {
 }
 
 /* Any change to one word changes the checksum, as mix is a bijection. */
-static uint64_t copy_piece(const uint64_t *from, uint64_t name, uint64_t *to) {
+static uint64_t copy_piece(const void *piece, uint64_t name, uint64_t *to, const void *next) {
+    const uint8_t *from = piece; /* not aligned */
     enum { WHOLE = BMH_PIECE_WORDS / STRIDE * STRIDE };
     u64s sum = {0}, salt = (lane_numbers() + name * 256 + 1) * GOLDEN;
-    memcpy(to, from, BMH_PIECE_WORDS * sizeof *from);
     for (size_t start = 0; start < WHOLE; start += STRIDE) {
         u64s words[ABREAST];
-        EACH(i) words[i] = load(from + start + i * LANES) + salt, salt += LANES * GOLDEN;
+        EACH(i) words[i] = load(from + 8 * start + 8 * i * LANES);
+        EACH(i) store(to + start + i * LANES, words[i]), words[i] += salt, salt += LANES * GOLDEN;
+        for (size_t i = 0; i < STRIDE; i += 8) prefetch(next, start + i);
         mix_abreast(words);
         EACH(i) sum += words[i];
     }
+    memcpy(to + WHOLE, from + 8 * WHOLE, 8 * (BMH_PIECE_WORDS - WHOLE));
     for (size_t i = WHOLE; i < BMH_PIECE_WORDS; i += LANES, salt += LANES * GOLDEN) {
-        u64s word = mix(load_up_to(from + i, BMH_PIECE_WORDS - i) + salt);
+        u64s word = mix(load_up_to(to + i, BMH_PIECE_WORDS - i) + salt);
         sum += choose(first_lanes(BMH_PIECE_WORDS - i), word, (u64s){0});
     }
     return sum_of_lanes(sum);
@@ -34,41 +35,47 @@ INLINE uint32_t unequal_parts(const uint64_t *const *rows, size_t planes, size_t
     u64s counts = {0};
     for (size_t i = start; i < end; i += LANES) {
         u64s differing = {0};
-        for (size_t plane = 0; plane < planes; plane++) {
-            prefetch(rows[plane], row_start + i + 512);
+        for (size_t plane = 0; plane < planes; plane++)
             differing |= load(rows[plane] + row_start + i) ^ load(query + plane * row_words + i);
-        }
         if (end - i < LANES) differing = choose(first_lanes(end - i), differing, (u64s){0});
-        differing |= differing >> 2;
-        differing = (differing | differing >> 1) & NIBBLE_ONES;
-        counts += (differing + (differing >> 4)) & UINT64_C(0x0303030303030303);
+        counts += count_nibbles(differing);
     }
-    uint64_t bytes = sum_of_lanes(counts), even = UINT64_C(0x00FF00FF00FF00FF);
-    return (uint32_t)(((bytes & even) + (bytes >> 8 & even)) * UINT64_C(0x0001000100010001) >> 48);
+    return (uint32_t)sum_of_bytes(counts);
+}
+
+INLINE uint32_t unequal_in_row(const uint64_t *const *rows, size_t planes, size_t row,
+                               const uint64_t *query, size_t row_words) {
+    /* The default size, with its loop unrolled. */
+    if (row_words == 16) return unequal_parts(rows, planes, row * 16, query, 16, 0, 16);
+    uint32_t unequal = 0;
+    for (size_t start = 0; start < row_words; start += WORDS_PER_SUM)
+        unequal += unequal_parts(rows, planes, row * row_words, query, row_words, start,
+                                 smaller_size(row_words, start + WORDS_PER_SUM));
+    return unequal;
 }
 
 static void count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
                           const uint64_t *query, size_t row_words, uint32_t *unequal) {
-    if (planes == 1 && row_words <= WORDS_PER_SUM) { /* the usual case, with its loops unnested */
-        for (size_t i = 0; i < count; i++)
-            unequal[i] = unequal_parts(rows, 1, i * row_words, query, row_words, 0, row_words);
-        return;
-    }
-    for (size_t i = 0; i < count; i++) {
-        unequal[i] = 0;
-        for (size_t start = 0; start < row_words; start += WORDS_PER_SUM)
-            unequal[i] += unequal_parts(rows, planes, i * row_words, query, row_words, start,
-                                        smaller_size(row_words, start + WORDS_PER_SUM));
-    }
+    for (size_t i = 0; i < count; i++)
+        unequal[i] = planes == 1 ? unequal_in_row(rows, 1, i, query, row_words)
+                                 : unequal_in_row(rows, planes, i, query, row_words);
 }
 
-/* The number of equal components, or something under `needed` as soon as that is out of reach. */
-static size_t count_matches(const double *a, const double *b, size_t size, size_t needed) {
-    size_t unequal = 0, i = 0;
-    for (; i + 32 <= size && unequal <= size - needed; i += 32) {
-        unequal += 32;
-        for (size_t j = i; j < i + 32; j += LANES) unequal -= count_of(equal(load(a + j), load(b + j)));
+static size_t keep_close(const uint64_t *rows, size_t row_words, uint32_t a, const uint32_t *members,
+                         size_t n, uint32_t most_unequal, uint32_t *kept) {
+    size_t count = 0;
+    for (size_t i = 0; i < n; i++) {
+        prefetch(rows, members[smaller_size(i + 8, n - 1)] * row_words);
+        prefetch(rows, members[smaller_size(i + 8, n - 1)] * row_words + 8);
+        kept[count] = members[i];
+        count += unequal_in_row(&rows, 1, members[i], rows + a * row_words, row_words) <= most_unequal;
     }
-    for (; i < size && unequal <= size - needed; i++) unequal += a[i] != b[i];
-    return size - unequal;
+    return count;
+}
+
+static size_t count_matches(const double *a, const double *b, size_t size) {
+    size_t matches = 0, i = 0;
+    for (; i + LANES <= size; i += LANES) matches += count_of(equal(load(a + i), load(b + i)));
+    for (; i < size; i++) matches += a[i] == b[i];
+    return matches;
 }

@@ -86,3 +86,26 @@ static size_t screen(const bmh_params *params, double limit, const uint64_t *ids
     }
     return count;
 }
+
+/* A point before which the block's first cannot come. */
+INLINE f64s block_bound(u64s key, u64s block, f64s lead) {
+    f64s own = lead + gap_bound(mix(block_counter(key, block)));
+    return choose_floats(has_lead(key, block), lead, own) / reach_of(block, with_margin(1));
+}
+
+/* The same judgement as a number: the least limit at which `screen` keeps each element. */
+static void earliest_points(const bmh_params *params, const uint64_t *ids, const double *weights,
+                            size_t n, double *points) {
+    f64s smallest = all_floats(params->smallest), largest = all_floats(params->largest);
+    f64s never = all_floats(DBL_MAX);
+    for (size_t i = 0; i < n; i += LANES) {
+        u64s key = mix(key_counter(load_up_to(ids + i, n - i), seed_key(params)));
+        f64s weight = as_floats(load_up_to(weights + i, n - i)), lead = lead_bound(key);
+        u64s top = top_block(smaller(larger(weight, smallest), largest));
+        f64s rest = lead * 256 / reach_of(top, with_margin(1));
+        f64s lower = smaller(block_bound(key, top - 1, lead),
+                             choose_floats(below(all_bits(1), top), rest, never));
+        lower = choose_floats(below(all_bits(0), top), lower, never);
+        store_floats(points + i, smaller(block_bound(key, top, lead), lower));
+    }
+}

@@ -7,7 +7,7 @@ from cffi import FFI
 SOURCE = Path("csrc")
 # A fused multiply-add rounds once where the format rounds twice, and would change signatures.
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-fast-math", "-fvisibility=hidden", "-g0"]
-HEADERS = ["bmh.h", "bmh_search.h"]
+HEADERS = sorted(header.name for header in SOURCE.glob("bmh*.h"))
 
 builder = FFI()
 for header in HEADERS:

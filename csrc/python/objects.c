@@ -7,6 +7,7 @@
 #include <structmember.h>
 
 #include "../text_id.h"
+#include "frames.h"
 
 /* Few enough to be retained rather than expanded at once, which folds repeats across flushes. */
 #define BUFFERED_EVENTS 512
@@ -15,6 +16,9 @@ typedef struct {
     uint64_t id;
     double weight;
 } event;
+
+/* The headers of Python 3.12 on leave the count alone in Py_RETURN_NONE, even for 3.11's ABI. */
+static PyObject *none(void) { return Py_NewRef(Py_None); }
 
 static bool no_error(void) {
     if (!PyErr_Occurred()) return true;
@@ -87,7 +91,7 @@ static PyObject *add(PyObject *self, PyObject *const *args, Py_ssize_t count, Py
                                 !PyUnicode_CompareWithASCIIString(PyTuple_GetItem(names, 0), "weight")
                           : count == 1 || count == 2;
     if (in_order && push((event_buffer *)self, args[0], count + named == 2 ? args[1] : NULL))
-        Py_RETURN_NONE;
+        return none();
 
     PyObject *result = NULL, *method = NULL, *positional = PyTuple_New(count);
     PyObject *keywords = PyDict_New();
@@ -123,7 +127,7 @@ static PyObject *take(PyObject *self, PyObject *columns) {
     PyMem_Free(buffer->events);
     buffer->events = NULL;
     buffer->count = buffer->capacity = 0;
-    Py_RETURN_NONE;
+    return none();
 }
 
 static void free_buffer(PyObject *self) {
@@ -184,7 +188,7 @@ static PyObject *read_weights(PyObject *module, PyObject *args) {
 static PyObject *plain_id(PyObject *module, PyObject *element) {
     (void)module;
     uint64_t id;
-    if (!read_element(element, &id)) Py_RETURN_NONE;
+    if (!read_element(element, &id)) return none();
     return PyLong_FromUnsignedLongLong(id);
 }
 
@@ -192,6 +196,8 @@ static PyMethodDef functions[] = {
     {"plain_id", plain_id, METH_O, NULL},
     {"read_elements", read_elements, METH_VARARGS, NULL},
     {"read_weights", read_weights, METH_VARARGS, NULL},
+    {"read_values", bmh_read_values, METH_VARARGS, NULL},
+    {"write_values", bmh_write_values, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -32,6 +32,7 @@ def store(tmp_path_factory):
     ],
     ids=lambda text: text[:20],
 )
+@pytest.mark.long
 def test_the_key_that_was_meant_comes_first(store, typed, meant):
     assert close_keys(store, typed)[0] == meant
 

@@ -52,6 +52,7 @@ def installed(shell):
     ],
     ids=["bash", "zsh"],
 )
+@pytest.mark.long
 def test_tab_completes(environment, shell, options, setup, presses):
     keyboard, terminal = pty.openpty()
     streams = dict.fromkeys(["stdin", "stdout", "stderr"], terminal)

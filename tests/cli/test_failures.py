@@ -106,6 +106,7 @@ def long_output(make_store):
 
 
 @pytest.mark.parametrize("output_format", FORMATS)
+@pytest.mark.long
 def test_a_closed_pipe_ends_quietly(long_output, output_format):
     with long_output("--format", output_format) as process:
         process.stdout.close()

@@ -11,7 +11,7 @@ from tests.doc_examples import ROOT
 
 NAMES = main.list_commands(click.Context(main))
 MANUAL = ROOT / "docs" / "cli.md"
-PAGES_OF_THEIR_OWN = {"ingest": "ingest.md", "consume": "kafka.md"}
+PAGES_OF_THEIR_OWN = {"dedup": "dedup.md", "ingest": "ingest.md", "consume": "kafka.md"}
 
 
 def command_named(name):
@@ -61,10 +61,14 @@ def test_every_help_has_examples_that_parse(cli, name):
     ("arguments", "unwanted"),
     [
         ("--help", ["numpy", "lmdb", "pyarrow", "confluent_kafka"]),
-        ("compare s a b", ["pyarrow", "pandas", "matplotlib", "bmhstream.events"]),
+        (
+            "compare s a b",
+            ["pyarrow", "pandas", "matplotlib", "bmhstream.events", "bmhstream.readers"],
+        ),
         ("similar s a", ["pyarrow", "pandas"]),
     ],
 )
+@pytest.mark.long
 def test_a_command_imports_only_what_it_needs(make_store, arguments, unwanted):
     make_store("s", {"a": {"x": 1}, "b": {"x": 1}})
     code = (

@@ -12,10 +12,10 @@ import pytest
 
 from bmhstream import SketchStore, StreamingSketch
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.bag import sketch_of_file
-from bmhstream.events.options import Fields, Form, silently
+from bmhstream.events.input_options import Fields, Form, silently
 from bmhstream.params import checked_params
-from tests.events.samples import EVENTS, csv_text, json_lines, records, signatures_of, stored
+from bmhstream.readers.file_sketch import sketch_of_file
+from tests.readers.samples import EVENTS, csv_text, json_lines, records, signatures_of, stored
 
 SUM = ("--repeats", "sum", "--size", 64)
 BAD = "key,element,weight\na,x,1\nb,,2\nc,z,-3\nd,w,4\n"
@@ -107,7 +107,16 @@ def test_quiet_hides_notices_but_not_errors(cli):
         ("--as", "a", "--key", "b"),
         ("--encoding", "klingon"),
         ("--encoding", "hex"),
-        ("--delimiter", "ab"),
+        ("--delimiter", 'a"'),
+        ("--delimiter", ""),
+        ("--escape", "ab"),
+        ("--escape", '"'),
+        ("--characters", 3),
+        ("--fold",),
+        ("--text", "--shingle", 2, "--characters", 3),
+        ("--text", "--text-column", "element"),
+        ("--text-column", "element", "--weight", "weight"),
+        ("--key-from-name", "--key", "key"),
         ("--shingle", 2),
         ("--text", "--key", "a"),
         ("--text", "-"),
@@ -185,6 +194,7 @@ def test_text_files_are_keys_and_a_changed_one_is_replaced(cli, repeats):
     assert stored("s") == second
 
 
+@pytest.mark.long
 def test_pandas_is_not_imported(tmp_path):
     (tmp_path / "a.csv").write_text(csv_text(delimiter=";") + "a;;1\n")
     (tmp_path / "b.json").write_text(json_lines())
@@ -214,6 +224,7 @@ FLIGHT_SIMILARITIES = {
 FLIGHT_OPTIONS = ("--key", "tailnum", "--element", "dest")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", FLIGHT_SIMILARITIES)
 def test_flights_give_the_exact_similarities_within_sampling_error(cli, flights_csv, options):
     cli("ingest", "s", flights_csv, *FLIGHT_OPTIONS, "--size", 1024, *options.split())
@@ -225,6 +236,7 @@ def test_flights_give_the_exact_similarities_within_sampling_error(cli, flights_
             assert low <= exact <= high
 
 
+@pytest.mark.long
 def test_flights_by_origin_merge_to_the_single_store(cli, flights_csv):
     options = (*FLIGHT_OPTIONS, "--weight", "distance", *SUM)
     cli("ingest", "whole", flights_csv, *options)
@@ -241,3 +253,11 @@ def test_flights_by_origin_merge_to_the_single_store(cli, flights_csv):
         with SketchStore("whole") as whole:
             signatures = [{k: s.tobytes() for k, s in x.signatures()} for x in (merged, whole)]
     assert signatures[0] == signatures[1]
+
+
+def test_a_skipped_refund_is_said_to_leave_its_purchase(cli):
+    write("a.csv", "key,element,weight\nann,tea,10\n" + "ann,,1\n" * 9 + "ann,tea,-10\n" * 2)
+    assert (
+        cli("ingest", "s", "a.csv", *SUM, "--on-error", "skip").stderr.count("purchase stays") == 1
+    )
+    assert stored("s") == signatures_of([("ann", "tea", 10)])

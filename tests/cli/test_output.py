@@ -92,6 +92,7 @@ def test_quiet_hides_notices_but_not_results(cli, make_store):
     assert cli("show", "s", "other", "-q", status=1).stderr
 
 
+@pytest.mark.long
 def test_plot_labels_are_the_keys_as_text(cli, make_store):
     matplotlib = pytest.importorskip("matplotlib", reason="the [plot] extra is not installed")
     keys = ["$5 or $6", r"$\broken{$", "esc\x1b", "https://example.org/" + "x" * 3000 + "/end"]

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from bmhstream import SketchStore, backend
+from bmhstream.cli import progress
 
 FRUIT = {"ann": {"a": 10}, "bob": {"a": 9}, "cy": {"a": 5}, "di": {"a": 1}, "ed": {"b": 1}}
 
@@ -27,6 +28,7 @@ def test_a_custom_seed_need_not_be_repeated(cli, rows):
     assert rows("compare", "s", "a", "b")[0]["jaccard"] == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "column"),
     [
@@ -128,3 +130,44 @@ def test_info_and_version(fruit, cli, rows):
     assert ["position", "orders/0", "1234"] in table
     assert ["backend", backend()] in table
     assert f"back end: {backend()}" in cli("--version").stdout
+
+
+def test_refine_gives_every_command_the_same_exact_scores(cli, fruit, rows):
+    exact = {"jaccard": 0.9, "low": 0.9, "high": 0.9}
+    assert rows("compare", "s", "ann", "bob", "--refine") == [{"a": "ann", "b": "bob", **exact}]
+    assert rows("similar", "s", "ann", "--top", 1, "--refine") == [{"key": "bob", **exact}]
+    closest = "s", "--threshold", 0.9, "--refine"
+    assert rows("pairs", *closest) == [{"a": "ann", "b": "bob", "jaccard": 0.9}]
+    assert [row["key"] for row in rows("clusters", *closest)] == ["ann", "bob"]
+    assert rows("clusters", "s", "--threshold", 0.90001, "--refine") == []
+    Path("bag.csv").write_text("element,weight\na,10\n")
+    assert rows("similar", "s", "--file", "bag.csv", "--refine")[1] == {"key": "bob", **exact}
+    assert cli("pairs", *closest).stderr == ""
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["compare s a b c", "similar s a", "pairs s --threshold 1", "clusters s --threshold 1"],
+)
+def test_refine_says_once_that_a_bag_is_not_held(cli, make_store, command):
+    make_store("s", {key: dict.fromkeys(range(100), 1) for key in "abc"})
+    refined = cli(*command.split(), "--refine")
+    assert refined.stdout == cli(*command.split()).stdout
+    (line,) = refined.stderr.splitlines()
+    assert "not held" in line
+    assert cli(*command.split(), "--refine", "-q").stderr == ""
+
+
+def test_similar_by_containment(fruit, rows):
+    assert rows("similar", "s", "cy", "--by", "containment", "--threshold", 0.2) == [
+        {"key": key, "containment": share} for key, share in (("ann", 1), ("bob", 1), ("di", 0.2))
+    ]
+
+
+@pytest.mark.parametrize("command", ["pairs", "clusters"])
+def test_a_long_search_shows_progress_on_a_terminal(cli, fruit, monkeypatch, command):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0)
+    assert cli(command, "s", "--threshold", 0.8).stderr == ""
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    assert "100% comparing, 0:00 left" in cli(command, "s", "--threshold", 0.8).stderr

@@ -81,3 +81,30 @@ def test_check_tells_a_sound_store_from_a_damaged_one(cli, make_store):
     data = Path("s/data.mdb")
     data.write_bytes(data.read_bytes().replace(b"a-key-to-spoil", b"a-key-to-spoiL"))
     assert "s is damaged" in cli("check", "s", status=1).stderr
+
+
+def windowed(path, **days):
+    with SketchStore(path, window="7d") as store, store.batch() as batch:
+        for key, day in days.items():
+            batch.add(key, "tea", time=f"2024-03-{day:02}")
+
+
+def test_advance_says_where_the_window_stands(cli):
+    windowed("s", ann=1, bob=5)
+    span = "from 2024-03-02T00:00:00Z to 2024-03-09T00:00:00Z"
+    assert (
+        f"is now {span}: 1 key expired, 1 left" in cli("advance", "s", "--to", "2024-03-08").stderr
+    )
+    assert f"stays {span}" in cli("advance", "s", "--to", "1709251200").stderr
+    assert "window_start,2024-03-02T00:00:00Z" in cli("info", "s", "--format", "csv").stdout
+    assert "1 key expired, 0 left" in cli("advance", "s").stderr
+
+
+def test_merge_creates_its_destination_with_the_window_of_the_sources(cli, make_store):
+    windowed("a", ann=1, bob=5)
+    windowed("b", cy=9)
+    make_store("plain", {"k": {"a": 1}})
+    assert "no window" in cli("merge", "all", "a", "plain", status=1).stderr
+    assert not Path("all").exists()
+    cli("merge", "all", "a", "b")
+    assert list(held("all")) == ["bob", "cy"]

@@ -22,6 +22,7 @@ except MemoryError as error:
 """
 
 
+@pytest.mark.long
 def test_every_failed_allocation_leaves_the_sketch_as_it_was(tmp_path):
     program = tmp_path / "allocation"
     flags = ["-std=c11", "-Dmalloc=failing_malloc", f"-I{CSRC}", "-o", program]

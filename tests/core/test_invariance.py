@@ -64,6 +64,7 @@ def fed_erratically(ids, weights, random, **options):
 @pytest.mark.parametrize("repeats", ["max", "sum"])
 @pytest.mark.parametrize("size", [1, 50, 1024])
 @pytest.mark.parametrize("stream", STREAMS)
+@pytest.mark.long
 def test_no_way_of_feeding_changes_a_bit(each_backend, stream, size, repeats):
     random = np.random.default_rng([size, len(stream), len(each_backend)])
     ids, weights = map(np.array, STREAMS[stream](random))

@@ -25,6 +25,7 @@ def test_the_interval_covers_as_often_as_it_says(number, size, confidence):
 
 @pytest.mark.parametrize("size", [16, 256])
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+@pytest.mark.long
 def test_total_weight_is_unbiased_with_the_stated_error(scale, size):
     case = case_of({(3 * scale, 1): 1, (0.5 * scale, 1): 8})
     ratios = (
@@ -44,6 +45,7 @@ def test_containment_is_unbiased_both_ways(number):
 
 @pytest.mark.parametrize("bits", [1, 2, 5, 8, 64])
 @pytest.mark.parametrize("number", [3, 4])
+@pytest.mark.long
 def test_b_bit_estimates_have_the_papers_mean_and_variance(number, bits):
     case, size = CASES[number], 250
     pairs = [(a.bbit(bits), b.bbit(bits)) for a, b in random_pairs(case, 1000, size=size)]

@@ -58,6 +58,7 @@ def test_a_broken_peer_is_named(peer, message):
         peers.main(["-m", "4", "-n", "1", "--backends", "--no-datasketch", *peer])
 
 
+@pytest.mark.long
 def test_charts_are_drawn(tmp_path):
     pytest.importorskip("matplotlib")
     options = f"-m 4 16 --largest 100 --no-datasketch --output {tmp_path}".split()

@@ -18,6 +18,7 @@ def assert_exact(case, size, **params):
 
 @pytest.mark.parametrize("size", [4, 100])
 @pytest.mark.parametrize("number", CASES)
+@pytest.mark.long
 def test_the_papers_cases(number, size):
     assert_exact(CASES[number], size)
 

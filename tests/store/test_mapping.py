@@ -44,6 +44,7 @@ def test_many_weights_below_the_grid_leave_a_key_empty(path, repeats):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.long
 def test_behaves_as_a_dict_of_sketches(path, repeats, seed):
     chance = random.Random(seed)
     keys = [f"key{n}" for n in range(12)] + ["x" * 300 + tail for tail in ("b", "a", "é" * 1800)]

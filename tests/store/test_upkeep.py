@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore, StoreError, StreamingSketch, UnknownKeyError
-from bmhstream.store import exports
+from bmhstream.store.merging import exports
 from tests.store.helpers import assert_holds, events, expected, make_store, sketch_of, write
 
 EVENTS = events(0, 3000)
@@ -67,7 +67,7 @@ def test_a_cut_or_flipped_export_applies_nothing(tmp_path, store, target):
 
 
 def test_a_newer_export_says_so(tmp_path, store, target, monkeypatch):
-    monkeypatch.setattr(exports, "FORMAT", 2)
+    monkeypatch.setattr(exports, "_PLAIN_FORMAT", 3)
     store.export(tmp_path / "export")
     with pytest.raises(FormatError, match=r"newer.*format 2"):
         target.merge(tmp_path / "export")
@@ -107,6 +107,7 @@ def test_large_commits_that_rewrite_everything_keep_two_copies(path):
     assert sizes[-1] < 2.2 * sizes[0]
 
 
+@pytest.mark.long
 def test_the_file_stops_growing_under_replace_and_delete(path, repeats):
     bags = [sketch_of(range(count), repeats=repeats) for count in (3, 60, 900)]
     sizes = []

@@ -56,8 +56,8 @@ def main() -> None:
         )
         ratio = seconds["ingest"] / seconds["loop"]
         print_table(
-            ["events", "ingest (s)", "Python loop (s)", "ratio", "target"],
-            [[f"{len(table):,}", *(f"{s:.2f}" for s in (*seconds.values(), ratio)), "at most 1"]],
+            ["events", "ingest (s)", "Python loop (s)", "ratio"],
+            [[f"{len(table):,}", *(f"{s:.2f}" for s in (*seconds.values(), ratio))]],
         )
         if arguments.copies:
             long = write_csv(table, Path(folder, "long.csv"), arguments.copies)

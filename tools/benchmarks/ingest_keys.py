@@ -32,7 +32,7 @@ def main() -> None:
         return [order, *(f"{time:.1f}" for time in times), *(f"{heap:.0f}" for heap in heaps)]
 
     seconds, heaps = ([f"{unit} at {n:,} keys" for n in counts] for unit in ("seconds", "heap MB"))
-    print_table(["events", *seconds, "ratio (at most 13)", *heaps], map(row, arguments.orders))
+    print_table(["events", *seconds, "ratio", *heaps], map(row, arguments.orders))
 
 
 if __name__ == "__main__":

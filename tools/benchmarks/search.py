@@ -1,4 +1,4 @@
-"""Search in a large store against numpy and datasketch, as ratios within this run.
+"""The index and pairs in a large store, against the scan and datasketch, as ratios within this run.
 
 python -m tools.benchmarks.search [--keys 1000000]
 
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from datasketch import MinHashLSH, WeightedMinHash
 
-from bmhstream import SketchStore, StreamingSketch, backend
+from bmhstream import SketchStore, backend
 from bmhstream.search.banding import choose_banding
 from tools.benchmarks.measure import best_seconds, print_table
 
@@ -64,32 +64,14 @@ def indexed_keys(store: SketchStore, key: str) -> set[str]:
     return {match.key for match in store.similar(key, None, THRESHOLD)}
 
 
-def against_numpy(store: SketchStore) -> Iterator[Row]:
-    matrix = np.empty((len(store), SIZE))
-    for number, (_, signature) in enumerate(store.signatures()):
-        matrix[number] = signature
-    keys, stranger = sample_keys(store, 200), StreamingSketch(SIZE)
-    stranger.add("unlike any key")
+def against_the_scan(store: SketchStore) -> Iterator[Row]:
+    keys = sample_keys(store, 200)
     store.build_index(THRESHOLD)
-
-    def first_scan(key: str) -> object:
-        with SketchStore(store.path, readonly=True) as fresh:
-            return fresh.similar(key, exact=True)
-
-    jobs = {
-        "first": each(first_scan, keys[:3]),
-        "numpy": each(lambda key: (matrix == store.signature(key)).sum(1), keys[:3]),
-        "scan": each(partial(store.similar, exact=True), keys[:10]),
-        "stranger": each(partial(store.similar, exact=True), [stranger]),
-        "index": each(partial(indexed_keys, store), keys),
-    }
-    seconds = best_seconds(jobs)
-    numpy, among = seconds["numpy"] / 3, f"among {len(store):,} keys, against the numpy scan"
-    yield row(f"exact top 10 {among}", seconds["scan"] / 10, numpy)
-    yield row("the same as the first scan after opening", seconds["first"] / 3, numpy)
-    yield row("the same for a bag that is like no key", seconds["stranger"], numpy)
-    found = recall(store, keys, jobs["index"]())
-    yield row(f"indexed query {among} ({found})", seconds["index"] / len(keys), numpy)
+    scan = partial(store.similar, top=None, threshold=THRESHOLD, exact=True)
+    jobs = {"scan": each(scan, keys[:10]), "index": each(partial(indexed_keys, store), keys)}
+    seconds, found = best_seconds(jobs), recall(store, keys, jobs["index"]())
+    name = f"indexed query among {len(store):,} keys, against the scan ({found})"
+    yield row(name, seconds["index"] / len(keys), seconds["scan"] / 10)
 
 
 def against_datasketch(store: SketchStore) -> Iterator[Row]:
@@ -152,7 +134,7 @@ def main() -> None:
         filled_store(Path(folder, "large"), count) as large,
         filled_store(Path(folder, "small"), count // 10) as small,
     ):
-        rows = [*against_numpy(large), *against_datasketch(small), *pairs_growth(large, small)]
+        rows = [*against_the_scan(large), *against_datasketch(small), *pairs_growth(large, small)]
     print_table(["Measure", "Ours, ms", "Other, ms", "Ratio"], rows)
 
 

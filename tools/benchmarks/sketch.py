@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from bmhstream import StreamingSketch, backend, signatures_by_key
@@ -73,6 +74,7 @@ def long_batch(n: int) -> Iterator[Row]:
 
 def awkward_batches(n: int) -> Iterator[Row]:
     ids, weights = random_bag(n)
+    texts = pa.array([f"item-{i}" for i in RANDOM.permutation(n)])
     awkward = {
         "weights times 1e-30": (ids, weights * 1e-30),
         "weights times 1e30": (ids, weights * 1e30),
@@ -86,7 +88,8 @@ def awkward_batches(n: int) -> Iterator[Row]:
             for distinct in (n // 10_000, n // 1000, n // 100, n // 10)
         },
         "Zipf elements": (ids[RANDOM.zipf(1.2, n) % n], weights),
-        "short strings in Arrow": (pa.array([f"item-{i}" for i in RANDOM.permutation(n)]), weights),
+        "short strings in Arrow": (texts, weights),
+        "short strings in polars": (pl.from_arrow(texts), weights),
     }
     for name, bag in awkward.items():
         yield ratio(f"{name}, against {n:,} integers", sketched(*bag), sketched(ids, weights), n)

@@ -1,41 +1,29 @@
-"""Makes Kafka clients, asks the brokers about the topic, and words what goes wrong."""
+"""Makes Kafka clients, and asks the brokers about the topic."""
 
-import re
-import threading
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import (
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+    admin,
+)
 
+from bmhstream.connectors.kafka.client_troubles import Troubles
 from bmhstream.connectors.kafka.errors import BrokerError, UnreachableError
-from bmhstream.connectors.kafka.properties import without_secrets
-from bmhstream.events.options import Notify
+from bmhstream.connectors.kafka.patience import Answer, Patience
+from bmhstream.connectors.kafka.properties import client_settings, without_secrets
+from bmhstream.events.input_options import Notify
 
 Client = TypeVar("Client")
-
-# Counting each message once rests on these, so the user's properties cannot change them.
-FIXED_PROPERTIES = {
-    "allow.auto.create.topics": False,
-    "auto.offset.reset": "error",
-    "enable.auto.commit": False,
-    "enable.auto.offset.store": False,
-    "enable.partition.eof": True,
-}
-DEFAULT_PROPERTIES = {
-    "client.id": "bmhstream",
-    "group.id": "bmhstream",
-    # librdkafka's own second of rest whenever its queue is full would starve a fast reader.
-    "fetch.queue.backoff.ms": 10,
-    # A partition with nothing new holds up the others of its broker this long.
-    "fetch.wait.max.ms": 100,
-}
-# A killed member holds its partitions this long. The newer group protocol refuses the setting.
-_SESSION_TIMEOUT = {"session.timeout.ms": 10_000}
-_SECONDS_BETWEEN_COMPLAINTS = 10
-_CONNECTION_STATE = re.compile(r" \(after \d+ms in state .*")
+_OFFSET_SPEC: Any = admin.OffsetSpec  # type: ignore[attr-defined]
 
 
 class TopicDescription(NamedTuple):
@@ -50,117 +38,112 @@ class Cluster:
         brokers: str,
         topic: str,
         properties: Mapping[str, Any],
-        timeout: float,
+        patience: Patience,
         notify: Notify,
     ) -> None:
-        self.brokers, self.topic, self.timeout = brokers, topic, timeout
-        self._properties, self._notify = dict(properties), notify
-        self._trouble = ""
-        self._refused = False
-        self._next_complaint = 0.0
-        self._admin = self._client(AdminClient, self._note)
-        self._answer: Future[TopicDescription] | None = None
+        self.topic, self.timeout, self.patience = topic, patience.timeout, patience
+        self.troubles = Troubles(brokers, topic, properties, self.timeout, notify)
+        self._settings = client_settings(brokers, properties)
+        # A request to a broker that has died must leave time to turn to another.
+        self._request_seconds = max(min(self.timeout, 2), self.timeout / 4)
+        self._gives_ids = False
+        self._admin = self._client(admin.AdminClient, self.troubles.note)
 
     @property
     def rebalances_incrementally(self) -> bool:
-        strategy = self._properties.get("partition.assignment.strategy", "")
-        return "cooperative" in strategy or self._uses_new_group_protocol
+        strategy = self._settings.get("partition.assignment.strategy", "")
+        return "cooperative" in strategy or self._settings["group.protocol"] == "consumer"
 
     def consumer(self) -> Consumer:
-        return self._client(Consumer, self.complain)
+        return self._client(Consumer, self.troubles.complain)
 
-    def describe(self) -> TopicDescription | None:
-        """Ask without waiting: None until the answer is in. The call after that asks anew."""
-        if self._answer is None:
-            self._answer = Future()
-            threading.Thread(target=self._ask, args=[self._answer], daemon=True).start()
+    def describe(self, required: Iterable[int] = ()) -> TopicDescription:
+        topic = self._answer(self._description)
+        for partition in required:
+            if partition not in topic.partitions:
+                raise BrokerError(
+                    f"the topic {self.topic!r} has no partition {partition}; "
+                    f"it has 0 to {topic.partitions[-1]}"
+                )
+        self.troubles.has_seen_topic = True
+        self._gives_ids |= topic.topic_id is not None
+        return topic
+
+    def ask_for_id(self) -> Callable[[], str | None]:
+        """Send the question now. The call that is returned waits for the answer."""
+        asked = self._asked_id()
+
+        def answer() -> str | None:
+            with suppress(KafkaException):
+                return self.patience.answer(partial(_id_in, asked), self._serve)
+            return self.describe().topic_id
+
+        return answer
+
+    def starts(self, partitions: Iterable[int]) -> dict[int, int]:
+        return self._answer(partial(self._offsets, list(partitions), _OFFSET_SPEC.earliest()))
+
+    def ends(self, partitions: Iterable[int]) -> dict[int, int]:
+        """With open transactions. A new leader does not answer while its end lags (KIP-207)."""
+        return self._answer(partial(self._offsets, list(partitions), _OFFSET_SPEC.latest()))
+
+    def _answer(self, question: Callable[[], Answer]) -> Answer:
+        def ask() -> Answer:
+            try:
+                return question()
+            except KafkaException as error:
+                raise self.troubles.failure(error.args[0]) from None
+
+        return self.patience.answer(ask, self._serve)
+
+    def _serve(self) -> None:
         self._admin.poll(0)
-        if self._refused:
-            self._refused = False
-            raise BrokerError(f"the brokers at {self.brokers} refused the login: {self._trouble}")
-        if not self._answer.done():
-            return None
-        answer, self._answer = self._answer, None
-        try:
-            return answer.result()
-        except KafkaException as error:
-            raise self.failure(error.args[0]) from None
+        self.troubles.require_login()
 
-    def failure(self, error: KafkaError) -> BrokerError:
-        if error.code() in (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC):
-            return BrokerError(f"the brokers at {self.brokers} have no topic {self.topic!r}")
-        if error.code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
-            return self.silence()
-        return BrokerError(f"cannot read {self.topic!r} from {self.brokers}: {self._told(error)}")
+    def _metadata(self) -> Any:
+        """It also tells the client who the leaders and the controller are now."""
+        metadata = self._admin.list_topics(self.topic, timeout=self._request_seconds)
+        if (error := metadata.topics[self.topic].error) is not None:
+            raise KafkaException(error)
+        return metadata
 
-    def silence(self) -> UnreachableError:
-        cause = self._trouble or "if they need TLS or SASL, give --properties"
-        return UnreachableError(
-            f"cannot reach the brokers at {self.brokers}: no answer in {self.timeout:g} s ({cause})"
-        )
+    def _description(self) -> TopicDescription:
+        metadata = self._metadata()
+        # librdkafka asks only a controller for the id, and some clusters never name one.
+        can_ask = self._gives_ids or metadata.controller_id in metadata.brokers
+        topic_id = _id_in(self._asked_id()) if can_ask else None
+        return TopicDescription(sorted(metadata.topics[self.topic].partitions), topic_id)
 
-    def complain(self, error: KafkaError) -> None:
-        """Report a trouble that the client goes on trying to overcome."""
-        if self._note(error) and time.monotonic() >= self._next_complaint:
-            self._next_complaint = time.monotonic() + _SECONDS_BETWEEN_COMPLAINTS
-            self._notify(f"trouble with a broker, trying again: {self._trouble}")
-
-    def log(self, _level: int, template: str, *values: object) -> None:
-        """Takes librdkafka's log, which would otherwise go to standard error as it is."""
-        if "debug" in self._properties:
-            self._notify(without_secrets(template % values, self._properties))
-
-    @property
-    def _uses_new_group_protocol(self) -> bool:
-        return self._properties.get("group.protocol") == "consumer"
-
-    def _ask(self, answer: Future[TopicDescription]) -> None:
-        try:
-            metadata = self._admin.list_topics(self.topic, timeout=self.timeout)
-            topic = metadata.topics[self.topic]
-            if topic.error is not None:
-                raise KafkaException(topic.error)
-            # librdkafka asks only a controller for the id.
-            topic_id = self._topic_id() if metadata.controller_id in metadata.brokers else None
-            answer.set_result(TopicDescription(sorted(topic.partitions), topic_id))
-        except Exception as error:
-            answer.set_exception(error)
-
-    def _topic_id(self) -> str | None:
+    def _asked_id(self) -> Future[Any]:
         topics = TopicCollection([self.topic])
-        answers = self._admin.describe_topics(topics, request_timeout=self.timeout)
-        uuid = answers[self.topic].result().topic_id
-        is_real = uuid.get_most_significant_bits() or uuid.get_least_significant_bits()
-        return str(uuid) if is_real else None
+        answers = self._admin.describe_topics(topics, request_timeout=self._request_seconds)
+        return answers[self.topic]
 
-    def _note(self, error: KafkaError) -> bool:
-        # That all brokers are down only sums up errors that said why.
-        if error.code() == KafkaError._ALL_BROKERS_DOWN:
-            return False
-        self._trouble = self._told(error)
-        self._refused |= error.code() == KafkaError._AUTHENTICATION
-        return True
-
-    def _told(self, error: KafkaError) -> str:
-        return _CONNECTION_STATE.sub("", without_secrets(error.str(), self._properties))
+    def _offsets(self, partitions: list[int], which: Any) -> dict[int, int]:
+        self._metadata()
+        answers = self._admin.list_offsets(
+            {TopicPartition(self.topic, partition): which for partition in partitions},
+            isolation_level=IsolationLevel.READ_UNCOMMITTED,
+            request_timeout=self._request_seconds,
+        )
+        return {place.partition: answer.result().offset for place, answer in answers.items()}
 
     def _client(
         self, kind: Callable[[dict[str, Any]], Client], on_error: Callable[[KafkaError], object]
     ) -> Client:
-        settings = {
-            **DEFAULT_PROPERTIES,
-            **({} if self._uses_new_group_protocol else _SESSION_TIMEOUT),
-            **self._properties,
-            **FIXED_PROPERTIES,
-            "bootstrap.servers": self.brokers,
-            "error_cb": on_error,
-            "logger": self,
-        }
         try:
-            return kind(settings)
+            return kind({**self._settings, "error_cb": on_error, "logger": self.troubles})
         except KafkaException as error:
-            cause = self._told(error.args[0])
+            cause = self.troubles.told(error.args[0])
+            if error.args[0].code() == KafkaError.SASL_AUTHENTICATION_FAILED:
+                raise UnreachableError(f"oauth_cb gives no token: {cause}") from None
         except (TypeError, ValueError) as error:
-            cause = without_secrets(str(error), self._properties)
+            cause = without_secrets(str(error), self._settings)
         # Raised out here, so that no traceback shows the original words.
         raise BrokerError(f"the Kafka client refuses its properties: {cause}")
+
+
+def _id_in(asked: Future[Any]) -> str | None:
+    uuid = asked.result().topic_id
+    is_real = uuid.get_most_significant_bits() or uuid.get_least_significant_bits()
+    return str(uuid) if is_real else None

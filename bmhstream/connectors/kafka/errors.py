@@ -4,7 +4,7 @@ from bmhstream.errors import BmhstreamError
 
 
 class BrokerError(BmhstreamError):
-    """The brokers cannot be reached, refuse the client, or lack the topic or a partition."""
+    """The brokers or the schema registry cannot be reached, refuse us, or lack what we read."""
 
 
 class RetentionGapError(BrokerError):
@@ -12,4 +12,12 @@ class RetentionGapError(BrokerError):
 
 
 class UnreachableError(BrokerError):
-    """No broker answers, which may pass."""
+    """The brokers or the schema registry give no usable answer, which may pass."""
+
+
+class VanishedTopicError(UnreachableError):
+    """The topic was there before. A broker that has just started may not know it yet."""
+
+
+class StoppedError(Exception):
+    """Ends a wait once the consumer is told to stop. It never leaves the connector."""

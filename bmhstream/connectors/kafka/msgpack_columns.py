@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.events.arrays import number_array
-from bmhstream.events.options import Fields
-from bmhstream.events.records import FieldPath, field_path, field_value
+from bmhstream.columns.arrow_buffers import number_array
+from bmhstream.events.input_options import Fields
+from bmhstream.events.record_fields import FieldPath, field_path, field_value
 
 MAP_TAGS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _ARRAY_TAGS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
@@ -97,7 +97,7 @@ class _Reader:
             spans = pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
             return spans.take(number_array(np.arange(0, len(spans), 2))).cast(pa.string())
         is_integer = (kinds == _SIGNED) | ((kinds == _UNSIGNED) & (numbers >= 0))
-        if role != "weight":
+        if role != "weight" and not (role == "time" and (kinds == _FLOAT).all()):
             _require(is_integer)
             return number_array(numbers)
         _require(is_integer | (kinds == _FLOAT))

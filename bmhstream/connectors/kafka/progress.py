@@ -4,16 +4,14 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bmhstream.connectors.kafka.ledger import Ledger
-from bmhstream.events.options import Notify
+from bmhstream.connectors.kafka.offset_ledger import Ledger
+from bmhstream.events.input_options import Notify
 
 # A topic full of bad messages must not flood the log.
 _MOST_SKIPS_NAMED = 20
 
 
-class Progress(NamedTuple):
-    """The counts are of what this run has committed."""
-
+class _ProgressFields(NamedTuple):
     events: int
     skipped: int
     """Bad messages."""
@@ -26,6 +24,14 @@ class Progress(NamedTuple):
     """Offsets not yet read in `partitions`; None until the brokers have told their ends."""
     partitions: tuple[int, ...]
     """Those that the consumer holds."""
+
+
+class Progress(_ProgressFields):
+    """The counts are of what this run has committed."""
+
+    # Not one of the tuple's fields, since programs unpack those.
+    late: int = 0
+    """Those of the events that were too old for the store's window, and left out."""
 
 
 class Reporter:
@@ -69,6 +75,8 @@ class Reporter:
     def _progress(self, rate: float, lag: int | None) -> Progress:
         ledger, seconds = self._ledger, time.monotonic() - self._began
         partitions = tuple(sorted(ledger.reached))
-        return Progress(
+        progress = Progress(
             ledger.events, ledger.skipped, ledger.repeated, seconds, rate, lag, partitions
         )
+        progress.late = ledger.late
+        return progress

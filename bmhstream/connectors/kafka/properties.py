@@ -1,4 +1,4 @@
-"""Client properties, whose secrets must never reach a message."""
+"""The properties of the clients, whose secrets must never reach a message."""
 
 import os
 import re
@@ -8,9 +8,32 @@ from typing import Any
 
 from bmhstream.errors import InputError
 
+# Counting each message once rests on these, so the user's properties cannot change them.
+FIXED_PROPERTIES = {
+    "allow.auto.create.topics": False,
+    "auto.offset.reset": "error",
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+    "isolation.level": "read_committed",
+}
+DEFAULT_PROPERTIES = {
+    "client.id": "bmhstream",
+    "group.id": "bmhstream",
+    # librdkafka's own second of rest whenever its queue is full would starve a fast reader.
+    "fetch.queue.backoff.ms": 10,
+    # A partition with nothing new holds up the others of its broker this long.
+    "fetch.wait.max.ms": 100,
+}
+# A killed member holds its partitions this long. The newer group protocol refuses the setting.
+_SESSION_TIMEOUT = {"session.timeout.ms": 10_000}
+_OF_THE_REGISTRY = ("schema.registry.", "basic.auth.", "bearer.auth.")
+
 # Stricter than Java, so that a stray piece of a secret is not taken for a name and then quoted.
 _SETTING = re.compile(r"([a-z][a-z0-9_]*(?:\.[a-z0-9_]+)+|debug|log_level|acks|retries)\s*=(.*)")
-_SECRET_NAME = re.compile(r"password|passphrase|secret|key\.pem|ssl_key|jaas|oauthbearer\.config")
+_SECRET_NAME = re.compile(
+    r"password|passphrase|secret|key\.pem|ssl_key|jaas|oauthbearer\.config|user\.info|token$|proxy"
+)
 _QUOTED = re.compile(r"""["']([^"']+)["']""")
 
 
@@ -39,6 +62,26 @@ def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
             while line.endswith("\\"):
                 line = line[:-1] + next(lines, (0, ""))[1]
             yield number, line
+
+
+def client_settings(brokers: str, properties: Mapping[str, Any]) -> dict[str, Any]:
+    protocol = str(properties.get("group.protocol", "classic")).strip().lower()
+    ours = {**FIXED_PROPERTIES, "bootstrap.servers": brokers, "group.protocol": protocol}
+    theirs = {
+        name: value
+        for name, value in properties.items()
+        if name not in ours and not name.startswith(_OF_THE_REGISTRY)
+    }
+    # Ours come last, so that they also prevail over a setting's other names.
+    return DEFAULT_PROPERTIES | ({} if protocol == "consumer" else _SESSION_TIMEOUT) | theirs | ours
+
+
+def registry_settings(properties: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name.removeprefix("schema.registry."): value
+        for name, value in properties.items()
+        if name.startswith(_OF_THE_REGISTRY)
+    }
 
 
 def without_secrets(message: str, properties: Mapping[str, Any]) -> str:

@@ -6,45 +6,35 @@ The next session starts from the stored offsets, just as a consumer does after a
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from confluent_kafka import (
-    OFFSET_BEGINNING,
-    Consumer,
-    KafkaError,
-    KafkaException,
-    Message,
-    TopicPartition,
-)
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
+from bmhstream.connectors.kafka.client_troubles import is_caused_by, passes
 from bmhstream.connectors.kafka.cluster import Cluster
-from bmhstream.connectors.kafka.decoding import Decoder, as_reject
-from bmhstream.connectors.kafka.errors import BrokerError, RetentionGapError
-from bmhstream.connectors.kafka.ledger import UNREAD, Ledger
+from bmhstream.connectors.kafka.commit_limits import CommitLimits
+from bmhstream.connectors.kafka.log_gaps import LogGaps
+from bmhstream.connectors.kafka.message_decoding import Decoder, as_reject
+from bmhstream.connectors.kafka.offset_ledger import UNREAD, Ledger, Place
+from bmhstream.connectors.kafka.polled_messages import Polled, sifted
 from bmhstream.errors import InputError, PositionConflictError
-from bmhstream.events.options import Notify
-from bmhstream.events.rows import Events
+from bmhstream.events.event_blocks import Events
+from bmhstream.events.input_options import Notify
 
+POLL_SECONDS = 0.1
 _MOST_MESSAGES_A_POLL = 20_000
-_POLL_SECONDS = 0.1
 _CLOSE_SECONDS = 3
-_PASSING_ERRORS = (KafkaError._MAX_POLL_EXCEEDED, KafkaError._TRANSPORT)
-_OFFSET_ERRORS = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
+_RESETS = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
 
 
 class Rules(NamedTuple):
     decoder: Decoder
-    batch_size: int
-    commit_every: float
+    limits: CommitLimits
     accept_gaps: bool
     # Whether to tell the group each committed offset, for tools that watch a group's lag.
     has_group: bool
-
-
-class _Polled(NamedTuple):
-    messages: list[Message]
-    reached: dict[int, int]
-    error: KafkaError | None
+    # None for all, or for those that the group hands out.
+    partitions: list[int] | None
 
 
 class Session:
@@ -53,12 +43,15 @@ class Session:
     ) -> None:
         self._cluster, self._ledger, self._rules = cluster, ledger, rules
         self._notify, self._on_skip = notify, on_skip
-        self._consumer = cluster.consumer()
-        # For each partition, the end that it had when this session first heard of it.
-        self._ends: dict[int, int] = {}
-        self._assigned = self._lost_in_this_poll = False
-        self.is_over = False
-        self.seconds_silent = 0.0
+        self._consumer, self._limits = cluster.consumer(), rules.limits.usual
+        self.gaps = LogGaps(cluster, ledger, rules.accept_gaps, notify)
+        # For each partition, the end that it had when it first gave this session something.
+        self.first_ends: dict[int, int] = {}
+        # The partitions that have given all that they can for now.
+        self.drained: set[int] = set()
+        # Those whose leader has yet to be asked whether its log holds what the store has read.
+        self._unchecked: set[int] = set()
+        self.is_assigned = self.is_over = self._lost_in_this_poll = False
 
     def read(self, partitions: Sequence[int] | None) -> None:
         """Begin on these partitions, or with None on those that the group hands out."""
@@ -66,29 +59,27 @@ class Session:
             self._consumer.subscribe(
                 [self._cluster.topic], self._on_assign, self._on_revoke, self._on_lost
             )
-        else:
-            self._consumer.assign(self._taken_up(partitions))
+            return
+        # A client that knows no leader yet rests half a second before it looks for the start.
+        with suppress(KafkaException):
+            self._consumer.list_topics(self._cluster.topic, timeout=0.5)
+        self._consumer.assign(self._taken_up(partitions))
 
     def poll(self) -> None:
-        room = self._rules.batch_size - self._ledger.pending_messages
+        self._check_epochs()
+        room = self._limits.messages - self._ledger.pending_messages
         self._lost_in_this_poll = False
-        messages = self._consumer.consume(min(room, _MOST_MESSAGES_A_POLL), _POLL_SECONDS)
+        messages = self._consumer.consume(min(room, _MOST_MESSAGES_A_POLL), POLL_SECONDS)
+        self._cluster.troubles.require_login()
         if self.is_over:
             return
-        is_silent = self._assigned and not messages
-        self.seconds_silent = self.seconds_silent + _POLL_SECONDS if is_silent else 0.0
-        polled = self._sifted(messages)
-        self._add(polled)
-        if polled.error is not None:
-            self.commit()
-            self._handle(polled.error)
-            return
-        self._learn_ends()
-        waited = self._ledger.seconds_pending
-        if self._ledger.pending_messages >= self._rules.batch_size or (
-            waited is not None and waited >= self._rules.commit_every
-        ):
-            self.commit()
+        offsets = {p: at for p, at in self._ledger.reached.items() if p not in self._unchecked}
+        polled = sifted(messages, offsets, self._passes_over)
+        if polled.places or polled.failed is not None:
+            self._take(polled)
+        silent = self._ledger.reached.keys() - self.first_ends.keys()
+        self.gaps.watch({partition: self._known_range(partition)[1] for partition in silent})
+        self._commit_if_due()
 
     def commit(self) -> None:
         try:
@@ -109,26 +100,36 @@ class Session:
         leaving.start()
         leaving.join(min(_CLOSE_SECONDS, self._cluster.timeout))
 
-    @property
-    def is_at_end(self) -> bool:
-        reached = self._ledger.reached
-        return self._assigned and all(
-            partition in self._ends and offset >= self._ends[partition]
-            for partition, offset in reached.items()
-        )
-
     def lag(self) -> int | None:
-        lag = 0
+        lags = self._known_lags()
+        is_known = self.is_assigned and len(lags) == len(self._ledger.reached)
+        return sum(lags.values()) if is_known else None
+
+    def _known_lags(self) -> dict[int, int]:
+        lags = {}
         for partition, offset in self._ledger.reached.items():
             low, high = self._known_range(partition)
-            if high < 0:
-                return None
-            lag += max(high - max(offset, low, 0), 0)
-        return lag if self._assigned else None
+            if high >= 0:
+                lags[partition] = max(high - max(offset, low, 0), 0)
+        return lags
+
+    def _commit_if_due(self) -> None:
+        if (waited := self._ledger.seconds_pending) is None:
+            return
+        # What an open transaction holds back in a drained partition is not worth waiting for.
+        waiting = sum(lag for p, lag in self._known_lags().items() if p not in self.drained)
+        self._limits = self._rules.limits.at(waiting, self._ledger.pending_bytes)
+        if self._ledger.pending_messages >= self._limits.messages or waited >= self._limits.seconds:
+            self.commit()
+
+    def _end(self) -> None:
+        self.commit()
+        self._abandon()
 
     def _abandon(self) -> None:
-        self._ledger.release_all()
-        self._assigned, self.is_over = False, True
+        if not self.is_over:
+            self._ledger.release_all()
+        self.is_assigned, self.is_over = False, True
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         if self._lost_in_this_poll:
@@ -144,118 +145,88 @@ class Session:
         if not self.is_over:
             self.commit()
             self._ledger.release(each.partition for each in partitions)
-            self._assigned = False
+            self.is_assigned &= self._cluster.rebalances_incrementally
 
     def _on_lost(self, _: Consumer, _partitions: list[TopicPartition]) -> None:
         if not self.is_over:
             self._notify("the group has taken this consumer's partitions away; joining again")
             self._ledger.release_all()
-            self._assigned, self._lost_in_this_poll = False, True
+            self.is_assigned, self._lost_in_this_poll = False, True
 
     def _taken_up(self, partitions: Sequence[int]) -> list[TopicPartition]:
-        topic = self._cluster.topic
         if not self._ledger.take_up(partitions):
-            self._face_gap(
-                f"the store's offsets belong to another topic named {topic!r}: it was deleted and "
-                "created again, or this is another cluster",
-                "the start of this one",
-            )
-        self._assigned = True
-        starts = ((partition, self._ledger.reached[partition]) for partition in partitions)
-        return [TopicPartition(topic, p, OFFSET_BEGINNING if o == UNREAD else o) for p, o in starts]
+            self.gaps.face_other_topic()
+        self.is_assigned = True
+        self._unchecked.update(p for p in partitions if self._ledger.epochs[p] is not None)
+        return list(map(self._start, partitions))
 
-    def _sifted(self, messages: list[Any]) -> _Polled:
-        """The new messages before the first error.
+    def _start(self, partition: int) -> TopicPartition:
+        offset, epoch = self._ledger.reached[partition], self._ledger.epochs[partition]
+        return TopicPartition(
+            self._cluster.topic,
+            partition,
+            OFFSET_BEGINNING if offset == UNREAD else offset,
+            leader_epoch=-1 if epoch is None else epoch,
+        )
 
-        A rebalance inside a poll can leave messages of a partition that is gone, or some twice.
-        """
-        reached = dict(self._ledger.reached)
-        fresh = []
-        for message in messages:
-            partition, offset = message.partition(), message.offset()
-            if (error := message.error()) is None:
-                if partition in reached and offset >= reached[partition]:
-                    reached[partition] = offset + 1
-                    fresh.append(message)
-            elif error.code() == KafkaError._PARTITION_EOF:
-                # The end may lie past the last message, after a transaction's marker.
-                if partition in reached:
-                    reached[partition] = max(reached[partition], offset)
-                    self._ends[partition] = min(self._ends.get(partition, offset), offset)
-            elif error.code() in _PASSING_ERRORS:
-                self._cluster.complain(error)
-            else:
-                return _Polled(fresh, reached, error)
-        return _Polled(fresh, reached, None)
+    def _check_epochs(self) -> None:
+        """librdkafka checks an epoch on a seek, but not on assigning a leader that it knows."""
+        self._unchecked &= self._ledger.reached.keys()
+        for partition in list(self._unchecked):
+            # A seek fails until the assignment has taken effect.
+            with suppress(KafkaException):
+                self._consumer.seek(self._start(partition))
+                self._unchecked.remove(partition)
 
-    def _add(self, polled: _Polled) -> None:
-        decoder, policy = self._rules.decoder, self._ledger.policy
-        events = decoder.events(polled.messages)
-        for earlier, bad_row in enumerate(events.bad_rows):
-            index = bad_row.events_before + earlier
-            row = decoder.explained(bad_row, polled.messages[index])
-            if not policy.skips:
-                self._commit_only(events.part(0, index), polled.messages[:index])
+    def _passes_over(self, error: KafkaError) -> bool:
+        if not self._rules.has_group and is_caused_by(error, KafkaError.GROUP_AUTHORIZATION_FAILED):
+            return True  # librdkafka insists on a group, and looks for it, though none is used
+        if passes(error):
+            self._cluster.troubles.complain(error)
+        return passes(error)
+
+    def _take(self, polled: Polled) -> None:
+        # librdkafka reads on at the same offsets in a topic that was created again. Only an
+        # answer from after the messages were fetched shows that they are of ours.
+        topic_id = self._ledger.topic_id and self._cluster.ask_for_id()
+        events = self._rules.decoder.events(polled.messages)
+        if topic_id and topic_id() != self._ledger.topic_id:
+            self._end()
+            return
+        for earlier, row in enumerate(events.bad_rows):
+            index = row.events_before + earlier
+            if not self._ledger.policy.skips:
+                before = sifted(polled.messages[:index], self._ledger.reached, passes)
+                self._ledger.add(events.part(0, index), before.places, index)
+                self.commit()
                 raise InputError(f"{row}. To go past such messages, pass --on-error skip")
             self._on_skip(f"skipping {row}")
-            policy.handle([as_reject(row, polled.messages[index])])
-        self._ledger.add(events, polled.reached, len(polled.messages))
+            reject = as_reject(row, polled.messages[index], self._rules.decoder.own_time)
+            self._ledger.policy.handle([reject])
+        places = {p: self._with_epoch(p, place) for p, place in polled.places.items()}
+        self._ledger.add(events, places, len(polled.messages))
+        self.drained = (self.drained - places.keys()) | polled.drained
+        for partition in places.keys() - self.first_ends.keys():
+            self.first_ends[partition] = self._known_range(partition)[1]
+        if polled.failed is not None:
+            self._handle(polled.failed.partition(), polled.failed.error())
 
-    def _commit_only(self, events: Events, messages: list[Any]) -> None:
-        reached = {message.partition(): message.offset() + 1 for message in messages}
-        self._ledger.add(events, reached, len(messages))
-        self.commit()
+    def _with_epoch(self, partition: int, place: Place) -> Place:
+        """A marker may be of a later epoch than the last message. Only the client has seen it."""
+        if place.epoch is None:
+            (at,) = self._consumer.position([TopicPartition(self._cluster.topic, partition)])
+            if at.offset == place.offset:
+                return Place(at.offset, at.leader_epoch)
+        return place
 
-    def _learn_ends(self) -> None:
-        """From the answers to fetches, which cost no further request."""
-        for partition in self._ledger.reached.keys() - self._ends.keys():
-            high = self._known_range(partition)[1]
-            if high >= 0:
-                self._require_within(partition, high)
-                self._ends[partition] = high
-
-    def _handle(self, error: KafkaError) -> None:
-        if error.code() not in _OFFSET_ERRORS:
-            raise self._cluster.failure(error)
-        if self.is_over:
-            return
-        topic, oldest = self._cluster.topic, {}
-        ranges = {partition: self._asked_range(partition) for partition in self._ledger.reached}
-        for partition, (low, _) in ranges.items():
-            offset = self._ledger.reached[partition]
-            if UNREAD < offset < low:
-                self._face_gap(
-                    f"{topic}, partition {partition}: offsets {offset} to {low - 1} were deleted "
-                    "by retention before they were read",
-                    f"offset {low}",
-                )
-                oldest[partition] = low
-        if not oldest:
-            for partition, (_, high) in ranges.items():
-                self._require_within(partition, high)
-            raise self._cluster.failure(error)
-        self._ledger.add(Events.none(), oldest, 0)
-        self.commit()
-        self._abandon()
-
-    def _face_gap(self, gap: str, restart: str) -> None:
-        if not self._rules.accept_gaps:
-            raise RetentionGapError(f"{gap}. To go on from {restart}, pass --accept-gaps")
-        self._notify(f"{gap}; going on from {restart}")
-
-    def _require_within(self, partition: int, high: int) -> None:
-        if (offset := self._ledger.reached[partition]) > high:
-            raise BrokerError(
-                f"{self._cluster.topic}, partition {partition}: the store is at offset {offset}, "
-                f"but the partition ends at {high}, so it was cut back or replaced. "
-                "Start a new store"
-            )
+    def _handle(self, partition: int, error: KafkaError) -> None:
+        if error.code() not in _RESETS:
+            raise self._cluster.troubles.failure(error)
+        if partition in self._ledger.reached:
+            self._ledger.add(Events.none(), self.gaps.face_reset(partition, error), 0)
+        self._end()
 
     def _known_range(self, partition: int) -> tuple[int, int]:
-        """Negative where no fetch has told it yet."""
+        """Negative until a fetch has told it."""
         place = TopicPartition(self._cluster.topic, partition)
         return self._consumer.get_watermark_offsets(place, cached=True)
-
-    def _asked_range(self, partition: int) -> tuple[int, int]:
-        place = TopicPartition(self._cluster.topic, partition)
-        return self._consumer.get_watermark_offsets(place, timeout=self._cluster.timeout)

@@ -1,141 +1,126 @@
-"""What executors do in the LSH join: put keys into buckets, and verify the pairs that met there."""
+"""The first half of the LSH join, on executors: which keys share a bucket.
+
+A key has a bucket in each of some dozens of bands. Spark's cost goes by rows, so these memberships
+are shuffled packed, thousands to a row, and only the shared buckets become rows of their own.
+"""
 
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bmhstream import arrow
 from bmhstream._core import Floats, Integers
-from bmhstream._core.search import Counts, find_pairs
+from bmhstream.bag_algebra import offsets_of, ranges
+from bmhstream.columns.arrow_buffers import numbers_of
+from bmhstream.connectors.spark import partials
 from bmhstream.connectors.spark.frames import WITNESS
 from bmhstream.connectors.spark.partials import Partials, common_params
+from bmhstream.connectors.spark.row_batches import packed, regrouped, unpacked
 from bmhstream.errors import InputError
 from bmhstream.params import Params
-from bmhstream.search.banding import choose_banding, needed_matches
-from bmhstream.search.groups import link_all
+from bmhstream.search.banding import for_pairs
 
-BANDED_SCHEMA = "key string not null, block_keys int, buckets array<long>"
-PAIR_SCHEMA = "a string, b string, jaccard double"
-# The columns that name a tile: the keys of one bucket that are in its blocks `low` and `high`.
-TILE = ("band", "bucket", "low", "high")
+PACKED_SCHEMA = "shard int, block_keys int, buckets binary, ids binary"
+SHARED_SCHEMA = "bucket long, block_keys int, roster long, seconds int, ids array<long>"
 
+# A bucket's number has its band above this bit, so that buckets sort by band.
+BAND_SHIFT = 47
+_SHARDS = 1024
 # A block's signatures take 4 MiB at most, and a tile's pairs about a second.
 _BLOCK_COMPONENTS = 2**19
 _BLOCK_KEYS = 2048
 
 
-def banded(batches: Iterable[Any], threshold: float) -> Iterator[Any]:
-    """From rows in key order, each non-empty sketch's bucket in every band."""
+class Join(NamedTuple):
+    """A key starts with "0" or "1" for the frame that it is from, and its id ends in that bit."""
+
+    threshold: float
+    refine: bool
+    two_frames: bool
+
+    def buckets(self, signatures: Floats) -> Integers:
+        """Components are random already, so the sum of a band's bits is its hash."""
+        count, size = signatures.shape
+        # Where a pair may count without an equal component, all meet in one band of none.
+        bands, width = for_pairs(size, self.threshold, False, self.refine) or (1, 0)
+        bits = signatures[:, : bands * width].view(np.int64).reshape(count, bands, width)
+        buckets: Integers = bits.sum(axis=2) % 2**BAND_SHIFT + (np.arange(bands) << BAND_SHIFT)
+        return buckets
+
+
+def block_keys(params: Params) -> int:
+    return min(_BLOCK_COMPONENTS // params.size, _BLOCK_KEYS)
+
+
+def packed_memberships(batches: Iterable[Any], join: Join) -> Iterator[Any]:
+    """From rows in the order of their ids, each non-empty sketch's bucket in every band."""
     seen: set[Params] = set()
-    previous = pa.array([WITNESS])
-    for part in map(Partials.of_batch, filter(len, batches)):
+    previous, held = pa.array([WITNESS]), []
+    for batch in filter(len, batches):
+        part, ids = Partials.of_batch(batch), numbers_of(batch["id"])
         seen.add(part.params)
-        step = _block_keys(common_params(seen))
+        step = block_keys(common_params(seen))
         _refuse_repeated(pa.concat_arrays([previous, part.keys]))
         previous = part.keys[-1:]
         for start in range(0, len(part), step):
-            some = part.rows(start, min(start + step, len(part)))
-            signatures = some.signatures()
+            signatures = part.rows(start, min(start + step, len(part))).signatures()
             filled = np.isfinite(signatures[:, 0])
-            buckets = _buckets(signatures[filled], threshold)
-            offsets = np.arange(len(buckets) + 1, dtype=np.int32) * buckets.shape[1]
-            yield pa.record_batch(
-                {
-                    "key": some.keys.filter(filled),
-                    "block_keys": np.full(len(buckets), step, np.int32),
-                    "buckets": pa.ListArray.from_arrays(offsets, buckets.ravel()),
-                }
-            )
+            buckets = join.buckets(signatures[filled])
+            held.append([buckets.ravel(), ids[start:][:step][filled].repeat(buckets.shape[1])])
+            if 16 * sum(len(some) for some, _ in held) >= partials.GATHERED_BYTES:
+                yield _by_shard(held, step)
+                held = []
+    if held:
+        yield _by_shard(held, step)
 
 
-def verified_pairs(batches: Iterable[Any], threshold: float) -> Iterator[Any]:
-    """From rows in the order of tile and key, the pairs that reach the threshold."""
-    for tiles in _whole_tiles(batches):
-        part = Partials.of_batch(tiles)
-        signatures, size = part.signatures(), part.params.size
-        rivals = _rivals(tiles, _buckets(signatures, threshold))
-        for found in find_pairs(signatures, _links(tiles), needed_matches(size, threshold)):
-            a, b, matches = _without_rivals(found.T, rivals)
-            if len(a):
-                keys = {"a": part.keys.take(a), "b": part.keys.take(b)}
-                yield pa.record_batch({**keys, "jaccard": matches / size})
+def shared_buckets(batches: Iterable[Any], join: Join) -> Iterator[Any]:
+    """From packed rows in the order of their shards, the buckets in which a pair meets."""
+    for rows in regrouped(batches, ["shard"], lambda rows: partials.GATHERED_BYTES, "ids"):
+        buckets, ids = (unpacked(rows[name], np.int64)[1] for name in ("buckets", "ids"))
+        order = np.argsort(buckets)
+        buckets, ids = buckets[order], ids[order]
+        starts = np.flatnonzero(np.diff(buckets, prepend=-1))
+        sizes, seconds = np.diff(starts, append=len(ids)), np.add.reduceat(ids & 1, starts)
+        met = np.flatnonzero((seconds > 0) & (seconds < sizes) if join.two_frames else sizes > 1)
+        # Of buckets with the very same keys only the first band's is needed.
+        rosters, first = np.unique(np.add.reduceat(ids, starts)[met], return_index=True)
+        kept = met[first]
+        offsets = offsets_of(sizes[kept]).astype(np.int32)
+        yield pa.record_batch(
+            {
+                "bucket": buckets[starts[kept]],
+                "block_keys": pa.repeat(rows["block_keys"][0], len(kept)),
+                "roster": rosters,
+                "seconds": seconds[kept].astype(np.int32),
+                "ids": pa.ListArray.from_arrays(offsets, ids[ranges(starts[kept], sizes[kept])]),
+            }
+        )
 
 
-def _block_keys(params: Params) -> int:
-    return min(_BLOCK_COMPONENTS // params.size, _BLOCK_KEYS)
+def _by_shard(held: list[list[Integers]], keys_per_block: int) -> Any:
+    buckets, ids = np.concatenate(held, axis=1)
+    shards = (buckets % _SHARDS).astype(np.uint16)
+    order, sizes = np.argsort(shards, kind="stable"), np.bincount(shards)
+    used = np.flatnonzero(sizes).astype(np.int32)
+    offsets = offsets_of(sizes[used])
+    return pa.record_batch(
+        {
+            "shard": used,
+            "block_keys": np.full(len(used), keys_per_block, np.int32),
+            "buckets": packed(offsets, buckets[order]),
+            "ids": packed(offsets, ids[order]),
+        }
+    )
 
 
 def _refuse_repeated(keys: Any) -> None:
     repeated = pc.and_(pc.equal(keys[1:], keys[:-1]), pc.not_equal(keys[1:], WITNESS))
     if repeated.true_count:
-        key = keys[1:].filter(repeated)[0].as_py()
+        key = keys[1:].filter(repeated)[0].as_py()[1:]
         raise InputError(
             f"the frame has more than one sketch under the key {key!r}; "
             "pass it through merge_by_key first"
         )
-
-
-def _buckets(signatures: Floats, threshold: float) -> Integers:
-    """Components are random already, so the sum of a band's bits is its hash."""
-    # At threshold 0 every pair counts, so all keys meet in one band of no components.
-    bands, width = choose_banding(signatures.shape[1], threshold) if threshold else (1, 0)
-    bits = signatures[:, : bands * width].view(np.int64)
-    buckets: Integers = bits.reshape(len(signatures), bands, width).sum(axis=2)
-    return buckets
-
-
-def _rivals(tiles: Any, buckets: Integers) -> Integers:
-    """Labels of the rows, such that another tile answers for a pair that agrees in any of them.
-
-    A pair belongs to the first band in which it meets, and a pair within one block to the tile
-    that has only that block. Where a label does not apply, each row has its own.
-    """
-    band, block, low, high = (arrow.numbers(tiles[name]) for name in ("band", "block", *TILE[2:]))
-    own = -1 - np.arange(len(tiles))
-    earlier = np.arange(band.max())[:, np.newaxis]
-    return np.vstack(
-        [
-            np.where(low != high, block, own),
-            np.where(earlier < band, buckets.T[: len(earlier)], own),
-        ]
-    )
-
-
-def _without_rivals(found: Counts, rivals: Integers) -> Counts:
-    """`found` has a column for each pair, starting with its two rows."""
-    for labels in rivals:
-        found = found[:, labels[found[0]] != labels[found[1]]]
-        if not found.size:
-            break
-    return found
-
-
-def _whole_tiles(batches: Iterable[Any]) -> Iterator[Any]:
-    """Cut the rows anew, between tiles only, into pieces of about a block."""
-    held: list[Any] = []
-    for batch in filter(len, batches):
-        rows = pa.concat_batches([*held, batch])
-        bounds = _tile_bounds(rows)[:-1]  # the last tile may go on in the next batch
-        limit = _block_keys(Partials.of_batch(rows[:1]).params)
-        cuts = bounds[np.flatnonzero(np.diff(bounds[:-1] // limit, prepend=-1))]
-        for start, stop in pairwise([*cuts, bounds[-1]]):
-            yield rows[start:stop]
-        held = [rows[bounds[-1] :]]
-    yield from held
-
-
-def _tile_bounds(rows: Any) -> Integers:
-    columns = np.array([arrow.numbers(rows[name]) for name in TILE])
-    changes = np.flatnonzero((columns[:, 1:] != columns[:, :-1]).any(axis=0)) + 1
-    return np.concatenate([[0], changes, [len(rows)]])
-
-
-def _links(tiles: Any) -> Counts:
-    """For each row the next of its tile, in the form that `find_pairs` follows."""
-    links = link_all(len(tiles))
-    links[_tile_bounds(tiles)[1:] - 1] = len(tiles)
-    return links

@@ -10,10 +10,16 @@ from pyspark.sql import DataFrame
 
 from bmhstream import codec
 from bmhstream.bags import Bags
+from bmhstream.connectors.spark.frame_reading import read_events, read_sketches
 from bmhstream.connectors.spark.partials import ROW_SCHEMA, Partials, combining, common_params
-from bmhstream.connectors.spark.reading import read_events, read_sketches
-from bmhstream.connectors.spark.selection import ColumnOrName, select_events, select_sketches
+from bmhstream.connectors.spark.selection import (
+    ColumnOrName,
+    EventColumns,
+    select_events,
+    select_sketches,
+)
 from bmhstream.params import Params, Repeats, checked_params
+from bmhstream.store.windows.spans import Window
 
 # No real key is empty. Every partition sends its parameters under this one, so that a difference
 # is found even if the sketches that differ never meet.
@@ -37,7 +43,7 @@ def sketch_by_key(
     comes again keeps its LARGEST weight, unless `repeats="sum"`.
     """
     params = checked_params(size, seed, repeats, grid)
-    return _as_sketches(rows_of_events(df, key, element, weight, params))
+    return _as_sketches(rows_of_events(df, EventColumns(key, element, weight), params))
 
 
 def merge_by_key(df: DataFrame) -> DataFrame:
@@ -46,14 +52,10 @@ def merge_by_key(df: DataFrame) -> DataFrame:
 
 
 def rows_of_events(
-    df: DataFrame,
-    key: ColumnOrName,
-    element: ColumnOrName,
-    weight: ColumnOrName | None,
-    params: Params,
+    df: DataFrame, columns: EventColumns, params: Params, window: Window | None = None
 ) -> DataFrame:
-    events, names = select_events(df, key, element, weight)
-    read = partial(read_events, params=params, names=names)
+    events, names = select_events(df, columns)
+    read = partial(read_events, params=params, names=names, window=window)
     return events.mapInArrow(partial(_combine_partition, read=read), ROW_SCHEMA)
 
 
@@ -62,9 +64,9 @@ def rows_of_sketches(df: DataFrame) -> DataFrame:
     return select_sketches(df).mapInArrow(partial(_combine_partition, read=read), ROW_SCHEMA)
 
 
-def in_key_order(rows: DataFrame) -> DataFrame:
-    """Spark's sort spills to disk, so the task after it need hold only a few keys at a time."""
-    return rows.repartition("key").sortWithinPartitions("key")
+def sorted_by(rows: DataFrame, together: list[str], *then: str) -> DataFrame:
+    """Spark's sort spills to disk, so the task after it need hold only a few groups at a time."""
+    return rows.repartition(*together).sortWithinPartitions(*together, *then)
 
 
 def with_witness(parts: Iterable[Partials]) -> Iterator[Any]:
@@ -91,7 +93,7 @@ def _combine_partition(batches: Iterable[Any], read: Callable[[Any], Partials]) 
 
 
 def _as_sketches(rows: DataFrame) -> DataFrame:
-    return in_key_order(rows).mapInArrow(_encode, "key string, sketch binary")
+    return sorted_by(rows, ["key"]).mapInArrow(_encode, "key string, sketch binary")
 
 
 def _encode(batches: Iterable[Any]) -> Iterator[Any]:

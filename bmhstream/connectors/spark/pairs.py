@@ -1,73 +1,87 @@
 """The plan of the LSH join: keys meet by band, and only then are their sketches brought in."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 
-from bmhstream.connectors.spark import buckets
-from bmhstream.connectors.spark.frames import in_key_order, with_witness
-from bmhstream.connectors.spark.partials import ROW_SCHEMA, compacted
-from bmhstream.connectors.spark.reading import read_sketches
+from bmhstream.connectors.spark import buckets, tiles
+from bmhstream.connectors.spark.frame_reading import read_sketches
+from bmhstream.connectors.spark.frames import sorted_by, with_witness
+from bmhstream.connectors.spark.partials import ROW_SCHEMA, Partials, compacted
 from bmhstream.connectors.spark.selection import select_sketches
 from bmhstream.search.banding import needed_matches
 
 
-def similar_pairs(df: DataFrame, threshold: float) -> DataFrame:
+def similar_pairs(
+    df: DataFrame, threshold: float, *, refine: bool = False, against: DataFrame | None = None
+) -> DataFrame:
     """The pairs of keys whose similarity is at least `threshold`: `a`, `b` and `jaccard`.
 
-    Each pair comes once, with `a < b`, and its score is that of the two whole signatures. At least
-    99% of the pairs at the threshold are found, and more of those above it.
+    Each pair comes once, with `a < b`; or with `a` from `df` and `b` from `against`. At least 99%
+    of the pairs at the threshold are found, and more of those above it. Scores are the signatures'
+    estimates. With `refine` they are those of the bags where both are held, as `exact` then says.
     """
     needed_matches(1, threshold)  # refuses a bad threshold here rather than in a job
-    # Read twice below. Spark shares the shuffle, so `df` is computed once.
-    sketches = in_key_order(select_sketches(df).mapInArrow(_comparable_rows, ROW_SCHEMA))
-    banded = sketches.mapInArrow(
-        partial(buckets.banded, threshold=threshold), buckets.BANDED_SCHEMA
+    join = buckets.Join(float(threshold), bool(refine), against is not None)
+    frames = [
+        select_sketches(frame).mapInArrow(partial(_rows, side=side, join=join), ROW_SCHEMA)
+        for side, frame in zip("01", [df] if against is None else [df, against], strict=False)
+    ]
+    key_id = sql.expr("shiftleft(xxhash64(key), 1) | if(startswith(key, '1'), 1, 0)")
+    # Read twice below. Spark shares the shuffle, so the frames are computed once.
+    sketches = reduce(lambda first, second: first.union(second), frames).withColumn("id", key_id)
+    sketches = sorted_by(sketches, ["id"], "key")
+    packed = sketches.mapInArrow(
+        partial(buckets.packed_memberships, join=join), buckets.PACKED_SCHEMA
     )
-    members = banded.select("key", "block_keys", sql.posexplode("buckets").alias("band", "bucket"))
+    shared = sorted_by(packed, ["shard"]).mapInArrow(
+        partial(buckets.shared_buckets, join=join), buckets.SHARED_SCHEMA
+    )
     # Spark cannot estimate either side, and might otherwise broadcast a huge one.
-    tiles = _tiled(_distinct_buckets(members)).join(sketches.hint("merge"), "key")
-    return (
-        tiles.repartition(*buckets.TILE)
-        .sortWithinPartitions(*buckets.TILE, "key")
-        .mapInArrow(partial(buckets.verified_pairs, threshold=threshold), buckets.PAIR_SCHEMA)
+    placed = _tiled(_distinct(shared), join).join(sketches.hint("merge"), "id")
+    pairs = sorted_by(placed, tiles.TILE, "key").mapInArrow(
+        partial(tiles.verified_pairs, join=join), tiles.PAIR_SCHEMA
+    )
+    return pairs.selectExpr(
+        "substring(a, 2) a", "substring(b, 2) b", "jaccard", *["exact"] * join.refine
     )
 
 
-def _comparable_rows(batches: Iterable[Any]) -> Iterator[Any]:
-    return with_witness(
-        compacted(read_sketches(batch, only_to_compare=True)) for batch in filter(len, batches)
-    )
+def _rows(batches: Iterable[Any], side: str, join: buckets.Join) -> Iterator[Any]:
+    def comparable(batch: Any) -> Partials:
+        part = read_sketches(batch, only_to_compare=True)
+        part = replace(part, keys=pc.binary_join_element_wise(side, part.keys, ""))
+        return part if join.refine else compacted(part)
+
+    return with_witness(map(comparable, filter(len, batches)))
 
 
-def _distinct_buckets(members: DataFrame) -> DataFrame:
-    """Drop the buckets of one key, and those with the very keys of an earlier band's bucket.
+def _distinct(shared: DataFrame) -> DataFrame:
+    """Drop the buckets with the very keys of an earlier band's, so copies are compared once."""
+    first = sql.min("bucket").over(Window.partitionBy("roster"))
+    return shared.withColumn("first", first).where("bucket = first")
 
-    Identical bags, which share every bucket, are thus sent and compared once.
+
+def _tiled(shared: DataFrame, join: buckets.Join) -> DataFrame:
+    """Cut a large bucket into blocks. Each two blocks are a tile, which any task can take.
+
+    With two frames, each has blocks of its own, and a tile has one of either.
     """
-    bucket = Window.partitionBy("band", "bucket")
-    shared = members.withColumns(
-        {
-            "count": sql.count("*").over(bucket),
-            "roster": sql.bit_xor(sql.xxhash64("key")).over(bucket),
-        }
-    ).where(sql.col("count") > 1)
-    first_band = sql.min("band").over(Window.partitionBy("roster", "count"))
-    return shared.withColumn("first_band", first_band).where("band = first_band")
-
-
-def _tiled(members: DataFrame) -> DataFrame:
-    """Cut a large bucket into blocks. Each two blocks are a tile, which any task can take."""
-    blocks = sql.ceil(sql.col("count") / sql.col("block_keys"))
-    placed = members.select(
-        "key",
-        "band",
+    members = shared.selectExpr(
         "bucket",
-        sql.pmod(sql.xxhash64("key"), blocks).alias("block"),
-        sql.explode(sql.sequence(sql.lit(0), blocks - 1)).alias("other"),
+        "ceil((size(ids) - seconds) / block_keys) firsts",
+        "ceil(seconds / block_keys) seconds",
+        "explode(ids) id",
     )
+    block = "if(id & 1 = 0, pmod(xxhash64(id), firsts), firsts + pmod(xxhash64(id), seconds))"
+    others = "sequence(0, firsts - 1)"
+    if join.two_frames:
+        others = f"if(id & 1 = 0, sequence(firsts, firsts + seconds - 1), {others})"
+    placed = members.selectExpr("id", "bucket", f"{block} block", f"explode({others}) other")
     low, high = sql.least("block", "other"), sql.greatest("block", "other")
     return placed.withColumns({"low": low, "high": high}).drop("other")

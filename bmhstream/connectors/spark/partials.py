@@ -9,19 +9,20 @@ import msgpack
 import numpy as np
 import pyarrow as pa
 
-from bmhstream import arrow
 from bmhstream._core import Floats, Integers
+from bmhstream.bag_algebra import emptied, offsets_of, sizes_of, sliced
 from bmhstream.bags import Bags
 from bmhstream.codec import Snapshot
+from bmhstream.columns.arrow_buffers import numbers_of
+from bmhstream.connectors.spark.row_batches import packed, unpacked
 from bmhstream.errors import IncompatibleError, InputError, WeightError
 from bmhstream.params import Params
-from bmhstream.store.bag_algebra import emptied, offsets_of, sizes_of, sliced
 
 # A signature is empty where there is none. Were a column nullable, a join would filter it ahead of
 # the shuffle, which Spark could then no longer share between two readers.
 ROW_SCHEMA = (
     "key string not null, params binary not null, ids binary not null, weights binary not null, "
-    "signature binary not null"
+    "signature binary not null, events long not null"
 )
 
 # A task combines once it has gathered this much, and keeps at most as much from before.
@@ -39,6 +40,7 @@ class Partials:
     bags: Bags
     signed: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     components: Floats = field(default_factory=lambda: np.empty(0))  # signatures, end to end
+    counts: Integers | None = None  # of the events in each row; None for one each
 
     @classmethod
     def of_batch(cls, batch: Any) -> "Partials":
@@ -46,11 +48,12 @@ class Partials:
         params = common_params(
             Params(*msgpack.unpackb(packed)) for packed in batch["params"].unique().to_pylist()
         )
-        offsets, ids = _unpacked(batch["ids"], np.uint64)
-        bags = Bags(offsets, ids, _unpacked(batch["weights"], np.float64)[1])
-        bounds, components = _unpacked(batch["signature"], np.float64)
+        offsets, ids = unpacked(batch["ids"], np.uint64)
+        bags = Bags(offsets, ids, unpacked(batch["weights"], np.float64)[1])
+        bounds, components = unpacked(batch["signature"], np.float64)
         signed = np.flatnonzero(np.diff(bounds))
-        return cls(params, batch["key"].cast(pa.string()), bags, signed, components)
+        keys, counts = batch["key"].cast(pa.string()), numbers_of(batch["events"])
+        return cls(params, keys, bags, signed, components, counts)
 
     def to_batch(self) -> Any:
         lengths = np.zeros(len(self), np.int64)
@@ -59,9 +62,10 @@ class Partials:
             {
                 "key": self.keys,
                 "params": pa.repeat(pa.scalar(msgpack.packb(self.params)), len(self)),
-                "ids": _packed(self.bags.offsets, self.bags.ids),
-                "weights": _packed(self.bags.offsets, self.bags.weights),
-                "signature": _packed(offsets_of(lengths), self.components),
+                "ids": packed(self.bags.offsets, self.bags.ids),
+                "weights": packed(self.bags.offsets, self.bags.weights),
+                "signature": packed(offsets_of(lengths), self.components),
+                "events": self.events,
             }
         )
 
@@ -72,6 +76,10 @@ class Partials:
     def nbytes(self) -> int:
         arrays = self.keys, self.bags.offsets, self.bags.ids, self.bags.weights, self.components
         return sum(array.nbytes for array in arrays)
+
+    @property
+    def events(self) -> Integers:
+        return np.ones(len(self), np.int64) if self.counts is None else self.counts
 
     @property
     def stored_signatures(self) -> Floats:
@@ -85,6 +93,7 @@ class Partials:
             sliced(self.bags, start, stop),
             self.signed[first:last] - start,
             self.stored_signatures[first:last].ravel(),
+            self.events[start:stop],
         )
 
     def signatures(self) -> Floats:
@@ -116,15 +125,16 @@ def combined(parts: Sequence[Partials]) -> Partials:
     """One row a key, in order of first appearance, that does not depend on the events' order."""
     params = common_params(part.params for part in parts)
     encoded = pa.concat_arrays([part.keys for part in parts]).dictionary_encode()
-    keys, codes = encoded.dictionary, arrow.numbers(encoded.indices).astype(np.int64)
+    keys, codes = encoded.dictionary, numbers_of(encoded.indices).astype(np.int64)
     bags = Bags.group(
         np.repeat(codes, np.concatenate([sizes_of(part.bags) for part in parts])),
         len(keys),
         np.concatenate([part.bags.ids for part in parts]),
         np.concatenate([part.bags.weights for part in parts]),
     )
+    counts = np.bincount(codes, np.concatenate([part.events for part in parts])).astype(np.int64)
     if params.repeats == "sum":
-        return Partials(params, keys, _totals(keys, bags))
+        return Partials(params, keys, _totals(keys, bags), counts=counts)
 
     starts = offsets_of(np.array([len(part) for part in parts]))[:-1]
     rows = np.concatenate([start + part.signed for start, part in zip(starts, parts, strict=True)])
@@ -133,7 +143,7 @@ def combined(parts: Sequence[Partials]) -> Partials:
     given = (signature for part in parts for signature in part.stored_signatures)
     for place, signature in zip(places.tolist(), given, strict=True):
         np.minimum(signatures[place], signature, out=signatures[place])
-    return compacted(Partials(params, keys, bags, signed, signatures.ravel()))
+    return compacted(Partials(params, keys, bags, signed, signatures.ravel(), counts))
 
 
 def compacted(part: Partials) -> Partials:
@@ -146,7 +156,7 @@ def compacted(part: Partials) -> Partials:
     signatures[np.searchsorted(signed, part.signed)] = part.stored_signatures
     absorbed = replace(emptied(bags, large), offsets=offsets_of(sizes_of(bags)[signed]))
     absorbed.lower(part.params, signatures)
-    return Partials(part.params, part.keys, emptied(bags, ~large), signed, signatures.ravel())
+    return replace(part, bags=emptied(bags, ~large), signed=signed, components=signatures.ravel())
 
 
 def combining(parts: Iterable[Partials], *, in_key_order: bool) -> Iterator[Partials]:
@@ -192,17 +202,3 @@ def _totals(keys: Any, bags: Bags) -> Bags:
             "2 GiB that a Spark row holds; repeats='max' keeps no totals"
         )
     return totals
-
-
-def _packed(offsets: Integers, values: Any) -> Any:
-    """A binary column over the eight-byte `values`, without a copy."""
-    buffers = [None, pa.py_buffer((8 * offsets).astype(np.int32)), pa.py_buffer(values)]
-    return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
-
-
-def _unpacked(column: Any, dtype: Any) -> tuple[Integers, Any]:
-    column = column.cast(pa.large_binary())
-    _, offsets, data = column.buffers()
-    bounds = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
-    values = np.frombuffer(memoryview(data or b"")[bounds[0] : bounds[-1]], dtype)
-    return (bounds - bounds[0]) // 8, values

@@ -1,6 +1,8 @@
 import itertools
+import ssl
 import subprocess
 import sys
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -44,6 +46,38 @@ def mock_topic():
     (node,) = owner.list_topics("orders", timeout=10).brokers.values()
     yield Topic(f"{node.host}:{node.port}", "orders")
     del owner
+
+
+@pytest.fixture
+def new_scripted():
+    from tests.connectors.kafka.scripted_broker import ScriptedBroker
+
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(closing(ScriptedBroker(**options)))
+
+
+@pytest.fixture
+def scripted(new_scripted):
+    return new_scripted()
+
+
+@pytest.fixture(scope="session")
+def certificate(tmp_path_factory):
+    """The path of a certificate for 127.0.0.1 that signs itself, and a server's context for it."""
+    folder = tmp_path_factory.mktemp("tls")
+    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+    make += " -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out ca.pem"
+    subprocess.run(make.split(), cwd=folder, check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(folder / "ca.pem", folder / "key.pem")
+    return str(folder / "ca.pem"), context
+
+
+@pytest.fixture
+def notices():
+    from tests.connectors.kafka.topics import Notices
+
+    return Notices()
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 import csv
 import gzip
-import random
 import signal
 import subprocess
 import sys
@@ -13,7 +12,13 @@ pytest.importorskip("confluent_kafka", reason="the [kafka] extra is not installe
 from confluent_kafka import Consumer, TopicPartition
 
 from bmhstream import SketchStore
-from tests.connectors.kafka.topics import assert_holds_exactly, purchases, running, wait_until
+from tests.connectors.kafka.topics import (
+    assert_holds_exactly,
+    kill_pairs_of_consumers,
+    purchases,
+    running,
+    wait_until,
+)
 
 pytestmark = pytest.mark.kafka
 
@@ -31,16 +36,7 @@ def ingested(tmp_path, file, *options):
 def test_killed_consumers_end_with_the_sketches_of_ingest(topic, store, start, tmp_path):
     records = purchases(10_000)
     topic.send(records)
-    pause = random.Random(0)
-    for _ in range(3):
-        before = sum(topic.offsets(store))
-        pair = [start(store.path, topic, "--batch-size", size) for size in (20, 33)]
-        wait_until(lambda before=before: sum(topic.offsets(store)) > before)
-        for process in pair:
-            time.sleep(pause.uniform(0, 0.1))
-            process.kill()
-            assert process.wait() == -signal.SIGKILL
-    assert sum(topic.offsets(store)) < len(records), "the kills came too late to test anything"
+    kill_pairs_of_consumers(start, topic, store, len(records))
     assert start(store.path, topic, "--until-end").wait(40) == 0
 
     with (tmp_path / "events.csv").open("w", newline="") as file:

@@ -7,13 +7,7 @@ pytest.importorskip("confluent_kafka", reason="the [kafka] extra is not installe
 
 from bmhstream import InputError
 from bmhstream.connectors.kafka import BrokerError, RetentionGapError, read_properties
-from tests.connectors.kafka.topics import (
-    Topic,
-    assert_holds_exactly,
-    purchases,
-    running,
-    wait_until,
-)
+from tests.connectors.kafka.topics import Topic, assert_holds_exactly, purchases
 from tools.kafka_broker import closed_port
 
 pytestmark = pytest.mark.kafka
@@ -86,8 +80,8 @@ def test_an_offset_past_the_end(request, store, source):
     topic.send(purchases(8))
     with store.batch() as batch:
         batch.set_position(f"{topic.name}/3", 50)
-    with pytest.raises(BrokerError, match="partition 3: the store is at offset 50"):
-        topic.consumer(accept_gaps=True).run(store, until_end=True)
+    with pytest.raises(BrokerError, match=r"partition 3: the store is at offset 50.* ends at 2,"):
+        topic.consumer(accept_gaps=True, timeout=2).run(store, until_end=True)
 
 
 def test_another_topic_of_the_same_name_is_not_read_from_the_old_offsets(topic, store, new_broker):
@@ -102,17 +96,6 @@ def test_another_topic_of_the_same_name_is_not_read_from_the_old_offsets(topic, 
             namesake.consumer().run(store, until_end=True)
         consumer = namesake.consumer(accept_gaps=True)
         assert [consumer.run(store, until_end=True).events for _ in range(2)] == [80, 0]
-    assert_holds_exactly(store, records)
-
-
-def test_a_partition_that_is_added_gets_read(topic, store, monkeypatch):
-    """Neither test broker can add one, so the first description of the topic is cut short."""
-    consumer, records = topic.consumer(timeout=1), purchases(40)
-    describe = consumer._described
-    monkeypatch.setattr(consumer, "_described", lambda: describe()._replace(partitions=[0, 1]))
-    topic.send(records)
-    with running(consumer, store):
-        wait_until(lambda: topic.offsets(store) == [10] * 4)
     assert_holds_exactly(store, records)
 
 

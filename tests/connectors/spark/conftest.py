@@ -10,8 +10,12 @@ def java():
 
 
 @pytest.fixture(scope="package")
-def spark(java):
+def spark(java, pytestconfig):
     """One cluster for all the tests, since it takes long to start."""
     settings = {"spark.sql.shuffle.partitions": "4", "spark.task.maxFailures": "2"}
-    with spark_cluster.cluster(2, settings) as session:
+    connect = pytestconfig.getoption("--spark-connect")
+    server = (
+        spark_cluster.connect_server(settings) if connect else spark_cluster.cluster(2, settings)
+    )
+    with server as session:
         yield session

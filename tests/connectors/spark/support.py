@@ -7,9 +7,10 @@ from importlib import import_module
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from bmhstream import MissingExtraError, StreamingSketch
+from bmhstream import MissingExtraError, SketchStore, StreamingSketch
 
 MARKS = [pytest.mark.spark, pytest.mark.filterwarnings("ignore:PySpark does not yet:FutureWarning")]
 
@@ -51,6 +52,18 @@ def sketch_table(items):
     return pa.table({"key": list(keys), "sketch": [sketch.to_bytes() for sketch in sketches]})
 
 
+def frame(spark, table):
+    """Spark 3.5 neither takes nor gives Arrow tables."""
+    kinds = {"string": "string", "binary": "binary", "double": "double", "int64": "long"}
+    schema = ", ".join(f"{field.name} {kinds[str(field.type)]}" for field in table.schema)
+    return spark.createDataFrame(list(zip(*table.to_pydict().values(), strict=True)), schema)
+
+
+def collected(df):
+    rows = df.collect()
+    return pa.table({name: [row[name] for row in rows] for name in df.columns})
+
+
 def decoded(table):
     keys = table["key"].to_pylist()
     assert len(keys) == len(set(keys))
@@ -75,10 +88,51 @@ def failing_once(df, marker):
 
 @contextmanager
 def configured(spark, settings):
+    before = {name: spark.conf.get(name) for name in settings}
     for name, value in settings.items():
         spark.conf.set(name, value)
     try:
         yield
     finally:
-        for name in settings:
-            spark.conf.unset(name)
+        for name, value in before.items():
+            spark.conf.set(name, value)
+
+
+def stored(path):
+    with SketchStore(path, readonly=True) as store:
+        store.check()
+        return dict(store)
+
+
+class Stream:
+    """Parquet files in a folder, each of which is one batch."""
+
+    def __init__(self, spark, folder, schema="key string, element string, weight double"):
+        self._spark, self._folder, self._schema, self._tables = spark, folder, schema, []
+        (folder / "in").mkdir(parents=True)
+
+    def arrive(self, table):
+        pq.write_table(table, self._folder / "in" / f"{len(self._tables)}.parquet")
+        self._tables.append(table)
+
+    def run(self, sink, checkpoint="checkpoint", transform=lambda df: df, mode="append"):
+        reader = self._spark.readStream.schema(self._schema)
+        source = reader.option("maxFilesPerTrigger", 1).parquet(str(self._folder / "in"))
+        writer = transform(source).writeStream.foreachBatch(sink).trigger(availableNow=True)
+        writer.start(
+            outputMode=mode, checkpointLocation=str(self._folder / checkpoint)
+        ).awaitTermination()
+
+    def sketches(self, **params):
+        return one_machine(pa.concat_tables(self._tables), **params)
+
+
+def crashing_after(sink, last_batch):
+    """Dies when the store has the batch, and before Spark has noted that."""
+
+    def crash(df, batch_id):
+        sink(df, batch_id)
+        if batch_id == last_batch:
+            raise RuntimeError("the driver dies")
+
+    return crash

@@ -19,7 +19,11 @@ from tests.connectors.spark.support import (
 )
 
 pytestmark = MARKS
-partials, reading, frames = connector(".partials"), connector(".reading"), connector(".frames")
+partials, reading, frames = (
+    connector(".partials"),
+    connector(".frame_reading"),
+    connector(".frames"),
+)
 
 NAMES = {"key": "who", "element": "what", "weight": "amount"}
 

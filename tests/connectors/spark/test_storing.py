@@ -1,24 +1,29 @@
 import errno
+import shutil
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from bmhstream import IncompatibleError, SketchStore, StoreError
 from tests.connectors.spark.support import (
     MARKS,
+    Stream,
     configured,
     connector,
+    crashing_after,
     events,
+    frame,
     one_machine,
     sketch_of,
     sketch_table,
+    stored,
 )
 
 pytestmark = [*MARKS, pytest.mark.filterwarnings("error::UserWarning")]
 to_store, sketch_by_key = connector().to_store, connector().sketch_by_key
 StoreSink = connector().StoreSink
 
+NOT_ADAPTIVE = {"spark.sql.adaptive.enabled": "false", "spark.sql.shuffle.partitions": "200"}
 UNCOALESCED = {"spark.sql.adaptive.coalescePartitions.enabled": "false"}
 
 
@@ -27,21 +32,15 @@ def path(tmp_path):
     return tmp_path / "shop.bmh"
 
 
-def stored(path):
-    with SketchStore(path, readonly=True) as store:
-        store.check()
-        return dict(store)
-
-
 def frame_of(spark, bags, **params):
     sketches = [(key, sketch_of(bag, **params)) for key, bag in bags.items()]
-    return spark.createDataFrame(sketch_table(sketches)).coalesce(1)
+    return frame(spark, sketch_table(sketches)).coalesce(1)
 
 
 def test_frames_merge_into_a_max_store_that_the_first_creates(spark, path):
     table = events()
     for half in (table[:10_000], table[10_000:]):
-        sketches = sketch_by_key(spark.createDataFrame(half), size=64, seed=5)
+        sketches = sketch_by_key(frame(spark, half), size=64, seed=5)
         assert to_store(sketches, path) == len(half["key"].unique())
     assert stored(path) == one_machine(table, size=64, seed=5)
 
@@ -49,17 +48,18 @@ def test_frames_merge_into_a_max_store_that_the_first_creates(spark, path):
 def test_a_second_run_does_not_double_a_sum_store(spark, path):
     table = events(2000)
     once = one_machine(table, repeats="sum")
-    df = spark.createDataFrame(sketch_table(once.items()))
+    df = frame(spark, sketch_table(once.items()))
     with SketchStore(path, repeats="sum") as store:
         assert to_store(df, store) == len(once)
-        recomputed = sketch_by_key(spark.createDataFrame(table).repartition(3), repeats="sum")
-        with configured(spark, UNCOALESCED), pytest.warns(UserWarning, match="already holds"):
+        recomputed = sketch_by_key(frame(spark, table).repartition(3), repeats="sum")
+        with configured(spark, NOT_ADAPTIVE), pytest.warns(UserWarning, match="already holds"):
             assert to_store(recomputed, store) == 0
         assert dict(store) == once
         assert to_store(df, store, again=True) == len(once)
         assert dict(store) == one_machine(pa.concat_tables([table, table]), repeats="sum")
 
 
+@pytest.mark.every_spark
 def test_a_name_tells_equal_frames_apart_and_guards_against_a_changed_one(spark, path):
     day = frame_of(spark, {"ann": {"apple": 1}}, repeats="sum")
     assert to_store(day, path, name="monday") == to_store(day, path, name="tuesday") == 1
@@ -113,38 +113,7 @@ def test_a_store_that_cannot_take_the_frame_is_refused(spark, path):
     assert stored(path) == {}
 
 
-class Stream:
-    """Parquet files in a folder, each of which is one batch."""
-
-    def __init__(self, spark, folder):
-        self._spark, self._folder, self._tables = spark, folder, []
-        (folder / "in").mkdir(parents=True)
-
-    def arrive(self, table):
-        pq.write_table(table, self._folder / "in" / f"{len(self._tables)}.parquet")
-        self._tables.append(table)
-
-    def run(self, sink, checkpoint="checkpoint", transform=lambda df: df):
-        reader = self._spark.readStream.schema("key string, element string, weight double")
-        source = reader.option("maxFilesPerTrigger", 1).parquet(str(self._folder / "in"))
-        writer = transform(source).writeStream.foreachBatch(sink).trigger(availableNow=True)
-        writer.start(checkpointLocation=str(self._folder / checkpoint)).awaitTermination()
-
-    def sketches(self, **params):
-        return one_machine(pa.concat_tables(self._tables), **params)
-
-
-def crashing_after(sink, last_batch):
-    """Dies when the store has the batch, and before Spark has noted that."""
-
-    def crash(df, batch_id):
-        sink(df, batch_id)
-        if batch_id == last_batch:
-            raise RuntimeError("the driver dies")
-
-    return crash
-
-
+@pytest.mark.every_spark
 def test_a_replayed_batch_counts_once_and_a_new_checkpoint_is_not_dropped(spark, tmp_path, path):
     stream = Stream(spark, tmp_path / "first")
     for seed in range(3):
@@ -190,6 +159,7 @@ def test_a_max_store_takes_the_batches_of_a_new_checkpoint(spark, tmp_path, path
     assert stored(path) == {"ann": sketch_of(["a", "b"])}
 
 
+@pytest.mark.every_spark
 def test_a_sink_that_is_called_directly_tells_a_replay_by_its_contents(spark, path):
     sink = StoreSink(path, key="who", element="what", repeats="sum")
     apple, pear = (spark.sql(f"select 'ann' who, '{fruit}' what") for fruit in ("apple", "pear"))
@@ -202,3 +172,57 @@ def test_a_sink_that_is_called_directly_tells_a_replay_by_its_contents(spark, pa
     with pytest.raises(StoreError, match="up to batch 2, and batch 0 comes from"):
         sink(apple, 0)
     assert stored(path) == {"ann": sketch_of(["apple", "pear"], repeats="sum")}
+
+
+def one_event(element):
+    return pa.table({"key": ["ann"], "element": [element], "weight": [1.0]})
+
+
+@pytest.mark.every_spark
+def test_a_restored_checkpoint_with_new_input_is_refused(spark, tmp_path, path):
+    stream, sink = Stream(spark, tmp_path), StoreSink(path, repeats="sum")
+    stream.arrive(one_event("a"))
+    stream.run(sink)
+    shutil.copytree(tmp_path / "checkpoint", tmp_path / "restored")
+    stream.arrive(one_event("b"))
+    stream.run(sink)
+    (tmp_path / "in" / "1.parquet").unlink()
+    stream.arrive(one_event("c"))
+    with pytest.raises(Exception, match=r"StoreError: .* other events.* an older copy"):
+        stream.run(sink, checkpoint="restored")
+    stream.run(sink)  # as the message says
+    assert stored(path) == {"ann": sketch_of(["a", "b", "c"], repeats="sum")}
+
+
+@pytest.mark.parametrize("mode", ["update", "complete"])
+def test_running_totals_are_not_added_up(spark, tmp_path, path, mode):
+    def totals(df):
+        return df.groupBy("key", "element").sum().withColumnRenamed("sum(weight)", "weight")
+
+    stream = Stream(spark, tmp_path)
+    stream.arrive(one_event("a"))
+    stream.arrive(one_event("a"))
+    with pytest.raises(Exception, match="sends its running totals again"):
+        stream.run(StoreSink(path, repeats="sum"), transform=totals, mode=mode)
+    assert stored(path) == {}
+    stream.run(StoreSink(tmp_path / "max.bmh"), transform=totals, mode=mode)
+    assert stored(tmp_path / "max.bmh") == {"ann": sketch_of({"a": 2})}
+
+
+def test_a_small_batch_is_one_job_however_many_partitions_a_shuffle_has(spark, path):
+    with configured(spark, NOT_ADAPTIVE):
+        spark.sparkContext.setJobGroup("small batch", "")
+        StoreSink(path)(frame(spark, one_event("a")), 0)
+        spark.sparkContext.setLocalProperty("spark.jobGroup.id", None)
+    assert len(spark.sparkContext.statusTracker().getJobIdsForGroup("small batch")) == 1
+    assert stored(path) == {"ann": sketch_of(["a"])}
+
+
+def test_a_large_batch_comes_by_partition_with_the_same_digest(spark, path, monkeypatch):
+    table, sink = events(2000), StoreSink(path, repeats="sum")
+    with configured(spark, NOT_ADAPTIVE):
+        with monkeypatch.context() as patch:
+            patch.setattr(connector(".sketch_spool"), "FEW_ROWS", 10)
+            sink(frame(spark, table), 0)
+        sink(frame(spark, table), 0)  # a replay, or it would be refused
+    assert stored(path) == one_machine(table, repeats="sum")

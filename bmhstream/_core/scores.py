@@ -1,0 +1,37 @@
+"""Exact scores in C. csrc/bmh_scores.h says why their bits are the same everywhere."""
+
+from typing import Any
+
+import numpy as np
+
+from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Ids, Integers, c_params, view
+from bmhstream._native import ffi, lib
+from bmhstream.params import Params
+
+Columns = tuple[Integers, Ids, Floats]
+
+
+def settle_bags(columns: Columns, params: Params) -> Floats:
+    """In place; the last offset is the new number of entries. Returns the bags' totals."""
+    totals = np.empty(len(columns[0]) - 1)
+    if not lib.bmh_bags_settle(c_bags(*columns), c_params(params), view(FLOATS, totals)):
+        raise ValueError("the bags are not in their reduced form")
+    return totals
+
+
+def shared_weights(a: Columns, rows_a: Integers, b: Columns, rows_b: Integers) -> Floats:
+    for (offsets, _, _), rows in ((a, rows_a), (b, rows_b)):
+        if len(rows) != len(rows_a) or (rows.view(np.uint64) >= len(offsets) - 1).any():
+            raise IndexError("the rows do not fit the bags")
+    shared = np.empty(len(rows_a))
+    sides = c_bags(*a), view(INTEGERS, rows_a), c_bags(*b), view(INTEGERS, rows_b)
+    lib.bmh_shared_weights(*sides, len(shared), view(FLOATS, shared))
+    return shared
+
+
+def c_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
+    """The arrays must outlive the result. A call may touch few bags, so it checks only the last."""
+    if not offsets[-1] <= len(ids) == len(weights):
+        raise ValueError("the bags' offsets do not fit their entries")
+    columns = view(INTEGERS, offsets), view(IDS, ids), view(FLOATS, weights)
+    return ffi.new("bmh_bags *", (len(offsets) - 1, *columns))

@@ -1,0 +1,79 @@
+"""The store's work for each of many keys, in C."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._core.library import INTEGERS, Integers, plain, view
+from bmhstream._core.search import COUNTS, Counts
+from bmhstream._native import ffi, lib
+
+_BYTES = ffi.typeof("uint8_t[]")
+
+
+def lengths_of(values: Sequence[bytes]) -> Integers:
+    return np.fromiter(map(len, values), np.int64, len(values))
+
+
+def gather(data: bytes, starts: Integers, lengths: Integers) -> NDArray[np.uint8]:
+    """These stretches of `data`, end to end."""
+    starts, lengths = plain(starts, np.int64), plain(lengths, np.int64)
+    if ((starts | lengths | len(data) - starts - lengths) < 0).any():
+        raise ValueError("the stretches do not fit the data")
+    gathered = np.empty(lengths.sum(), np.uint8)
+    stretches = view(INTEGERS, starts), view(INTEGERS, lengths), len(starts)
+    lib.bmh_gather(data, *stretches, view(_BYTES, gathered))
+    return gathered
+
+
+class NameFinder:
+    """Fills in the `slots` of ascending names from the blocks of the key directory."""
+
+    def __init__(self, names: Sequence[bytes]) -> None:
+        self.slots, offsets = np.empty(len(names), np.int64), np.zeros(len(names) + 1, np.int64)
+        np.cumsum(lengths_of(names), out=offsets[1:])
+        self._offsets = offsets
+        numbers = (
+            view(INTEGERS, array) for array in (offsets, self.slots, np.full(len(names), -1))
+        )
+        self._arrays = view(_BYTES, b"".join(names)), *numbers
+        self._names = ffi.new("bmh_names *", self._arrays)
+
+    def search(self, first: int, stop: int, block: bytes) -> int:
+        """How many of these are missing, or -1 if the block is not theirs."""
+        if not 0 <= first < stop <= len(self.slots):
+            raise ValueError("there are no such names")
+        missing: int = lib.bmh_find_names(self._names, first, stop, block, len(block))
+        return missing
+
+    def entered(self, first: int, stop: int, block: bytes) -> bytes:
+        """The block that was searched, with the names that it lacked and their `slots`."""
+        text_bytes = int(self._offsets[stop] - self._offsets[first])
+        room = bytearray(len(block) + 8 * (stop - first + 1) + text_bytes)
+        length = lib.bmh_enter_names(
+            self._names, first, stop, block, len(block), view(_BYTES, room)
+        )
+        return bytes(room[:length])
+
+
+class PlaceFinder:
+    """Where each slot last stands in a log of slots."""
+
+    def __init__(self, log: Counts) -> None:
+        table = np.zeros(1 << (2 * len(log)).bit_length(), np.uint32)
+        self._arrays = view(COUNTS, plain(log, np.uint32)), view(COUNTS, table)
+        self._places = ffi.new("bmh_places *", (*self._arrays, len(table) - 1))
+        lib.bmh_index_places(self._places, len(log))
+
+    def find(self, slots: Integers) -> Integers:
+        slots, found = plain(slots, np.int64), np.empty(len(slots), np.int64)
+        lib.bmh_find_places(self._places, view(INTEGERS, slots), len(slots), view(INTEGERS, found))
+        return found
+
+
+def put_in_order(by_slot: Counts, slots: Counts, values: Counts) -> None:
+    """`by_slot[slots] = values`, for which numpy promises no order."""
+    if len(slots) != len(values) or slots.max() >= len(by_slot):
+        raise ValueError("the values do not fit the slots")
+    lib.bmh_put_in_order(*(view(COUNTS, array) for array in (by_slot, slots, values)), len(slots))

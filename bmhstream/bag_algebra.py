@@ -1,0 +1,77 @@
+"""Cutting and joining bags that are held in columns."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream.bags import Bags
+
+Numbers = NDArray[np.int64]
+
+
+def offsets_of(sizes: Numbers) -> Numbers:
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: Numbers, sizes: Numbers) -> Numbers:
+    """`range(start, start + size)` for each start and size, end to end."""
+    offsets = offsets_of(sizes)
+    numbers: Numbers = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
+    return numbers
+
+
+def sizes_of(bags: Bags) -> Numbers:
+    return bags.offsets[1:] - bags.offsets[:-1]
+
+
+def sliced(bags: Bags, first: int, stop: int) -> Bags:
+    offsets = bags.offsets[first : stop + 1]
+    entries = slice(offsets[0], offsets[-1])
+    return Bags(offsets - offsets[0], bags.ids[entries], bags.weights[entries])
+
+
+def emptied(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
+    """The same number of bags, with the entries of only those that are `kept`."""
+    if kept.all():
+        return bags
+    sizes = sizes_of(bags) * kept
+    entries = ranges(bags.offsets[:-1], sizes)
+    return Bags(offsets_of(sizes), bags.ids[entries], bags.weights[entries])
+
+
+def chosen(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
+    """Only the bags that are `kept`."""
+    bags = emptied(bags, kept)
+    return Bags(offsets_of(sizes_of(bags)[kept]), bags.ids, bags.weights)
+
+
+def differing(these: Bags, those: Bags) -> NDArray[np.bool_]:
+    """Bag by bag, whether the entries or their order differ."""
+    differ: NDArray[np.bool_] = sizes_of(these) != sizes_of(those)
+    these, those = emptied(these, ~differ), emptied(those, ~differ)
+    entries = np.flatnonzero((these.ids != those.ids) | (these.weights != those.weights))
+    differ[these.offsets.searchsorted(entries, "right") - 1] = True
+    return differ
+
+
+def joined(parts: Iterable[Bags]) -> Bags:
+    """Bag by bag, the entries of all the parts, which have equally many bags."""
+    parts = list(parts)
+    filled = [part for part in parts if len(part.ids)] or parts[:1]
+    if len(filled) == 1:
+        return filled[0]
+    count = len(filled[0])
+    codes = np.concatenate([np.repeat(np.arange(count), sizes_of(part)) for part in filled])
+    ids = np.concatenate([part.ids for part in filled])
+    return Bags.group(codes, count, ids, np.concatenate([part.weights for part in filled]))
+
+
+def element_count(bags: Bags) -> int:
+    """How many (bag, element) pairs there are, if each element's entries are adjacent."""
+    firsts = np.ones(len(bags.ids) + 1, bool)
+    np.not_equal(bags.ids[1:], bags.ids[:-1], out=firsts[1:-1])
+    firsts[bags.offsets] = True
+    return int(np.count_nonzero(firsts)) - 1

@@ -1,0 +1,98 @@
+"""Times, alone or in any container, as whole milliseconds since the Unix epoch."""
+
+import numbers
+import time
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._core import Integers
+from bmhstream.columns.containers import as_column
+from bmhstream.columns.single_values import at_position
+from bmhstream.columns.unix_times import FIRST_TIME, LAST_TIME, NO_TIME, number_fault, unix_times
+from bmhstream.columns.written_times import text_fault, text_time, text_times
+from bmhstream.errors import InputError
+
+_EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+_DAY = 86_400_000
+
+
+def latest_allowed() -> int:
+    """A later time is refused, so that one wrong clock cannot empty a window."""
+    return time.time_ns() // 1_000_000 + _DAY
+
+
+def time_text(milliseconds: int) -> str:
+    text = str(np.datetime64(int(milliseconds), "ms"))
+    return text.removesuffix(".000") + "Z"
+
+
+def time_value(value: Any, position: int | None = None) -> int:
+    """A time without a zone is in UTC."""
+    fault = "is outside the years 1 to 9999"
+    if value is None or (isinstance(value, date | float | np.datetime64) and value != value):
+        found, fault = NO_TIME, "is missing"
+    elif isinstance(value, datetime):
+        found = (value - (_EPOCH if value.utcoffset() is None else _UTC_EPOCH)) // _MILLISECOND
+    elif isinstance(value, date):
+        found = (value - _EPOCH.date()).days * _DAY
+    elif isinstance(value, np.datetime64):
+        found = int(_array_times(np.array([value]))[0])
+    elif isinstance(value, str):
+        found = text_time(value.encode(errors="replace"))
+        fault = text_fault(value, None, "") if found == NO_TIME else fault
+    elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool | np.timedelta64):
+        number = float(max(min(value, 1e300), -1e300))
+        found = int(unix_times(np.array(number)))
+        fault = number_fault(number, None, "") if found == NO_TIME else fault
+    else:
+        raise TypeError(
+            "a time must be a datetime, a date, ISO 8601 text or a Unix time, "
+            f"but is {value!r} ({type(value).__name__}){at_position(position)}"
+        )
+    if not FIRST_TIME <= found <= LAST_TIME:
+        raise InputError(f"the time {value!r:.80}{at_position(position)} {fault}")
+    return found
+
+
+def time_column(values: Any) -> Integers:
+    column = as_column(values, "times")
+    if isinstance(column, list):
+        times = _list_times(column)
+    elif isinstance(column, np.ndarray):
+        times = _array_times(column)
+    else:
+        from bmhstream.columns.arrow_columns import times_of  # slow to import
+
+        times = times_of(column)
+    if len(times) and not FIRST_TIME <= times.min() <= times.max() <= LAST_TIME:
+        position = int(((times < FIRST_TIME) | (times > LAST_TIME)).argmax())
+        value = column[position]
+        with suppress(OverflowError):
+            time_value(value.as_py() if hasattr(value, "as_py") else value, position)
+        raise InputError(f"the time at position {position} is outside the years 1 to 9999")
+    return times
+
+
+def _list_times(values: list[Any]) -> Integers:
+    types = set(map(type, values))
+    with suppress(OverflowError):
+        if types <= {int, float}:
+            return unix_times(np.array(values, np.float64))
+    if types == {str} and (joined := "".join(values)).isascii():
+        return text_times(joined.encode(), np.cumsum([0, *map(len, values)]))
+    return np.array([time_value(value, place) for place, value in enumerate(values)], np.int64)
+
+
+def _array_times(values: NDArray[Any]) -> Integers:
+    if values.dtype.kind in "iuf":
+        return unix_times(values)
+    if values.dtype.kind != "M":
+        raise TypeError(f"times must be datetimes, text or Unix times, not {values.dtype}")
+    return values.astype("datetime64[ms]", copy=False).view(np.int64)

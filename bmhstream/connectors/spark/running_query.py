@@ -1,0 +1,40 @@
+"""What the driver can find out about the streaming query whose batch it is handling."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from pyspark.sql import DataFrame
+
+
+class RunningQuery(NamedTuple):
+    """Nothing is known on Spark Connect, or of a frame that is not a query's batch."""
+
+    id: str | None = None  # lasts as long as the checkpoint
+    run: str | None = None  # lasts until the query is restarted
+    # When the batch's input was chosen. A replay has the same; a restored checkpoint chooses anew.
+    planned: int | None = None
+    repeats_totals: bool = False
+
+
+def running_query(df: DataFrame, batch_id: int) -> RunningQuery:
+    if ".connect." in type(df).__module__:
+        return RunningQuery()
+    from py4j.protocol import Py4JError  # Spark Connect's client has none
+
+    session: Any = df.sparkSession
+    ids = map(session.sparkContext.getLocalProperty, ("sql.streaming.queryId", "spark.jobGroup.id"))
+    query = RunningQuery(*ids)
+    # Not Spark's public interface. Without it, a batch that has changed is always refused.
+    with suppress(Py4JError):
+        running = session._jsparkSession.sharedState().activeStreamingQueries()
+        execution = running[session._jvm.java.util.UUID.fromString(query.id)] if query.id else None
+        if execution is not None:
+            mode = execution.outputMode().toString()
+            is_aggregate = "Aggregate [" in execution.analyzedPlan().toString()
+            query = query._replace(
+                repeats_totals=mode.startswith(("Update", "Complete")) and is_aggregate
+            )
+            logged = execution.offsetLog().get(batch_id).get()
+            metadata = logged.metadataOpt() if "metadataOpt" in dir(logged) else logged.metadata()
+            query = query._replace(planned=metadata.get().batchTimestampMs())
+    return query

@@ -1,0 +1,69 @@
+"""The names of outputs: that none is an input, and what their endings ask for."""
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import IO, Any
+
+import pyarrow as pa
+
+from bmhstream.errors import InputError
+from bmhstream.whole_files import STANDARD_STREAM
+
+_COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst", ".zstd")
+
+
+def require_apart(outputs: list[str], inputs: Iterable[str]) -> None:
+    read = {_identity(path, 0): path for path in inputs}
+    written = [_identity(path, 1) for path in outputs]
+    for path, identity in zip(outputs, written, strict=True):
+        if identity is not None and identity in read:
+            raise InputError(
+                f"{path} is the input {read[identity]}, which is never overwritten; "
+                "name another output, outside any folder that is read"
+            )
+        if outputs.count(path) > 1 or (identity is not None and written.count(identity) > 1):
+            raise InputError(f"{path} is named for two outputs")
+
+
+def _identity(path: str, standard_stream: int) -> object:
+    """What all the names of one file share. None for a device or pipe, which loses nothing."""
+    try:
+        status = os.stat(standard_stream if path == STANDARD_STREAM else path)
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
+
+
+def format_suffix(path: str) -> str:
+    """The ending of the name before that of a compression."""
+    name = PurePath(path.lower())
+    return name.with_suffix("").suffix if name.suffix in _COMPRESSIONS else name.suffix
+
+
+@contextmanager
+def compressing(file: IO[bytes], path: str) -> Iterator[Any]:
+    """By the ending of the name. The file stays open."""
+    suffix = PurePath(path.lower()).suffix
+    packer: Any
+    if suffix == ".gz":
+        import gzip
+
+        packer = gzip.GzipFile("", "wb", 6, file, mtime=0)
+    elif suffix == ".bz2":
+        import bz2
+
+        packer = bz2.BZ2File(file, "wb")
+    elif suffix == ".xz":
+        import lzma
+
+        packer = lzma.LZMAFile(file, "wb")  # noqa: SIM115
+    elif suffix in _COMPRESSIONS:
+        packer = pa.CompressedOutputStream(open(file.fileno(), "wb", closefd=False), "zstd")  # noqa: SIM115
+    else:
+        yield file
+        return
+    with packer:
+        yield packer

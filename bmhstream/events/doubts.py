@@ -1,0 +1,186 @@
+"""Count the keys and elements that are read as they stand, but may not mean what they say."""
+
+import shlex
+from collections import Counter, defaultdict
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bmhstream.columns import element_ids
+from bmhstream.columns.arrow_buffers import bytes_of, flags_of, text_array
+from bmhstream.events.event_blocks import Events, Rows, shown
+from bmhstream.events.input_options import Form, Notify
+from bmhstream.events.odd_spellings import (
+    ANEW,
+    COMMENTS,
+    ESCAPES,
+    MISSING,
+    SPELLINGS,
+    Spelling,
+    has_clue,
+    may_all_be,
+)
+
+_SURE_TOTALS = ("Grand Total", "Grand total", "GRAND TOTAL", "Gesamtergebnis", "Total général")
+_TOTALS = (
+    *("Total", "TOTAL", "Total:", "Totals", "TOTALS", "Subtotal", "Totale", "Totaal", "Gesamt"),
+    *("Summe", "Итого", "合計", "合计", "总计", "총합계"),
+)
+# Too common as words to be doubted unless the weights agree.
+_LIKELY_WORDS = ("total", "totals", "subtotal", "All", "ALL", "all", "Sum", "SUM", "sum")
+_WORDS = (*MISSING, *_SURE_TOTALS, *_TOTALS, *_LIKELY_WORDS)
+_LOW_BITS = 0xFFFF
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.files: dict[str, None] = {}
+        self.counts: Counter[str] = Counter()
+
+    def opening(self, singular: str, plural: str) -> str:
+        first, *others = self.files
+        more = f" and {len(others):,} more" if others else ""
+        count = self.counts.total()
+        return f"{first}{more}: {count:,} {singular if count == 1 else plural}"
+
+
+class Doubts:
+    """One notice for each kind of doubt, however many files raise it."""
+
+    def __init__(self) -> None:
+        self._tallies: defaultdict[str | Spelling, _Tally] = defaultdict(_Tally)
+        self._file: FileDoubts | None = None
+
+    def watch(self, name: str, form: Form) -> "FileDoubts":
+        self._close_file()
+        self._file = FileDoubts(name, form)
+        return self._file
+
+    def _close_file(self) -> None:
+        if self._file is not None:
+            self._file.close(self)
+        self._file = None
+
+    def add(self, kind: str | Spelling, file: str, text: str, count: int) -> None:
+        self._tallies[kind].files[file] = None
+        self._tallies[kind].counts[text] += count
+
+    def report(self, notify: Notify) -> None:
+        self._close_file()
+        for kind, tally in self._tallies.items():
+            texts = ", ".join(map(shown, tally.counts))
+            skip = "".join(f"--null {shlex.quote(text)} " for text in tally.counts)
+            skip += f"--on-error skip {ANEW}"
+            if kind == "missing":
+                cells = tally.opening("key or element is", "keys or elements are")
+                notify(f"{cells} {texts}, read as text; if that means missing, pass {skip}")
+            elif kind == "totals":
+                rows = tally.opening("row", "rows")
+                notify(f"{rows} named {texts}, read as events; if they are totals, pass {skip}")
+            elif isinstance(kind, Spelling):
+                cells = tally.opening("key or element is", "keys or elements are")
+                notify(f"{cells} like {shown(next(iter(tally.counts)))}: {kind.message}")
+            elif len(tally.counts) > 1:
+                notify(f"the weights are in several currencies, {texts}, and are not converted")
+        self._tallies.clear()
+
+
+class FileDoubts:
+    """Looks at one file's blocks, with a glance at each where they are clean."""
+
+    def __init__(self, name: str, form: Form) -> None:
+        self._name, self._form = name, form
+        self._spellings: dict[str, list[Spelling]] = {}
+        self._first: dict[str, pa.Array] = {}
+        self._spelt: dict[tuple[str, Spelling], tuple[str, int]] = {}
+        self._counts: Counter[str] = Counter()
+        self._weights: defaultdict[str, float] = defaultdict(float)
+        self._events, self._weight, self._is_weighted = 0, 0.0, False
+        self._last_word = self._currency = ""
+
+    def look(self, rows: Rows, events: Events, currency: str | None) -> None:
+        self._currency = currency or ""
+        if not events.size:
+            return
+        self._events += events.size
+        self._weight += float(events.weights.sum())
+        self._is_weighted, self._last_word = "weight" in rows.columns, ""
+        labels = {role: rows.columns[role] for role in ("key", "element") if role in rows.columns}
+        texts = {role: column for role, column in labels.items() if column.type == pa.string()}
+        words = self._count_words(events.ids, events, {}) if "element" in texts else {}
+        if "key" in texts and _word_places(element_ids(events.keys.dictionary)):
+            self._count_words(events.key_ids(), events, words)
+        for role, column in texts.items():
+            self._look_at_spellings(role, column, rows.is_csv)
+
+    def close(self, doubts: Doubts) -> None:
+        has_totals = self._has_totals()
+        for word, count in self._counts.items():
+            if word in MISSING:
+                doubts.add("missing", self._name, word, count)
+            elif has_totals or word in _SURE_TOTALS:
+                doubts.add("totals", self._name, word, count)
+        for (_, spelling), (example, count) in self._spelt.items():
+            doubts.add(spelling, self._name, example, count)
+        if self._currency:
+            doubts.add("currencies", self._name, self._currency, 1)
+
+    def _count_words(
+        self, ids: NDArray[np.uint64], events: Events, counted: dict[str, NDArray[np.intp]]
+    ) -> dict[str, NDArray[np.intp]]:
+        found = _word_places(ids)
+        for word, places in found.items():
+            if word not in MISSING and word in counted:
+                places = np.setdiff1d(places, counted[word])
+            self._counts[word] += len(places)
+            self._weights[word] += float(events.weights[places].sum())
+            if events.size - 1 in places:
+                self._last_word = word
+        return found
+
+    def _has_totals(self) -> bool:
+        """Each level of totals weighs as much as the true rows, give or take their rounding."""
+        if not self._is_weighted:
+            return self._last_word in _TOTALS and self._counts[self._last_word] == 1
+        words = [word for word in self._counts if word not in MISSING]
+        totals = sum(self._weights[word] for word in words)
+        rest = self._weight - totals
+        has_rows = self._events - sum(self._counts[word] for word in words) > 1
+        return has_rows and any(abs(totals - k * rest) < 0.005 * totals for k in (1, 2, 3))
+
+    def _look_at_spellings(self, role: str, column: pa.Array, is_csv: bool) -> None:
+        if role not in self._spellings:
+            optional = {ESCAPES: self._form.escape, COMMENTS: self._form.comment}
+            unsettled = [kind for kind, option in optional.items() if is_csv and option is None]
+            self._spellings[role] = [*SPELLINGS, *unsettled]
+            self._first[role] = column[:64]
+        data = bytes_of(column)
+        for spelling in list(self._spellings[role]):
+            if (role, spelling) not in self._spelt and not has_clue(data, spelling):
+                continue
+            if not all(may_all_be(part, spelling) for part in (self._first[role], column)):
+                self._spellings[role].remove(spelling)
+                self._spelt.pop((role, spelling), None)
+            elif (found := flags_of(pc.match_substring_regex(column, spelling.pattern))).any():
+                first = column.view(pa.binary())[found.argmax()].as_py().decode(errors="replace")
+                example, count = self._spelt.get((role, spelling), (first, 0))
+                self._spelt[role, spelling] = example, count + int(found.sum())
+
+
+@cache
+def _word_ids() -> tuple[dict[int, str], NDArray[np.bool_]]:
+    """The words by their ids, and a filter on the low bits of an id."""
+    ids = element_ids(text_array(_WORDS))
+    may_be_word = np.zeros(_LOW_BITS + 1, np.bool_)
+    may_be_word[ids & _LOW_BITS] = True
+    return dict(zip(ids.tolist(), _WORDS, strict=True)), may_be_word
+
+
+def _word_places(ids: NDArray[np.uint64]) -> dict[str, NDArray[np.intp]]:
+    words, may_be_word = _word_ids()
+    places = np.flatnonzero(may_be_word.take(ids.view(np.int64) & _LOW_BITS))
+    found = ids[places]
+    return {words[id_]: places[found == id_] for id_ in words.keys() & set(found.tolist())}

@@ -1,0 +1,211 @@
+"""Turn rows into events. Every format ends here, so all agree on what a value means."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bmhstream._core import Integers
+from bmhstream.columns import MAX_KEY_BYTES, element_ids
+from bmhstream.columns.arrow_buffers import (
+    byte_lengths,
+    flags_of,
+    number_array,
+    numbers_of,
+    repeated_text,
+    selected,
+    text_array,
+    text_scalar,
+)
+from bmhstream.columns.arrow_columns import time_texts, times_of
+from bmhstream.columns.times import latest_allowed, time_text
+from bmhstream.columns.unix_times import NO_TIME
+from bmhstream.columns.written_times import text_fault
+from bmhstream.errors import InputError
+from bmhstream.events.event_blocks import BadRow, Events, Faults, Rows, coded_keys, shown
+from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.input_limits import MAX_ELEMENT_BYTES
+from bmhstream.events.input_options import Fields
+from bmhstream.events.written_numbers import AmbiguousNumberError, NumberReader
+from bmhstream.params import MAX_WEIGHT
+
+_MAX_BYTES = {"key": MAX_KEY_BYTES, "element": MAX_ELEMENT_BYTES}
+
+
+def checked_events(
+    rows: Rows,
+    fields: Fields,
+    numbers: NumberReader,
+    nulls: Sequence[str] = (),
+    future: FutureRows | None = None,
+) -> Events:
+    """Keys and elements come as strings, integers or floats; weights as strings or float64.
+
+    Times come in any type that holds them. A cell whose text is in `nulls` is missing. A row with
+    one bad item gives no event.
+    """
+    faults = dict(rows.faults) if rows.owners is None else {}
+    count = len(rows.columns["element"])
+    keys = None
+    if fields.as_key is None:
+        keys = checked_labels(rows.columns["key"], "key", faults, nulls)
+    elements = checked_labels(rows.columns["element"], "element", faults, nulls)
+    has_weights = "weight" in rows.columns
+    weights = _weights(rows, numbers, faults, nulls) if has_weights else np.ones(count)
+    times = _times(rows.columns["time"], fields, faults, nulls) if "time" in rows.columns else None
+    if rows.owners is not None:
+        faults = {rows.row_of(item): faults[item] for item in sorted(faults)[::-1]} | rows.faults
+    if times is not None:
+        _blame_future(times, rows.owners, future or FutureRows(), faults)
+    bad_rows = []
+    if faults:
+        owners, bad = np.arange(count) if rows.owners is None else rows.owners, sorted(faults)
+        good = ~np.isin(owners, bad)
+        before = np.searchsorted(owners[good], bad).tolist()
+        bad_rows = [BadRow(rows.origin(i), faults[i], n) for i, n in zip(bad, before, strict=True)]
+        keys = None if keys is None else selected(keys, good)
+        elements, weights = selected(elements, good), weights[good]
+        times = None if times is None else times[good]
+    if keys is None:
+        keys = repeated_text(str(fields.as_key), len(weights))
+    else:
+        keys = keys.cast(pa.int64()) if pa.types.is_signed_integer(keys.type) else coded_keys(keys)
+    return Events(keys, element_ids(elements), weights, bad_rows, times)
+
+
+def _blame(faults: Faults, wrong: NDArray[np.bool_], reason: Callable[[int], str]) -> None:
+    """A row keeps the first reason that it was given."""
+    for index in np.flatnonzero(wrong).tolist():
+        if index not in faults:
+            faults[index] = reason(index)
+
+
+def blame_nulls(column: pa.Array, role: str, faults: Faults, nulls: Sequence[str]) -> None:
+    if nulls and not pa.types.is_temporal(column.type):
+        texts = column.cast(pa.string())
+        missing = flags_of(pc.is_in(texts, text_array(nulls)))
+        _blame(faults, missing, lambda i: f"{role} is missing ({texts[i].as_py()!r}, by --null)")
+
+
+def checked_labels(
+    column: pa.Array, role: str, faults: Faults, nulls: Sequence[str] = ()
+) -> pa.Array:
+    """Keys or elements as strings or integers. `faults` gets the rows that have none."""
+    if column.null_count:
+        _blame(faults, flags_of(column.is_null()), lambda _: f"empty {role}")
+    if pa.types.is_floating(column.type):
+        column = _whole_numbers(column, role, faults)
+    blame_nulls(column, role, faults, nulls)
+    if pa.types.is_string(column.type):
+        lengths, limit = byte_lengths(column), _MAX_BYTES[role]
+        _blame(faults, lengths == 0, lambda _: f"empty {role}")
+        _blame(
+            faults,
+            lengths > limit,
+            lambda i: f"{role} of {lengths[i]:,} bytes is over the limit of {limit:,}",
+        )
+    return column
+
+
+def _whole_numbers(column: pa.Array, role: str, faults: Faults) -> pa.Array:
+    """Ids in a float column, which is what pandas makes of integers with gaps."""
+    values = numbers_of(column.cast(pa.float64()))
+    digits = {16: 11, 32: 24, 64: 53}[column.type.bit_width]
+    exact = (np.abs(values) < 2.0**digits) & (values == np.floor(values))
+    _blame(faults, ~exact, lambda i: float_label_fault(role, float(values[i])))
+    return number_array(np.where(exact, values, 0).astype(np.int64))
+
+
+def float_label_fault(role: str, value: float) -> str:
+    if np.isnan(value):
+        return f"empty {role}"
+    flaw = "may have been rounded" if value.is_integer() else "is not whole"
+    return f"{role} {value!r} is a float that {flaw}; write it as text or as an integer"
+
+
+def _times(column: pa.Array, fields: Fields, faults: Faults, nulls: Sequence[str]) -> Integers:
+    blame_nulls(column, "time", faults, nulls)
+    times = times_of(column, fields.time_format)
+
+    def reason(index: int) -> str:
+        data = time_texts(column[index : index + 1]).view(pa.binary())[0].as_py() or b""
+        if (text := data.decode(errors="replace").strip()) in ("", "nan"):
+            return "empty time"
+        if pa.types.is_temporal(column.type):
+            return f"time {shown(text)} is outside the years 1 to 9999"
+        return f"time {shown(text)} {text_fault(text, fields.time_format, '--time-format')}"
+
+    _blame(faults, times == NO_TIME, reason)
+    return times
+
+
+def _blame_future(
+    times: Integers, owners: NDArray[np.intp] | None, future: FutureRows, faults: Faults
+) -> None:
+    """Only rows with no other fault are shown to `future`, each item with its row's latest time."""
+    if owners is None:
+        owners = np.arange(len(times))
+    elif len(owners):
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        times = np.maximum.reduceat(times, starts).repeat(np.diff(starts, append=len(owners)))
+    if faults:
+        good = ~np.isin(owners, list(faults))
+        owners, times = owners[good], times[good]
+    refused, latest = future.among(times), latest_allowed()
+    for row, time in zip(owners[refused].tolist(), times[refused].tolist(), strict=True):
+        when = "is" if time > latest else "was, when it was first read,"
+        faults[row] = f"time {time_text(time)} {when} more than a day in the future"
+
+
+def _weights(
+    rows: Rows, numbers: NumberReader, faults: Faults, nulls: Sequence[str]
+) -> NDArray[np.float64]:
+    column = rows.columns["weight"]
+    blame_nulls(column, "weight", faults, nulls)
+    if column.null_count:
+        _blame(faults, flags_of(column.is_null()), lambda _: "empty weight")
+    if pa.types.is_string(column.type):
+        weights = _written_weights(rows, numbers, faults)
+    else:
+        weights = numbers_of(column)
+    _blame(faults, ~((weights >= 0) & (weights <= MAX_WEIGHT)), lambda i: _range_fault(weights[i]))
+    return weights
+
+
+def _written_weights(rows: Rows, numbers: NumberReader, faults: Faults) -> NDArray[np.float64]:
+    texts = rows.columns["weight"]
+    if texts.null_count:
+        texts = pc.coalesce(texts, text_scalar(""))
+    try:
+        weights = numbers.read(texts)
+    except AmbiguousNumberError as error:
+        (index,) = error.args
+        raise InputError(
+            f"{rows.origin(rows.row_of(index)).place}: {_ambiguity(texts[index].as_py())}"
+        ) from None
+
+    def reason(index: int) -> str:
+        text = texts[index].as_py()
+        return f"weight {shown(text)} {numbers.why_not(text)}" if text.strip() else "empty weight"
+
+    _blame(faults, np.isnan(weights), reason)
+    return weights
+
+
+def _ambiguity(text: str) -> str:
+    fraction, whole = text.replace(",", "."), text.replace(",", "").replace(".", "")
+    as_fraction, as_whole = ("comma", "point") if "," in text else ("point", "comma")
+    return (
+        f"weight {text!r} is ambiguous: it is {fraction} with --decimal {as_fraction} "
+        f"and {whole} with --decimal {as_whole}"
+    )
+
+
+def _range_fault(weight: float) -> str:
+    if weight < 0:
+        return f"weight {weight:.15g} is negative"
+    if weight > MAX_WEIGHT:
+        return f"weight {weight:.15g} is over the largest weight, {MAX_WEIGHT:.3g}"
+    return "weight is not a number (NaN)"

@@ -1,0 +1,196 @@
+"""What a store remembers of an input: how many events it took, and a digest of them.
+
+The digest covers events and not bytes. So a file that was mended in a spreadsheet, compressed or
+rewritten as other Parquet is still known by the events that it starts with.
+"""
+
+import dataclasses
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from bmhstream.errors import FormatError
+from bmhstream.events.event_blocks import Events
+from bmhstream.events.future_rows import Refusals
+from bmhstream.events.input_options import LONGEST_RUN, Fields, Form
+from bmhstream.readers.input_sources import FileSource
+
+# A row an event: the key's id, the element's id and the weight's bits; then its time, if any.
+Triples = NDArray[np.uint64]
+
+_END_BYTES = 256
+# To be raised when the same file and options come to give other events.
+_READING_VERSION = 1
+# A file written this recently could change again with no change in its times.
+_SETTLED_NANOSECONDS = 2_000_000_000
+
+
+@dataclass
+class Mark:
+    """Stored as a map with these names; docs/formats.md specifies each."""
+
+    events: int
+    # A commit of several transactions was cut short if `settled` is less than `events`: of the
+    # events after the first `settled`, the store has only those in buckets below `buckets`.
+    settled: int
+    buckets: int
+    skipped: int
+    finished: bool
+    digest: str
+    digest_before_last: str
+    # The digests after 1, 2, 4, ... events, cut short, which tell another input apart early.
+    steps: str
+    first: list[int]
+    last: list[int]
+    # Of a file: its device and inode, a digest of its path from the store, its length, a digest
+    # of its last bytes, and `stamp_of`.
+    inode: list[int] = field(default_factory=list)
+    route: str = ""
+    length: int = 0
+    end: str = ""
+    stamp: str = ""
+    # Of a pipe: the process that is reading it.
+    process: int = 0
+    # Which run of `--again` wrote it.
+    round: str = ""
+    # Of a file: a digest of its real path, and `reading_of`. The first release wrote neither.
+    place: str = ""
+    reading: str = ""
+    # The rows that were skipped for a time in the future. It is left out if there are none.
+    future: list[Refusals] = field(default_factory=list)
+
+
+_ENTRIES = {item.name for item in dataclasses.fields(Mark)}
+
+
+def marks_in(position: Any) -> list[Mark]:
+    """The marks in a position's value, latest first."""
+    if position is None:
+        return []
+    try:
+        maps = (position, *position["earlier"])
+        return [Mark(**{name: old[name] for name in old.keys() & _ENTRIES}) for old in maps]
+    except (AttributeError, KeyError, TypeError):
+        raise FormatError("a position named ingest:... was not written by ingest") from None
+
+
+def position_of(marks: list[Mark]) -> dict[str, Any]:
+    latest, *earlier = (vars(mark).copy() for mark in marks)
+    for entries in (latest, *earlier):
+        if not entries["future"]:
+            del entries["future"]
+    return {**latest, "earlier": earlier}
+
+
+def short_digest(*values: object) -> str:
+    text = "\0".join(map(str, values))
+    return xxhash.xxh3_64_hexdigest(text.encode(errors="surrogateescape"))
+
+
+def prefix_of(*choice: str) -> str:
+    """How the names of positions start, for a choice of key, element, weight and `--as` key."""
+    return f"ingest:{short_digest(*choice)}:"
+
+
+def text_prefixes(as_key: str | None) -> list[str]:
+    """Those of `--text`, for shingles of 1, 2, ... words."""
+    return [prefix_of("", "", str(n), as_key or "") for n in range(1, LONGEST_RUN + 1)]
+
+
+def inode_of(source: FileSource) -> list[int]:
+    return [source.status.st_dev % 2**64, source.status.st_ino % 2**64]
+
+
+def end_of(source: FileSource, length: int) -> str:
+    start = max(length - _END_BYTES, 0)
+    return xxhash.xxh3_64_hexdigest(source.read_at(start, length - start))
+
+
+def stamp_of(source: FileSource, options: str) -> str:
+    """While this stays the same, reading the file gives the same events. Empty if unsure."""
+    status = source.status
+    if time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
+        return ""
+    times = (status.st_mtime_ns, status.st_ctime_ns)
+    return short_digest(*inode_of(source), status.st_size, *times, options)
+
+
+def reading_of(fields: Fields, form: Form) -> str:
+    """While this stays the same, the same bytes give the same events."""
+    return short_digest(
+        _READING_VERSION, fields.columns(), fields.key_from_name, options_of(fields, form)
+    )
+
+
+def options_of(fields: Fields, form: Form) -> str:
+    """Later options count only where they are set, so that they leave earlier stamps valid."""
+    options = list(form._replace(shingle=form.shingle or 1)._asdict().items())
+    later = [(name, value) for name, value in options[9:] if value != Form._field_defaults[name]]
+    later += [] if fields.time is None else [(fields.time, fields.time_format)]
+    return "\0".join(map(str, [*(value for _, value in options[:9]), *later]))
+
+
+def triples_of(events: Events) -> Triples:
+    triples = np.empty((events.size, 3 if events.times is None else 4), "<u8")
+    triples[:, 0] = events.key_ids()
+    triples[:, 1] = events.ids
+    # Adding zero turns -0.0 into 0.0.
+    triples[:, 2] = (events.weights + 0.0).view(np.uint64)
+    if events.times is not None:
+        triples[:, 3] = events.times.view(np.uint64)
+    return triples
+
+
+class Fingerprint:
+    """A digest of the events so far, whatever blocks they came in."""
+
+    def __init__(self, probes: Iterable[int] = ()) -> None:
+        self.count = 0
+        self.steps = ""
+        self.first: list[int] = []
+        self.last: list[int] = []
+        self._hash = xxhash.xxh3_64()
+        self.digest = self.digest_before_last = self._hash.hexdigest()
+        self._probes = set(probes)
+        # The digest at each count in `probes` that was reached.
+        self.probed = {0: self.digest}
+
+    def add(self, triples: Triples) -> None:
+        start, stop = self.count, self.count + len(triples)
+        if start == stop:
+            return
+        data, stream = triples.data.cast("B"), self._hash
+        powers = [1 << bit for bit in range(start.bit_length(), stop.bit_length())]
+        probes = [count for count in self._probes if start < count <= stop]
+        digests, done = {}, 0
+        for count in sorted({*powers, *probes, stop - 1, stop}):
+            end = (count - start) * triples[0].nbytes
+            stream.update(data[done:end])
+            digests[count], done = stream.hexdigest(), end
+        self.probed |= {count: digests[count] for count in probes}
+        self.steps += "".join([digests[count][:4] for count in powers])
+        self.first, self.last = self.first or triples[0].tolist(), triples[-1].tolist()
+        self.count, self.digest, self.digest_before_last = stop, digests[stop], digests[stop - 1]
+
+    def may_match(self, mark: Mark) -> bool:
+        return self.steps.startswith(mark.steps) or mark.steps.startswith(self.steps)
+
+    def matches(self, mark: Mark) -> bool:
+        """Whether the events started with the mark's. Its count has to be among the probes."""
+        return self.probed.get(mark.events) == mark.digest
+
+    def mark(self, **details: Any) -> Mark:
+        return Mark(
+            events=self.count,
+            digest=self.digest,
+            digest_before_last=self.digest_before_last,
+            steps=self.steps,
+            first=self.first,
+            last=self.last,
+            **details,
+        )

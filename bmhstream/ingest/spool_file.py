@@ -1,0 +1,41 @@
+"""Blocks of bytes that wait on disk for their turn to be written to a store."""
+
+import mmap
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Self
+
+from bmhstream.store.database.store_failures import explained
+
+
+class SpoolFile:
+    """Its file has no name, so nothing is left behind however the process ends."""
+
+    def __init__(self, store: Path) -> None:
+        self._store = store
+        self._spans: list[slice] = []
+        # On the store's disk: the system's folder for temporary files may be small, or memory.
+        with explained(store, "write"):
+            self._file = TemporaryFile(dir=store if store.is_dir() else store.parent)  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    close = __exit__
+
+    def append(self, block: bytes) -> None:
+        start = self._file.tell()
+        with explained(self._store, "write"):
+            self._file.write(block)
+            self._file.flush()
+        self._spans.append(slice(start, self._file.tell()))
+
+    def blocks(self) -> Iterator[memoryview]:
+        """Mapped and not read, so they take no heap."""
+        if self._spans:
+            data = memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
+            yield from (data[span] for span in self._spans)

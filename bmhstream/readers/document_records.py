@@ -1,0 +1,126 @@
+"""Rows that hold a text each, to documents."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from bmhstream.bags import Bags
+from bmhstream.columns import element_ids
+from bmhstream.columns.arrow_buffers import (
+    byte_lengths,
+    number_array,
+    numbers_of,
+    text_array,
+    text_scalar,
+)
+from bmhstream.errors import InputError
+from bmhstream.events.event_blocks import Events, Faults, Rows, coded_keys
+from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.input_options import Fields
+from bmhstream.events.row_validation import blame_nulls, checked_events, checked_labels
+from bmhstream.events.written_numbers import NumberReader
+from bmhstream.text import TextCut, bags_of_texts
+
+
+class Documents(Events):
+    """Texts that are not cut yet, each standing as one event: its key, its id and its length.
+
+    So a position counts documents, and finding one's place in a file takes no cutting.
+    """
+
+    texts: pa.Array
+    cut: TextCut
+
+    @classmethod
+    def of(cls, events: Events, texts: pa.Array, cut: TextCut) -> "Documents":
+        documents = cls(*events)
+        documents.texts, documents.cut = texts, cut
+        return documents
+
+    def part(self, start: int, stop: int) -> "Documents":
+        return self.of(super().part(start, stop), self.texts[start:stop], self.cut)
+
+    def shingles(self) -> Events:
+        return events_of_bags(self.keys, bags_of_texts(self.texts, self.cut), self.times)
+
+
+def bytes_a_shingle(cut: TextCut) -> int:
+    """About how much text gives one event."""
+    return 1 if cut.characters else 8
+
+
+def events_of_bags(
+    keys: pa.DictionaryArray, bags: Bags, times: NDArray[np.int64] | None = None
+) -> Events:
+    sizes = np.diff(bags.offsets)
+    codes = number_array(numbers_of(keys.indices).repeat(sizes))
+    coded = pa.DictionaryArray.from_arrays(codes, keys.dictionary, safe=False)
+    return Events(coded, bags.ids, bags.weights, (), None if times is None else times.repeat(sizes))
+
+
+def documents_in(
+    blocks: Iterable[Rows],
+    name: str,
+    fields: Fields,
+    nulls: Sequence[str],
+    cut: TextCut,
+    future: FutureRows | None,
+) -> Iterator[Documents]:
+    """With no key in `fields`, the keys are `name`, a colon and the record's number."""
+    first = 1
+    for rows in blocks:
+        faults = {i: re.sub("^element", "text", fault) for i, fault in rows.faults.items()}
+        texts = _texts(rows, fields, faults, nulls)
+        if fields.key is not None:
+            checked_labels(rows.columns["key"], "key", faults, nulls)
+        if "time" in rows.columns:
+            blame_nulls(rows.columns["time"], "time", faults, nulls)
+        places = np.arange(len(texts))
+        # The rows' places go through validation as elements, and so tell which rows are good.
+        columns = {**rows.columns, "element": number_array(places)}
+        if fields.key is None and fields.as_key is None:
+            columns["key"] = _numbered(name, first + places)
+        judged = rows._replace(columns=columns, faults=faults)
+        good = checked_events(judged, fields, NumberReader(None), (), future)
+        if good.bad_rows:
+            texts = texts.take(number_array(good.ids))
+        lengths = byte_lengths(texts).astype(np.float64)
+        good = good._replace(keys=coded_keys(good.keys), ids=element_ids(texts), weights=lengths)
+        yield Documents.of(good, texts, cut)
+        first += len(places)
+
+
+def _numbered(name: str, numbers: NDArray[np.intp]) -> pa.Array:
+    digits = number_array(numbers).cast(pa.string())
+    return pc.binary_join_element_wise(text_scalar(name), digits, text_scalar(":"))
+
+
+def _texts(rows: Rows, fields: Fields, faults: Faults, nulls: Sequence[str]) -> pa.Array:
+    """A missing text is an empty one."""
+    column = rows.columns["element"]
+    if not (pa.types.is_string(column.type) or pa.types.is_integer(column.type)):
+        raise InputError(
+            f"{rows.origin(0).place}: column {fields.text_column!r} holds {column.type}, "
+            "not text; name another with --text-column"
+        )
+    texts = column.cast(pa.string())
+    if texts.null_count:
+        texts = pc.coalesce(texts, text_scalar(""))
+    if nulls:
+        texts = pc.if_else(pc.is_in(texts, text_array(nulls)), text_scalar(""), texts)
+    if not _is_utf8(texts):
+        spoilt = (index for index in range(len(texts)) if not _is_utf8(texts[index : index + 1]))
+        faults.update(dict.fromkeys(spoilt, "text is not valid UTF-8"))
+    return texts
+
+
+def _is_utf8(texts: pa.Array) -> bool:
+    try:
+        texts.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True

@@ -1,0 +1,117 @@
+"""A table to rows and to events, whatever its format."""
+
+from collections.abc import Iterator
+from pathlib import PurePath
+
+import pyarrow as pa
+
+from bmhstream.columns.arrow_buffers import bytes_of
+from bmhstream.errors import InputError
+from bmhstream.events.doubts import Doubts
+from bmhstream.events.event_blocks import Events, Rows
+from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.input_options import Fields, Form, Notify, silently
+from bmhstream.events.reject_marks import unmarked
+from bmhstream.events.row_validation import checked_events
+from bmhstream.events.written_numbers import NumberReader
+from bmhstream.readers.columnar_files import columnar_rows, is_columnar
+from bmhstream.readers.compression import Part
+from bmhstream.readers.csv.csv_rows import csv_rows
+from bmhstream.readers.json.json_files import json_file_rows, starts_like_json
+from bmhstream.readers.partition_folders import partitions_by_role
+from bmhstream.readers.text_encodings import utf8_chunks
+from bmhstream.readers.text_window import TextWindow
+
+_JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
+
+
+def table_events(
+    part: Part,
+    fields: Fields,
+    form: Form,
+    notify: Notify,
+    doubts: Doubts,
+    future: FutureRows | None = None,
+) -> Iterator[Events]:
+    numbers, watch = None, doubts.watch(part.name, form)
+    for rows in table_rows(part, fields, form, notify, lists=True):
+        numbers = numbers or NumberReader(
+            form.decimal,
+            point_is_usual=rows.point_is_usual,
+            survey=lambda: _written_weights(part, fields, form),
+        )
+        events = checked_events(rows, fields, numbers, form.null, future)
+        watch.look(rows, events, numbers.currency)
+        yield events
+
+
+def _written_weights(part: Part, fields: Fields, form: Form) -> Iterator[pa.Array]:
+    if part.reopen is None:
+        return
+    again = part._replace(stream=part.reopen())
+    for rows in table_rows(again, fields, form, silently, lists=True):
+        weights = rows.columns.get("weight")
+        if weights is not None and pa.types.is_string(weights.type):
+            yield weights
+
+
+def table_rows(
+    part: Part, fields: Fields, form: Form, notify: Notify, *, lists: bool = False
+) -> Iterator[Rows]:
+    """The chosen columns of a table in any format, before their values are judged.
+
+    With `lists`, a record may hold several elements.
+    """
+    if is_columnar(part.stream.peek()):
+        yield from columnar_rows(part, fields, notify, lists)
+        return
+    # An unknown encoding does no harm while the cells in use are ASCII.
+    garbled: list[InputError] = []
+    window = _window(part, form, notify, garbled)
+    while window.extend() and not window.data.strip() and not form.skip_lines:
+        window.consume(len(window.whole_lines()))
+    partitions = partitions_by_role(part.name, fields)
+    if is_json(window, form):
+        blocks = json_file_rows(window, fields, notify, partitions, lists)
+    else:
+        blocks = csv_rows(window, fields, form, notify, partitions, lambda: _lines(part, form))
+    try:
+        for rows in blocks:
+            if garbled and not all(map(_is_ascii, rows.columns.values())):
+                raise garbled[0]
+            yield rows
+    except InputError as error:
+        if garbled and "--encoding cp1252" not in str(error):
+            error.add_note(str(garbled[0]))
+        raise
+
+
+def _window(part: Part, form: Form, notify: Notify, garbled: list[InputError]) -> TextWindow:
+    chunks = utf8_chunks(part, form.encoding, notify, garbled=garbled.append)
+    return TextWindow(part.name, unmarked(chunks))
+
+
+def _lines(part: Part, form: Form) -> Iterator[bytes]:
+    """The file from its start, in blocks of whole lines. A pipe gives none."""
+    if part.reopen is None:
+        return
+    window = _window(part._replace(stream=part.reopen()), form, silently, [])
+    while window.extend():
+        yield (lines := window.whole_lines())
+        window.consume(len(lines))
+
+
+def _is_ascii(column: pa.Array) -> bool:
+    return not pa.types.is_string(column.type) or bytes_of(column).isascii()
+
+
+def is_json(window: TextWindow, form: Form) -> bool:
+    if form.input_format is not None:
+        return form.input_format == "json"
+    suffixes = PurePath(window.name.lower()).suffixes[-2:]
+    named_so = _JSON_SUFFIXES.intersection(suffixes) and ".csv" not in suffixes
+    # The name counts only where the first line is broken and later ones are JSON.
+    later_lines = window.data[:65_536].splitlines()[1:]
+    return starts_like_json(window.data) or bool(
+        named_so and any(map(starts_like_json, later_lines))
+    )

@@ -1,0 +1,115 @@
+"""A source to events, be it a table of events, a table of documents, or one document."""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from bmhstream.columns import checked_key
+from bmhstream.errors import InputError
+from bmhstream.events.doubts import Doubts
+from bmhstream.events.event_blocks import BadRow, Events, Origin
+from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.input_options import Fields, Form, Notify
+from bmhstream.readers.columnar_files import is_columnar
+from bmhstream.readers.compression import Part, parts_of
+from bmhstream.readers.document_records import documents_in
+from bmhstream.readers.event_reading import table_events, table_rows
+from bmhstream.readers.input_sources import Source
+from bmhstream.readers.text_encodings import BinaryFileError, utf8_chunks
+from bmhstream.readers.text_window import TextWindow
+from bmhstream.readers.word_counts import word_events
+from bmhstream.text import TextCut, lacks_spaces
+
+_TABLE_NAME = re.compile(r"\.(csv|tsv|jsonl|ndjson)(\.(gz|zst|bz2|xz))?$", re.IGNORECASE)
+_JSON_RECORDS = re.compile(rb'\s*(\[\s*\{\s*"|\{\s*"[^\n]*\}\s*\n\{\s*")')
+_SAMPLE_BYTES = 1 << 16
+
+
+def cut_of(form: Form) -> TextCut:
+    return TextCut(form.shingle or 1, form.characters, bool(form.fold))
+
+
+def document_key(name: str) -> str:
+    """The key that is named after a file."""
+    try:
+        return checked_key(os.path.normpath(name))
+    except ValueError as error:
+        raise InputError(
+            f"{name}: its name cannot be a key ({error}); give one with --as"
+        ) from None
+
+
+class InputReader:
+    """Reads the inputs of one run. Advice that holds for them all is given once."""
+
+    def __init__(self, fields: Fields, form: Form, notify: Notify) -> None:
+        self.fields, self.form, self.cut, self._notify = fields, form, cut_of(form), notify
+        self.doubts = Doubts()
+        self._has_met_records = False
+        self._has_met_unspaced = self.cut.characters is not None
+
+    def parts(self, source: Source, name: str) -> Iterator[tuple[Part, str]]:
+        """Each with its name for keys, which is `name` in place of the source's own."""
+        for part in parts_of(source, self._notify, prose=self.form.text):
+            yield part, name + part.name.removeprefix(source.name)
+
+    def blocks(
+        self, source: Source, name: str, future: FutureRows | None = None
+    ) -> Iterator[Events]:
+        for part, part_name in self.parts(source, name):
+            fields, key = self.fields, self.fields.as_key or ""
+            if fields.names_keys(self.form):
+                key = document_key(part_name)
+            if fields.key_from_name:
+                fields = fields._replace(as_key=key, key_from_name=False)
+            if self.form.text:
+                yield self._prose(part, key)
+            elif fields.text_column is None:
+                yield from table_events(part, fields, self.form, self._notify, self.doubts, future)
+            else:
+                rows = table_rows(part, fields, self.form, self._notify)
+                for documents in documents_in(rows, key, fields, self.form.null, self.cut, future):
+                    self.look_for_spaces(documents.texts)
+                    yield documents
+
+    def look_for_records(self, name: str, head: bytes) -> None:
+        if not self._has_met_records and (_TABLE_NAME.search(name) or _JSON_RECORDS.match(head)):
+            self._has_met_records = True
+            self._notify(
+                f"{name} seems to hold records, but --text makes one document of a whole file; "
+                "for a document a record, use --text-column COL in its place"
+            )
+
+    def look_for_spaces(self, texts: Any) -> None:
+        if not self._has_met_unspaced and lacks_spaces(texts):
+            self._has_met_unspaced = True
+            self._notify(
+                "some text is in a script without spaces, where a whole phrase counts as one word; "
+                "a store made with --characters 3 finds such texts alike"
+            )
+
+    def _prose(self, part: Part, key: str) -> Events:
+        """A text that cannot be read is one bad row."""
+        if is_columnar(part.stream.peek()):
+            self._notify(
+                f"{part.name}: left out, as it is not text; --text-column COL reads its records"
+            )
+            return Events.none()
+        try:
+            chunks = utf8_chunks(part, self.form.encoding, self._notify)
+            return word_events(TextWindow(part.name, self._watched(part, chunks)), key, self.cut)
+        except BinaryFileError:
+            self._notify(f"{part.name}: left out, as it is not text")
+            return Events.none()
+        except InputError as error:
+            reason = str(error).removeprefix(part.name).lstrip(",: ")
+            bad_row = BadRow(Origin(part.name, part.name), reason, 0)
+            return Events.none()._replace(bad_rows=[bad_row])
+
+    def _watched(self, part: Part, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        for head in filter(None, chunks):
+            self.look_for_records(part.name, head)
+            self.look_for_spaces([head[:_SAMPLE_BYTES].decode(errors="ignore")])
+            yield head
+            yield from chunks

@@ -1,0 +1,227 @@
+"""Where bytes come from: files, the files in a folder, and pipes."""
+
+import io
+import os
+import select
+import stat
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from bmhstream.errors import InputError
+from bmhstream.events.input_limits import BLOCK_BYTES
+from bmhstream.events.input_options import Notify
+from bmhstream.readers.table_formats import live_files, notice_named_members
+
+STANDARD_INPUT = "-"
+
+# A folder's files with any other ending are left out, unless it has none of these.
+_DATA_SUFFIXES = {
+    *(".csv", ".tsv", ".tab", ".psv", ".txt", ".log", ".json", ".jsonl", ".ndjson"),
+    *(".parquet", ".parq", ".pq", ".arrow", ".arrows", ".feather", ".ipc"),
+    *(".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".ods"),
+}
+# How often a pipe that has nothing to say lets its reader do something else.
+_IDLE_SECONDS = 0.1
+# A pipe's block ends early after this long.
+_GATHER_SECONDS = 0.02
+# Enough to tell the formats apart.
+_MAGIC_BYTES = 8
+
+
+class FileSource:
+    """A file as it was when opened. What is appended later is not read."""
+
+    def __init__(self, name: str, descriptor: int) -> None:
+        self.name = name
+        self.status = os.fstat(descriptor)
+        self.bytes_read = 0
+        self._descriptor = descriptor
+
+    def open(self) -> io.RawIOBase:
+        """A new stream from the first byte."""
+        return _SourceStream(self, self.status.st_size)
+
+    def read_at(self, offset: int, count: int) -> bytes:
+        data = os.pread(self._descriptor, max(min(count, self.status.st_size - offset), 0), offset)
+        self.bytes_read += len(data)
+        return data
+
+
+class PipeSource:
+    """Bytes that come only once. They can be read again for as long as `recording` is on."""
+
+    def __init__(self, name: str, stream: IO[bytes], record: IO[bytes]) -> None:
+        self.name = name
+        self.bytes_read = 0
+        self.recording = True
+        # Called before each read, and every so often while no bytes come.
+        self.while_waiting: Callable[[], None] = lambda: None
+        self._stream = stream
+        self._record = record
+        self._recorded = 0
+        self._ended = False
+
+    def open(self) -> io.RawIOBase:
+        return _SourceStream(self, None)
+
+    def read_at(self, offset: int, count: int) -> bytes:
+        if offset < self._recorded:
+            self._record.seek(offset)
+            return self._record.read(count)
+        data = self._receive(count)
+        self.bytes_read += len(data)
+        if self.recording:
+            self._record.seek(self._recorded)
+            self._recorded += self._record.write(data)
+        return data
+
+    def _receive(self, count: int) -> bytes:
+        """Wait for some bytes, and take those that follow at once."""
+        self.while_waiting()
+        try:
+            descriptor = self._stream.fileno()
+        except io.UnsupportedOperation:
+            return self._stream.read(count)
+        data = bytearray()
+        least = 1 if self.bytes_read else _MAGIC_BYTES
+        deadline = time.monotonic() + _GATHER_SECONDS
+        while len(data) < count and not self._ended:
+            wait = _IDLE_SECONDS if len(data) < least else deadline - time.monotonic()
+            if wait <= 0:
+                break
+            if select.select([descriptor], [], [], wait)[0]:
+                more = os.read(descriptor, count - len(data))
+                self._ended = not more
+                data += more
+            else:
+                self.while_waiting()
+        return bytes(data)
+
+
+Source = FileSource | PipeSource
+
+
+class _SourceStream(io.RawIOBase):
+    def __init__(self, source: Source, size: int | None) -> None:
+        self._source = source
+        self._size = size
+        self._offset = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._size is not None
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        base = {os.SEEK_SET: 0, os.SEEK_CUR: self._offset, os.SEEK_END: self._size or 0}[whence]
+        if base + offset < 0:
+            raise OSError("the file is too short")
+        self._offset = base + offset
+        return self._offset
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._source.read_at(self._offset, len(buffer))
+        buffer[: len(data)] = data
+        self._offset += len(data)
+        return len(data)
+
+
+@contextmanager
+def open_source(path: str) -> Iterator[Source]:
+    with ExitStack() as stack:
+        if path == STANDARD_INPUT:
+            if sys.stdin is None:
+                raise InputError("standard input is closed")
+            name, stream = "standard input", sys.stdin.buffer
+        else:
+            name, stream = path, stack.enter_context(open(path, "rb"))
+        if is_pipe(path):
+            record = stack.enter_context(tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES))
+            yield PipeSource(name, stream, record)
+        else:
+            yield FileSource(name, stream.fileno())
+
+
+def is_pipe(path: str) -> bool:
+    return path == STANDARD_INPUT or not stat.S_ISREG(os.stat(path).st_mode)
+
+
+def input_paths(
+    arguments: Iterable[str],
+    notify: Notify,
+    *,
+    prose: bool = False,
+    outputs: Iterable[Path] = (),
+    replaced: set[str] | None = None,
+) -> list[str]:
+    """The files to read, each once, with folders opened. Raises if one does not exist.
+
+    `replaced` gets the real paths of the files that Delta tables among them have dropped.
+    """
+    written = {os.path.realpath(path) for path in outputs}
+    paths: dict[str, str] = {}
+    named = []
+    for argument in arguments:
+        if argument == STANDARD_INPUT:
+            paths[argument] = argument
+        elif (real := os.path.realpath(argument)) in written:
+            raise InputError(f"{argument} is both read and written by this command")
+        elif stat.S_ISDIR(os.stat(argument).st_mode):
+            reals = dict(_files_under(argument, real, written, prose))
+            files = list(reals)
+            if not prose:
+                live = live_files(argument, files, notify, set() if replaced is None else replaced)
+                files = data_files(live, notify)
+            for path in files:
+                paths.setdefault(reals[path], path)
+        else:
+            paths.setdefault(real, argument)
+            named.append(argument)
+    notice_named_members(named, notify)
+    return list(paths.values())
+
+
+def is_hidden(name: str, *, prose: bool) -> bool:
+    """Spark and Hadoop start the names of their bookkeeping files with an underscore."""
+    if prose:
+        return name.startswith((".", "__MACOSX", "__pycache__"))
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _files_under(
+    folder: str, real_folder: str, written: set[str], prose: bool
+) -> Iterator[tuple[str, str]]:
+    """Each with its real path."""
+    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
+        is_link = entry.is_symlink()
+        real = os.path.realpath(entry) if is_link else os.path.join(real_folder, entry.name)
+        if is_hidden(entry.name, prose=prose) or real in written:
+            continue
+        if entry.is_dir(follow_symlinks=False):
+            yield from _files_under(entry.path, real, written, prose)
+        elif entry.is_file():
+            yield entry.path, real
+
+
+def has_data_name(path: str) -> bool:
+    """Part files often have no ending, and rotated logs a number after theirs."""
+    suffixes = [suffix.lower() for suffix in Path(path).suffixes]
+    if not suffixes:
+        return any(map(str.isdigit, Path(path).name))
+    return suffixes[-1] in _DATA_SUFFIXES or suffixes[-1][1:2].isdigit()
+
+
+def data_files(files: list[str], notify: Notify) -> list[str]:
+    chosen = list(filter(has_data_name, files))
+    if not chosen:
+        return files
+    for path in files:
+        if not has_data_name(path):
+            notify(f"{path}: left out, as its name is not that of a data file; name it to read it")
+    return chosen

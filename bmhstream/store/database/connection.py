@@ -1,0 +1,180 @@
+"""One opening of a store's files by LMDB: a map of a fixed size, and the transactions in it."""
+
+import mmap
+import os
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import lmdb
+
+from bmhstream.store.database.lmdb_header import read_header
+from bmhstream.store.database.lmdb_pages import verify_pages
+from bmhstream.store.database.raw_transaction import Begun, RawTransaction
+from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.database.store_files import DATA_FILE
+from bmhstream.store.database.store_locks import StoreLocks
+from bmhstream.tasks import address_limit
+
+T = TypeVar("T", bound=RawTransaction)
+
+_LEAST_ROOM = 2**20
+_SETTINGS: dict[str, Any] = {"create": False, "mode": 0o666, "max_dbs": 32, "max_spare_txns": 0}
+_inherited: list[lmdb.Environment | None] = []
+
+
+class OutOfStepError(OSError):
+    """The map does not show the commit that the lock file announces."""
+
+
+class OvertakenError(OSError):
+    """A writer may have reused the pages of a reader that it cannot see."""
+
+
+class Connection(Generic[T]):
+    _env: lmdb.Environment
+
+    def __init__(self, folder: Path, kind: type[T], writable: bool) -> None:
+        self._folder = folder
+        self._kind = kind
+        self.writable = writable
+        self._locks = StoreLocks(folder, writable)
+        self._tables: dict[str, Any] = {}
+        self._begun: weakref.WeakSet[object] = weakref.WeakSet()
+        self._view: mmap.mmap | None = None
+
+    def open(self, least: int, room: int, budget: int | None) -> None:
+        """Map `least` bytes and some room, and verify pages if there is a budget for it."""
+        self._env = self._locks.join(partial(self._map, least, room))
+        self.map_bytes: int = self._env.info()["map_size"]
+        self._env.reader_check()
+        if budget is not None:
+            with suppress(OvertakenError):  # that writer has verified them
+                self.verify_pages(budget)
+        # The format comes first, as a newer one may have other tables.
+        self._open_tables([next(iter(self._kind.TABLES))])
+        with self._begin(write=False) as begun:
+            present = self._kind(begun).tables
+        self._open_tables(present)
+        if self.writable and (newer := [name for name in self._kind.TABLES if name not in present]):
+            self._open_tables(newer, create=True)  # while empty, they mean nothing to any format
+
+    def close(self, busy: bool = False) -> None:
+        env = getattr(self, "_env", None)
+        if self._locks.process != os.getpid() and (busy or self._begun):
+            _abandon(env)
+            env = None
+        self._locks.leave(env)
+        self._view = None
+
+    @contextmanager
+    def transaction(self, write: bool) -> Iterator[T]:
+        with self._begin(write) as begun:
+            transaction = self._kind(begun)
+            if len(transaction.tables) > len(self._tables):
+                raise OutOfStepError("a writer has brought it to a newer format")
+            try:
+                yield transaction
+            finally:
+                transaction.forget()
+
+    def verify_pages(self, budget: float) -> None:
+        """A reader keeps the pages of all later commits too, so writers cannot spoil a verdict."""
+        file = self._locks.data_file
+        with self._begin(write=False):
+            with suppress(DamageError):  # the header may have been read as it was being written
+                return verify_pages(file, read_header(file, self._kind.MARKS), budget)
+            verify_pages(file, read_header(file, self._kind.MARKS), budget)
+
+    def copy_to(self, descriptor: int) -> None:
+        self._env.copyfd(descriptor, compact=True)
+
+    def _file_view(self) -> mmap.mmap | None:
+        """The whole data file, mapped read-only, unless address space is short or it has moved."""
+        view, status = self._view, os.fstat(self._locks.data_file)
+        if view is None or len(view) < status.st_size:
+            view = None
+            # A map keeps its descriptor's locks alive, even in a forked child, so it gets its own.
+            with suppress(OSError), (self._folder / DATA_FILE).open("rb") as file:
+                if address_limit() is None and os.path.samestat(os.fstat(file.fileno()), status):
+                    view = self._view = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return view
+
+    def _map(self, least: int, room: int) -> lmdb.Environment:
+        options = _SETTINGS | {"readonly": not self.writable, "lock": self._locks.seen_by_writers}
+        while room > _LEAST_ROOM:
+            with suppress(lmdb.MemoryError):
+                return lmdb.Environment(str(self._folder), map_size=least + room, **options)
+            room //= 2
+        return lmdb.Environment(str(self._folder), map_size=least + room, **options)
+
+    def _open_tables(self, names: Iterable[str], create: bool = False) -> None:
+        # Left to begin its own write, `open_db` would wait for other writers holding the GIL.
+        with self._begin(self.writable) as begun:
+            within = begun.raw if self.writable else None
+            for name in names:
+                self._tables[name] = self._env.open_db(name.encode(), txn=within, create=create)
+            begun.raw.commit()
+
+    @contextmanager
+    def _begin(self, write: bool) -> Iterator[Begun]:
+        with self._locks.turn_to_write() if write else nullcontext():
+            before = self._newest_commit()
+            if write:
+                self._env.reader_check()  # a killed reader would stop pages from being reused
+            try:
+                raw = self._env.begin(write=write)
+            except lmdb.ReadersFullError:
+                self._env.reader_check()
+                raw = self._env.begin(write=write)
+            self._begun.add(raw)
+            commit, newest = raw.id() - write, self._newest_commit()
+            confirm = None if self._locks.seen_by_writers else partial(self._confirm, commit)
+            try:
+                # An overlay file system leaves a map behind when it copies the file for a writer.
+                if not (newest if write else before - 1) <= commit <= newest:
+                    raise OutOfStepError(
+                        "its data file and its lock file disagree, as one was replaced while it "
+                        "was open; close the store in every process, and then open it again"
+                    )
+                yield Begun(raw, self._tables, confirm, self._file_view)
+            except Exception:
+                self._confirm(commit)  # or else the error may be a mere symptom
+                raise
+            finally:
+                if self._locks.process == os.getpid():
+                    raw.abort()
+            self._confirm(commit)
+
+    def _confirm(self, commit: int) -> None:
+        """LMDB reuses a commit's pages only once two newer ones are there."""
+        if not self._locks.seen_by_writers and self._newest_commit() > commit + 1:
+            raise OvertakenError(
+                "it was changed during the read by a writer that cannot see this reader, for which "
+                "lock.mdb is read-only; mount the store writable, or read a backup"
+            )
+
+    def _newest_commit(self) -> int:
+        return self._env.info()["last_txnid"]
+
+
+@contextmanager
+def new_database(file: Path, names: Iterable[str]) -> Iterator[Begun]:
+    """The first transaction of a new data file, and its empty tables."""
+    with lmdb.Environment(str(file), subdir=False, lock=False, lib_version=0, **_SETTINGS) as env:
+        raw = env.begin(write=True)
+        yield Begun(raw, {name: env.open_db(name.encode(), txn=raw) for name in names})
+
+
+def _abandon(env: lmdb.Environment | None) -> None:
+    """Keep an inherited environment for good: closing it would end the parent's transactions.
+
+    py-lmdb would take its files for open in this process, so have it tell processes apart.
+    """
+    _inherited.append(env)
+    if identities := getattr(lmdb, "_envid", None):
+        keys, process = identities.env_keys, os.getpid()
+        identities.env_keys = lambda *where: tuple((process, key) for key in keys(*where))

@@ -1,0 +1,220 @@
+"""Verifies LMDB's own pages, in columns, without LMDB.
+
+Our checksums cover keys and values, but not the B-trees that lead to them. LMDB follows a damaged
+tree into a signal, or to an old copy of a page whose checksums are all in order. `lmdb.verify`
+is too slow for every opening, and cannot leave out the leaves of a large store.
+"""
+
+import os
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream.bag_algebra import Numbers, ranges
+from bmhstream.store.database.lmdb_header import (
+    META_PAGES,
+    NO_PAGE,
+    PAGE_HEADER_BYTES,
+    TREE,
+    Header,
+    Tree,
+)
+from bmhstream.store.database.store_failures import DamageError
+
+_BRANCH, _LEAF, _OVERFLOW = 1, 2, 4  # page flags
+_ON_OVERFLOW_PAGES, _IS_TREE = 1, 2  # node flags
+_FREE_TREE_FLAGS = 0x8  # integer keys
+_ENVIRONMENT_FLAGS = 0x4000  # how the file was first opened, which LMDB notes beside them
+_NODE_HEADER_BYTES = 8
+_MAX_KEY_BYTES = 511
+_MAX_DEPTH = 32
+_PAGES_AT_ONCE = 256
+_BRANCH_ADVANTAGE = 32  # how much faster it is to read only the branches of a tree
+_LOW, _HIGH = (0, 1) if sys.byteorder == "little" else (1, 0)
+
+
+class Nodes(NamedTuple):
+    """The nodes of some pages, in columns."""
+
+    data: NDArray[np.uint8]
+    key_starts: Numbers
+    key_sizes: Numbers
+    flags: Numbers
+    sizes: Numbers  # of a leaf's values; in a branch, the low half of the child's page number
+
+
+def verify_pages(descriptor: int, header: Header, budget: float) -> None:
+    """Verify the page accounts, and the tables. Hold a read transaction meanwhile.
+
+    Of tables with more than `budget` pages in all, only the branches are read, which shows that
+    no page is used twice or after it was freed. Of far larger ones, nothing is.
+    """
+    commit = header.newest
+    walk = _Walk(descriptor, header, commit.last_page)
+    _require(commit.free.flags & ~_ENVIRONMENT_FLAGS == _FREE_TREE_FLAGS and not commit.main.flags)
+    free_lists = dict(walk.items(commit.free))
+    free = np.concatenate([np.empty(0, np.int64), *map(_listed_pages, free_lists.values())])
+    walk.claim(free, written=False)
+    file_pages = header.file_bytes // header.page_bytes
+    if np.count_nonzero(free >= file_pages) < commit.last_page + 1 - file_pages:
+        raise header.cut_off()
+    _require(_last_commit(free_lists) in (0, commit.number))
+    _require_no_later_commit(descriptor, header)
+
+    trees = []
+    for _, value in walk.items(commit.main, _IS_TREE):
+        _require(len(value) == TREE.size)
+        trees.append(Tree(*TREE.unpack(value)))
+    pages = sum(tree.pages for tree in trees)
+    used = META_PAGES + commit.free.pages + commit.main.pages + pages
+    _require(used + len(free) == commit.last_page + 1)
+    for tree in trees:
+        _require(not tree.flags)
+        if pages <= budget:
+            for _ in walk.leaves(tree):
+                pass
+        elif pages <= budget * _BRANCH_ADVANTAGE:
+            walk.claim(walk.leaf_pages(tree))
+
+
+def _require_no_later_commit(descriptor: int, header: Header) -> None:
+    """A flipped commit number would make LMDB go back one commit without a word."""
+    previous = header.previous
+    free_lists = {}
+    with suppress(DamageError):  # nothing else is needed from the previous commit
+        last_page = min(previous.last_page, header.file_bytes // header.page_bytes)
+        free_lists = dict(_Walk(descriptor, header, last_page).items(previous.free))
+    _require(_last_commit(free_lists) <= previous.number)
+
+
+def _last_commit(free_lists: Collection[bytes]) -> int:
+    """Every commit but the first files the pages that it freed under its own number."""
+    return max((int.from_bytes(key, sys.byteorder) for key in free_lists), default=0)
+
+
+def _listed_pages(value: bytes) -> Numbers:
+    numbers = np.frombuffer(value, np.int64, len(value) // 8)
+    _require(len(numbers) and 0 <= numbers[0] < len(numbers))
+    return numbers[1 : numbers[0] + 1]
+
+
+def _require(condition: Any) -> None:
+    if not (condition.all() if isinstance(condition, np.ndarray) else condition):
+        raise DamageError("the structure of its LMDB pages is broken")
+
+
+class _Walk:
+    def __init__(self, descriptor: int, header: Header, last_page: int) -> None:
+        self._descriptor = descriptor
+        self._header = header
+        self._page_bytes = header.page_bytes
+        self._claimed = np.zeros(last_page + 1, bool)
+
+    def claim(self, pages: Numbers, written: bool = True) -> None:
+        """Every page has one use."""
+        pages = np.sort(pages)
+        if not len(pages):
+            return
+        _require(pages[0] >= META_PAGES and pages[-1] < len(self._claimed))
+        if written and pages[-1] >= self._header.file_bytes // self._page_bytes:
+            raise self._header.cut_off()
+        _require(not self._claimed[pages].any() and (pages[1:] != pages[:-1]).all())
+        self._claimed[pages] = True
+
+    def items(self, tree: Tree, flag: int = _ON_OVERFLOW_PAGES) -> Iterator[tuple[bytes, bytes]]:
+        for data, *columns in self.leaves(tree, flag):
+            for start, key_size, flags, size in np.transpose(columns).tolist():
+                stop = start + key_size
+                value = data[stop : stop + size].tobytes()
+                if flags == _ON_OVERFLOW_PAGES:
+                    page = int(data[stop : stop + 8].view(np.int64)[0])
+                    offset = page * self._page_bytes + PAGE_HEADER_BYTES
+                    value = os.pread(self._descriptor, size, offset)
+                yield data[start:stop].tobytes(), value
+
+    def leaf_pages(self, tree: Tree) -> Numbers:
+        _require(tree.depth <= _MAX_DEPTH and (tree.root == NO_PAGE) == (tree.depth == 0))
+        _require(tree.root < len(self._claimed) or not tree.depth)
+        level = np.array([tree.root] if tree.depth else [], np.int64)
+        branch_pages = 0
+        for _ in range(tree.depth - 1):
+            branch_pages += len(level)
+            branches = self._level(level, _BRANCH)
+            level = np.concatenate([nodes.sizes | nodes.flags << 32 for nodes in branches])
+        _require((branch_pages, len(level)) == (tree.branch_pages, tree.leaf_pages))
+        return level
+
+    def leaves(self, tree: Tree, flag: int = _ON_OVERFLOW_PAGES) -> Iterator[Nodes]:
+        overflow_pages = entries = 0
+        for nodes in self._level(self.leaf_pages(tree), _LEAF):
+            _require((nodes.flags == flag) if flag == _IS_TREE else (nodes.flags <= flag))
+            overflow_pages += self._claim_overflow(nodes)
+            entries += len(nodes.sizes)
+            yield nodes
+        _require((overflow_pages, entries) == (tree.overflow_pages, tree.entries))
+
+    def _level(self, pages: Numbers, kind: int) -> Iterator[Nodes]:
+        self.claim(pages)
+        pages = np.sort(pages)
+        for first in range(0, len(pages), _PAGES_AT_ONCE):
+            yield self._nodes(pages[first : first + _PAGES_AT_ONCE], kind)
+
+    def _nodes(self, pages: Numbers, kind: int) -> Nodes:
+        data = self._read(pages)
+        words = data.view(np.uint16)
+        page_starts = np.arange(len(pages)) * self._page_bytes
+        flags, lower, upper = words.reshape(len(pages), -1)[:, 5:8].T.astype(np.int64)
+        _require(data.view(np.int64)[page_starts // 8] == pages)
+        _require((flags == kind) & (lower > PAGE_HEADER_BYTES) & (lower <= upper))
+        _require((upper <= self._page_bytes) & (lower % 2 == 0))
+
+        counts = (lower - PAGE_HEADER_BYTES) // 2
+        bases = np.repeat(page_starts, counts)
+        starts = words[ranges((page_starts + PAGE_HEADER_BYTES) // 2, counts)].astype(np.int64)
+        _require(starts <= self._page_bytes - _NODE_HEADER_BYTES)
+        starts += bases
+        fields = words[starts // 2 + np.arange(4)[:, None]].astype(np.int64)
+        sizes, flags, key_sizes = fields[_LOW] | fields[_HIGH] << 16, fields[2], fields[3]
+        _require(key_sizes <= _MAX_KEY_BYTES)
+
+        # The nodes of a page fill it from `upper` to its end, with no gap and no overlap.
+        inline = np.where(flags == _ON_OVERFLOW_PAGES, 8, sizes) if kind == _LEAF else 0
+        stops = starts + ((_NODE_HEADER_BYTES + key_sizes + inline + 1) & ~1)
+        _require(stops <= bases + self._page_bytes)
+        before = np.concatenate([stops, page_starts + upper])
+        after = np.concatenate([starts, page_starts + self._page_bytes])
+        _require(np.sort(before) == np.sort(after))
+        return Nodes(data, starts + _NODE_HEADER_BYTES, key_sizes, flags, sizes)
+
+    def _claim_overflow(self, nodes: Nodes) -> int:
+        chosen = nodes.flags == _ON_OVERFLOW_PAGES
+        if not chosen.any():
+            return 0
+        places = (nodes.key_starts + nodes.key_sizes)[chosen]
+        firsts = nodes.data[places[:, None] + np.arange(8)].view(np.int64)[:, 0]
+        self.claim(firsts)
+        offsets = (firsts * self._page_bytes).tolist()
+        headers = b"".join([os.pread(self._descriptor, PAGE_HEADER_BYTES, at) for at in offsets])
+        found = np.frombuffer(headers, "i8,u2,u2,u4")
+        counts = found["f3"].astype(np.int64)
+        _require((found["f0"] == firsts) & (found["f2"] == _OVERFLOW))
+        _require(nodes.sizes[chosen] + PAGE_HEADER_BYTES <= counts * self._page_bytes)
+        _require(counts.sum() < len(self._claimed))
+        self.claim(ranges(firsts + 1, counts - 1))
+        return int(counts.sum())
+
+    def _read(self, pages: Numbers) -> NDArray[np.uint8]:
+        """Read sorted pages, neighbours in one call."""
+        size = self._page_bytes
+        data = np.empty(len(pages) * size, np.uint8)
+        breaks = (np.flatnonzero(np.diff(pages) != 1) + 1).tolist()
+        for first, stop in pairwise([0, *breaks, len(pages)]):
+            part = data[first * size : stop * size].data
+            if os.preadv(self._descriptor, [part], int(pages[first]) * size) < len(part):
+                raise self._header.cut_off()
+        return data

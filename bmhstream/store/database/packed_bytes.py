@@ -1,0 +1,54 @@
+"""Many byte strings in one, so that there is no Python object for each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._core.tables import gather, lengths_of
+from bmhstream.bag_algebra import Numbers, offsets_of
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """String `i` is `data[offsets[i] : offsets[i + 1]]`, and there is no more data."""
+
+    data: bytes
+    offsets: Numbers
+
+    @classmethod
+    def of(cls, strings: Sequence[bytes]) -> "Packed":
+        return cls(b"".join(strings), offsets_of(lengths_of(strings)))
+
+    @classmethod
+    def joined(cls, *parts: "Packed") -> "Packed":
+        lengths = np.concatenate([part.lengths for part in parts])
+        return cls(b"".join([part.data for part in parts]), offsets_of(lengths))
+
+    @classmethod
+    def even(cls, data: bytes, count: int) -> "Packed":
+        return cls(data, np.arange(count + 1) * (len(data) // max(count, 1)))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Packed):
+            return NotImplemented
+        return self.data == other.data and np.array_equal(self.offsets, other.offsets)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "Packed":
+        return self.stretches(self.offsets[:-1][rows], self.lengths[rows])
+
+    @property
+    def lengths(self) -> Numbers:
+        return self.offsets[1:] - self.offsets[:-1]
+
+    def stretches(self, starts: Numbers, lengths: Numbers) -> "Packed":
+        return Packed(gather(self.data, starts, lengths).tobytes(), offsets_of(lengths))
+
+    def strings(self) -> list[bytes]:
+        return [self.data[start:stop] for start, stop in pairwise(self.offsets.tolist())]

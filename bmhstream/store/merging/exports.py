@@ -1,0 +1,167 @@
+"""The export file: a stream of msgpack values that ends in a checksum of all before it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgpack
+from xxhash import xxh3_64
+
+from bmhstream import codec
+from bmhstream.codec import Snapshot
+from bmhstream.columns import MAX_KEY_BYTES
+from bmhstream.errors import FormatError, StoreError
+from bmhstream.store.database.packing import pack, shaped
+from bmhstream.store.database.store_failures import DamageError, explained
+from bmhstream.store.database.store_files import DATA_FILE, EXPORT_MARK, LOCK_FILE, replacing
+from bmhstream.store.merging.makeup import Makeup, Share, decode_shares
+from bmhstream.store.merging.merge_sources import Source
+from bmhstream.store.tables import positions, settings
+from bmhstream.store.tables.store_head import decode_params, new_token
+from bmhstream.store.windows.spans import Window
+from bmhstream.store.windows.window_state import NO_STEP, decode_place
+
+# The first release reads an export without a window, and refuses one with as newer.
+_PLAIN_FORMAT, _WINDOWED_FORMAT = 1, 2
+_END_TEXT = "end of export"
+_END_MARK = pack(_END_TEXT)
+_TRAILER_BYTES = len(_END_MARK) + len(pack(bytes(8)))
+_BLOCK_BYTES = 2**20
+
+
+def write_export(source: Source, path: Path) -> None:
+    shares = source.makeup.shares()
+    head = {
+        "format": _WINDOWED_FORMAT if source.window else _PLAIN_FORMAT,
+        **source.params._asdict(),
+        "keys": source.key_count,
+        "version": source.version,
+        "shares": shares,
+        "positions": source.positions.values,
+    }
+    optional = {
+        "makeup": source.makeup != _implied_by(shares) and source.makeup.encode(),
+        "position_notes": source.positions.notes,
+        "settings": source.settings,
+        "window": source.window and [*source.window, source.newest],
+    }
+    head |= {name: value for name, value in optional.items() if value}
+    if path.is_dir() or path.name in (DATA_FILE, LOCK_FILE):
+        raise StoreError(f"cannot write {path}: it is a folder, or named like a file of a store")
+    unfinished = path.with_name(f".{new_token().hex()}.unfinished")
+    with explained(path, "write"), replacing(path, unfinished), unfinished.open("xb") as file:
+        checksum = xxh3_64()
+
+        def emit(data: bytes) -> None:
+            checksum.update(data)
+            file.write(data)
+
+        emit(EXPORT_MARK + pack(head))
+        sketches = ((key, codec.encode(snapshot)) for key, snapshot in source.sketches())
+        for item in source.parts() if source.window else sketches:
+            emit(pack(item))
+        file.write(_END_MARK + pack(checksum.digest()))
+
+
+def _implied_by(shares: list[Share]) -> Makeup:
+    # One share is a store's own, or came to a store from which nothing was ever deleted.
+    return Makeup.of(shares, doubtful=len(shares) > 1)
+
+
+@contextmanager
+def open_export(path: Path) -> Iterator["Export"]:
+    with explained(path, "read"):
+        file = path.open("rb")
+    with file:
+        with explained(path, "read"):
+            export = Export(path, file)
+        yield export
+
+
+class Export:
+    """An export as a `Source`. It is verified whole before any of it is used."""
+
+    window: Window | None
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self.path = path
+        self._file = file
+        self._bytes = os.fstat(file.fileno()).st_size
+        self._verify()
+        head = next(self._values())
+        self.params = decode_params(head)
+        self.window, self.newest = (
+            (None, NO_STEP) if head["format"] == _PLAIN_FORMAT else decode_place(head.get("window"))
+        )
+        described = [head.get("keys"), head.get("version"), head.get("shares")]
+        self.key_count, self.version, shares = shaped(described, int, bytes, list)
+        makeup = head.get("makeup")
+        self.makeup = Makeup.decode(makeup) if makeup else _implied_by(decode_shares(shares))
+        values, notes = head.get("positions"), head.get("position_notes", {})
+        self.positions = positions.Noted(positions.validated(values), positions.validated(notes))
+        self.settings = settings.validated(head.get("settings", {}))
+
+    def keys(self) -> Iterator[str]:
+        with explained(self.path, "read"):
+            for key, _ in self._items():
+                yield key
+
+    def sketches(self, after: str = "") -> Iterator[tuple[str, Snapshot]]:
+        with explained(self.path, "read"):
+            for key, encoded in self.parts(after):
+                yield key, self._decoded(key, encoded)
+
+    def parts(self, after: str = "") -> Iterator[tuple[str, bytes]]:
+        with explained(self.path, "read"):
+            yield from (item for item in self._items() if item[0] > after)
+
+    def _decoded(self, key: str, encoded: bytes) -> Snapshot:
+        try:
+            snapshot = codec.decode(encoded)
+        except FormatError as error:
+            raise DamageError(f"the sketch of {key!r} cannot be read ({error})") from None
+        if snapshot.params != self.params:
+            raise DamageError(f"the sketch of {key!r} has other parameters than the export")
+        return snapshot
+
+    def _items(self) -> Iterator[tuple[str, bytes]]:
+        values = islice(self._values(), 1, None)
+        previous = ""
+        for _ in range(self.key_count):
+            key, encoded = shaped(next(values), str, bytes)
+            if key <= previous or len(key.encode()) > MAX_KEY_BYTES:
+                raise DamageError("its keys are out of order or too long")
+            yield key, encoded
+            previous = key
+        if next(values) != _END_TEXT:
+            raise DamageError("it has more keys than its head says")
+
+    def _values(self) -> Iterator[Any]:
+        """The values after the mark. Reading past the last is an error."""
+        unpacker = msgpack.Unpacker(strict_map_key=False, max_buffer_size=self._bytes)
+        for block in self._blocks(len(EXPORT_MARK), self._bytes):
+            try:
+                unpacker.feed(block)
+                values = list(unpacker)
+            except (ValueError, TypeError, msgpack.UnpackException):
+                raise DamageError("it is not valid msgpack") from None
+            yield from values
+        raise DamageError("it is cut off")
+
+    def _verify(self) -> None:
+        body_bytes = max(self._bytes - _TRAILER_BYTES, 0)
+        trailer = b"".join(self._blocks(body_bytes, self._bytes))
+        if not trailer.startswith(_END_MARK):
+            raise DamageError("it is cut off: the mark that ends an export is missing")
+        checksum = xxh3_64()
+        for block in self._blocks(0, body_bytes):
+            checksum.update(block)
+        if trailer != _END_MARK + pack(checksum.digest()):
+            raise DamageError("it fails its checksum")
+
+    def _blocks(self, start: int, stop: int) -> Iterator[bytes]:
+        for offset in range(start, stop, _BLOCK_BYTES):
+            yield os.pread(self._file.fileno(), min(_BLOCK_BYTES, stop - offset), offset)

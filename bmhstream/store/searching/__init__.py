@@ -1,0 +1,1 @@
+"""A store's queries: its tables, handed to `bmhstream.search`."""

@@ -1,0 +1,189 @@
+"""The methods of `SketchStore` that search it."""
+
+import sys
+import warnings
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING, Literal, overload
+
+from bmhstream.errors import EstimateWarning, ParameterError
+from bmhstream.estimates import is_empty
+from bmhstream.params import checked_integer
+from bmhstream.search import similar_keys
+from bmhstream.search.banding import allowed_miss, needed_matches
+from bmhstream.search.key_source import Report, unreported
+from bmhstream.search.ranking import Ranking
+from bmhstream.search.results import Containing, Match, Pair
+from bmhstream.search.similar_pairs import Candidates
+from bmhstream.store.searching.query_forms import Query, QueryForm, read_query
+from bmhstream.store.searching.stored_keys import StoredKeys
+from bmhstream.store.store_handle import StoreHandle
+from bmhstream.store.tables import band_index
+from bmhstream.store.tables.transaction import Transaction
+from bmhstream.store.writing.slot_writer import settle
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SOME_ESTIMATES = "some keys' bags are not held, so their scores are estimates"
+
+
+def warn_of_estimates(what: str, stacklevel: int) -> None:
+    warnings.warn(f"{what}; {similar_keys.WHICH_ARE_HELD}", EstimateWarning, stacklevel + 1)
+
+
+def _build_index(transaction: Transaction, threshold: float) -> None:
+    band_index.drop(transaction)
+    settle(transaction)
+    band_index.build(transaction, threshold)
+
+
+class StoreQueries(StoreHandle):
+    @overload
+    def similar(
+        self,
+        query: QueryForm,
+        top: int | None = ...,
+        threshold: float = ...,
+        *,
+        exact: bool = ...,
+        refine: bool = ...,
+        by: Literal["jaccard"] = ...,
+    ) -> list[Match]: ...
+
+    @overload
+    def similar(
+        self,
+        query: QueryForm,
+        top: int | None = ...,
+        threshold: float = ...,
+        *,
+        exact: bool = ...,
+        refine: bool = ...,
+        by: Literal["containment"],
+    ) -> list[Containing]: ...
+
+    def similar(
+        self,
+        query: QueryForm,
+        top: int | None = 10,
+        threshold: float = 0.0,
+        *,
+        exact: bool = False,
+        refine: bool = False,
+        by: str = "jaccard",
+    ) -> list[Match] | list[Containing]:
+        """The `top` (None: all) other keys most like a key, a sketch or a row of signature.
+
+        Scores are at least `threshold`, and ties are in key order. They are estimates, and the best
+        of many runs high: `refine` scores the bags themselves, and finds 99% of the true results.
+        The index may miss under 1% of the keys; `exact` avoids that, and any miss by `refine`.
+        `by="containment"` ranks by the exact share of the query's weight that a key has too.
+        """
+        top = None if top is None else checked_integer("top", top, 0, sys.maxsize)
+        needed_matches(self.size, threshold)
+        if by not in ("jaccard", "containment"):
+            raise ParameterError(f"by must be 'jaccard' or 'containment', not {by!r}")
+        with self._read() as transaction:
+            signature, bag, slot = read_query(transaction, query, refine or by == "containment")
+            if is_empty(signature) or top == 0:
+                return []
+            source = StoredKeys(transaction)
+            ranking = Ranking(source, top, float(threshold), slot)
+            if by == "containment":
+                return similar_keys.containing_keys(source, bag, ranking)
+            slots = None
+            if not exact:
+                slots = band_index.candidates(transaction, signature, threshold, bag is not None)
+            if bag is None:
+                found = similar_keys.EstimatedSearch(source, signature, ranking).matches(slots)
+                estimated = "the query's bag is not held, so the scores are estimates"
+            else:
+                search = similar_keys.RefinedSearch(
+                    source, signature, ranking, bag, allowed_miss(exact)
+                )
+                found = search.matches(slots)
+                estimated = SOME_ESTIMATES if search.relied_on_estimates else ""
+        if refine and estimated:
+            warn_of_estimates(estimated, stacklevel=2)
+        return found
+
+    def pairs(
+        self, threshold: float, *, exact: bool = False, refine: bool = False
+    ) -> Iterator[Pair]:
+        """Each pair of keys with a similarity of at least `threshold`, once, in key order.
+
+        Scores are estimates, so among many pairs some pass by luck; `refine` scores the bags.
+        Among more than 10,000 keys under 1% of the pairs may be missed, unless `exact` is set.
+        The store is read by this call; the pairs are verified as they are taken.
+        """
+        return self._candidates(threshold, exact, refine).pairs()
+
+    def clusters(
+        self, threshold: float, *, exact: bool = False, refine: bool = False
+    ) -> list[list[str]]:
+        """The groups that `pairs` connect, each in key order. Keep a group's first key."""
+        return self._candidates(threshold, exact, refine).clusters()
+
+    def neighbors(
+        self, top: int | None = 10, threshold: float = 0.0, against: "StoreQueries | None" = None
+    ) -> "pa.Table":
+        """Every key's `top` (None: all) nearest other keys, or nearest keys in the store `against`.
+
+        The rows are `key`, `neighbor` and `jaccard`: by key, best first, ties in key order. Scores
+        are above 0 and at least `threshold`, and exact where both bags are held.
+        """
+        from bmhstream.search.neighbor_join import table_of
+
+        return table_of(self._neighbor_batches(top, threshold, against))
+
+    def build_index(self, threshold: float) -> None:
+        """Index the store for `similar` at this threshold or above. Writes keep it up to date."""
+        if not needed_matches(self.size, threshold):
+            raise ParameterError("an index needs a threshold above 0")
+        self._write(partial(_build_index, threshold=float(threshold)))
+
+    def drop_index(self) -> None:
+        self._write(band_index.drop)
+
+    @property
+    def index_threshold(self) -> float | None:
+        """What `build_index` was given, or None if there is no index."""
+        with self._read() as transaction:
+            return band_index.threshold_of(transaction)
+
+    def _candidates(
+        self, threshold: float, exact: bool, refine: bool, report: Report = unreported
+    ) -> Candidates:
+        with self._read() as transaction:
+            candidates = Candidates(StoredKeys(transaction), threshold, exact, refine, report)
+        if refine and candidates.has_estimates:
+            warn_of_estimates(SOME_ESTIMATES, stacklevel=3)
+        return candidates
+
+    def _neighbor_batches(
+        self,
+        top: int | None,
+        threshold: float,
+        against: "StoreQueries | None",
+        report: Report = unreported,
+    ) -> "Generator[pa.RecordBatch, None, None]":
+        from bmhstream.search.all_neighbors import stream_neighbors  # Arrow is slow to import
+
+        if not isinstance(against, StoreQueries | None):
+            raise TypeError(f"against must be a SketchStore, not {type(against).__name__}")
+        with ExitStack() as stack:
+            stores = [self] if against is None else [self, against]
+            sources = [StoredKeys(stack.enter_context(store._read())) for store in stores]
+            batches, all_held = stream_neighbors(sources, top, threshold, report)
+        if not all_held:
+            warn_of_estimates(SOME_ESTIMATES, stacklevel=3)
+        return batches
+
+    def _compared(self, keys: Iterable[str], refine: bool) -> list[Query]:
+        with self._read() as transaction:
+            queries = [read_query(transaction, key, refine) for key in keys]
+        if refine and any(query.bag is None for query in queries):
+            warn_of_estimates(SOME_ESTIMATES, stacklevel=2)
+        return queries

@@ -1,0 +1,1 @@
+"""What a store keeps, a module to a table, over `database`."""

@@ -1,0 +1,160 @@
+"""The sorted directory from keys to slots.
+
+It is cut into blocks. Each is stored under the name at which the next begins, and holds the name
+at which it begins itself, so one checksummed block proves that a key is absent.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bmhstream._core.tables import NameFinder
+from bmhstream.bag_algebra import Numbers
+from bmhstream.store.database.checksummed_table import Table
+from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packing import list_of, pack, shaped, unpack
+from bmhstream.store.database.store_failures import DamageError
+
+# A longer key is named by this many bytes and a digest, as LMDB's keys are short.
+PREFIX_BYTES = 240
+_DIGEST_BYTES = 16
+_BLOCK_BYTES = 1740
+_BLOCKS_AT_ONCE = 1024
+_END = b"\xff"  # no UTF-8 text starts with this byte
+NewSlots = Callable[[int], Numbers]  # gives out so many
+
+
+class Block(NamedTuple):
+    start: bytes
+    stop: bytes
+    names: list[bytes]
+    slots: list[int]
+
+
+def name_of(key: str) -> bytes:
+    text = key.encode()
+    if len(text) <= PREFIX_BYTES:
+        return text
+    from hashlib import blake2b  # slow to import, and few stores have long keys
+
+    return text[:PREFIX_BYTES] + blake2b(text, digest_size=_DIGEST_BYTES).digest()
+
+
+def names_of(keys: Sequence[str]) -> list[bytes]:
+    texts = list(map(str.encode, keys))
+    return texts if max(map(len, texts), default=0) <= PREFIX_BYTES else list(map(name_of, keys))
+
+
+class Names:
+    def __init__(self, table: Table) -> None:
+        self._table = table
+
+    def create(self) -> None:
+        self._write(Block(b"", _END, [], []))
+
+    def slots(self, names: Sequence[bytes], new_slots: NewSlots | None = None) -> Numbers:
+        """Of distinct names. A missing one has -1 or, given `new_slots`, is entered."""
+        order = sorted(range(len(names)), key=names.__getitem__)
+        names = list(map(names.__getitem__, order))
+        finder, lacking = NameFinder(names), []
+        for first, last, stop, value in self._blocks_for(names):
+            missing = finder.search(first, last, value)
+            if missing < 0:
+                raise DamageError("a block of its names table is missing or broken")
+            if missing and new_slots:
+                lacking.append((first, last, stop))
+        if lacking and new_slots:
+            new = np.flatnonzero(finder.slots < 0)
+            finder.slots[new] = new_slots(len(new))
+            for start in range(0, len(lacking), _BLOCKS_AT_ONCE):
+                self._enter(finder, lacking[start : start + _BLOCKS_AT_ONCE])
+        slots = np.empty_like(finder.slots)
+        slots[order] = finder.slots
+        return slots
+
+    def remove(self, names: Sequence[bytes]) -> None:
+        names = sorted(names)
+        for first, last, stop, value in self._blocks_for(names):
+            block = _decoded(stop, value)
+            known = dict(zip(block.names, block.slots, strict=True))
+            if None in [known.pop(name, None) for name in names[first:last]]:
+                raise DamageError("its keys are out of order")
+            if known or stop == _END:
+                self._write(Block(block.start, stop, list(known), list(known.values())))
+            else:
+                self._write(self._covering(stop)._replace(start=block.start))
+                self._table.delete(stop)
+
+    def stretch(self, start: bytes, count: int) -> tuple[list[bytes], list[int], bytes | None]:
+        """About `count` names from `start` on, their slots, and where to go on (None at the end).
+
+        Long names with one prefix are not in the order of their keys, so they are never parted.
+        """
+        names: list[bytes] = []
+        slots: list[int] = []
+        while start != _END:
+            if len(names) >= count and start[:PREFIX_BYTES] != names[-1][:PREFIX_BYTES]:
+                return names, slots, start
+            block = self._covering(start)
+            first = bisect_left(block.names, start)
+            names += block.names[first:]
+            slots += block.slots[first:]
+            start = block.stop
+        return names, slots, None
+
+    def blocks(self) -> Iterator[Block]:
+        start = b""
+        while start != _END:
+            block = self._covering(start)
+            yield block
+            start = block.stop
+
+    def _blocks_for(self, names: Sequence[bytes]) -> Iterator[tuple[int, int, bytes, bytes]]:
+        """For each run of sorted names in one block: its bounds, and the block's key and value."""
+        done = 0
+        while done < len(names):
+            stop, value = self._table.first_from(names[done] + b"\0")
+            first, done = done, bisect_left(names, stop, done + 1)
+            yield first, done, stop, value
+
+    def _covering(self, name: bytes) -> Block:
+        block = _decoded(*self._table.first_from(name + b"\0"))
+        if not block.start <= name < block.stop:
+            raise DamageError("a block of its names table is missing")
+        return block
+
+    def _enter(self, finder: NameFinder, runs: list[tuple[int, int, bytes]]) -> None:
+        fitting = {}
+        for first, last, stop in runs:
+            value = finder.entered(first, last, self._table.get(stop))
+            if len(value) <= _BLOCK_BYTES:
+                fitting[stop] = value
+            else:
+                self._write(_decoded(stop, value))
+        self._table.put_many(list(fitting), Packed.of(list(fitting.values())))
+
+    def _write(self, block: Block) -> None:
+        start, stop, names, slots = block
+        value = pack([start, names, slots])
+        if len(value) <= _BLOCK_BYTES:
+            self._table.put(stop, value)
+            return
+        parts = min(len(names), max(2, len(value) * 9 // (_BLOCK_BYTES * 8)))
+        cuts = [len(names) * part // parts for part in range(parts + 1)]
+        fences = [start, *(names[cut] for cut in cuts[1:-1]), stop]
+        for (first, last), bounds in zip(pairwise(cuts), pairwise(fences), strict=True):
+            self._write(Block(*bounds, names[first:last], slots[first:last]))
+
+
+def _decoded(stop: bytes, value: bytes) -> Block:
+    start, names, slots = shaped(unpack(value), bytes, list, list)
+    if len(list_of(bytes, names)) != len(list_of(int, slots)):
+        raise DamageError("a block of its names table has not one slot for each name")
+    if max(map(len, [start, *names])) > PREFIX_BYTES + _DIGEST_BYTES:
+        raise DamageError("a name in its names table is too long")
+    if slots and not (min(slots) >= 0 and max(slots) < 2**32):
+        raise DamageError("a slot in its names table is out of range")
+    return Block(start, stop, names, slots)

@@ -1,0 +1,111 @@
+"""Adds, deletes and expires, keeping a store's keys equal to its window's entries."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bmhstream.errors import StoreError
+from bmhstream.store import writing
+from bmhstream.store.tables import stored_sketches
+from bmhstream.store.tables.store_head import new_token
+from bmhstream.store.tables.transaction import Transaction
+from bmhstream.store.windows.expiry_queue import ExpiryQueue
+from bmhstream.store.windows.spans import Window
+from bmhstream.store.windows.stored_parts import DELETED, Group, Parts
+from bmhstream.store.windows.timed_changes import TimedChanges
+from bmhstream.store.windows.timed_entries import Entries
+from bmhstream.store.windows.window_state import NO_STEP, TABLES, WindowState, state_of
+
+# Each advance reads the whole log, so it is folded after this many.
+_MOST_LOG_READS = 8
+
+
+class Added(NamedTuple):
+    keys: Sequence[str]  # those that took something
+    repeated: int
+    late: int
+
+
+def create(transaction: Transaction, window: Window) -> None:
+    """A window that holds nothing and stands nowhere, in place of any other."""
+    for name in TABLES:
+        transaction.table(name).clear()
+    WindowState(window).save(transaction)
+    ExpiryQueue(transaction).create()
+
+
+def add(transaction: Transaction, changes: writing.Changes | TimedChanges) -> Added:
+    """The window first moves up to the newest of the changes. What is then too old is left out."""
+    state = state_of(transaction)
+    if state is None and isinstance(changes, writing.Changes):
+        return Added(changes.keys, writing.add(transaction, changes), 0)
+    if state is None or isinstance(changes, writing.Changes):
+        raise StoreError("a store with a window takes only events with times, and others none")
+    _advance(transaction, state, int(changes.entries.steps.max(initial=NO_STEP)))
+    keys, entries, events = changes.only(changes.entries.steps >= state.oldest)
+    repeated = 0
+    if keys:
+        repeated = writing.add(transaction, entries.changes(keys, transaction.params.size))
+        _log(transaction, state, entries.owned_by(transaction.slots_of(keys)[entries.owners]))
+    return Added(keys, repeated, int(changes.events.sum() - events.sum()))
+
+
+def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
+    """Delete those of the distinct keys that are stored, and return them."""
+    if keys and (state := state_of(transaction)):
+        slots = transaction.slots_of(keys)
+        if len(slots := slots[slots >= 0]):
+            _log(transaction, state, Entries.blank(slots, DELETED))
+    return writing.delete(transaction, keys)
+
+
+def clear(transaction: Transaction) -> None:
+    if state := state_of(transaction):
+        create(transaction, state.window)
+    for keys, _ in stored_sketches.key_runs(transaction):
+        writing.delete(transaction, keys)
+
+
+def advance(transaction: Transaction, step: int) -> int:
+    """Make `step` the newest, unless a later one is, and count the keys that disappear."""
+    before = transaction.head.keys
+    if state := state_of(transaction):
+        _advance(transaction, state, step)
+    return before - transaction.head.keys
+
+
+def _advance(transaction: Transaction, state: WindowState, step: int) -> None:
+    """The keys' values are only read. What expires stays in them until they are next written."""
+    if step <= state.newest:
+        return
+    state.log_reads += 1
+    if state.log_reads > _MOST_LOG_READS:
+        Parts(transaction, state).fold()
+    parts = Parts(transaction, state)
+    state.newest = step
+    emptied: dict[str, int] = {}
+    for group in parts.expiring():
+        emptied |= _rebuild(transaction, group, state.oldest)
+    if emptied:
+        writing.delete(transaction, list(emptied))
+        Parts(transaction, state, Entries.blank(list(emptied.values()), DELETED)).log_fresh()
+    state.save(transaction)
+
+
+def _rebuild(transaction: Transaction, group: Group, oldest: int) -> dict[str, int]:
+    """Rebuild the keys that lose some entries, and return the slots of those that lose all."""
+    slots, _, entries = group
+    rows, is_live = slots.searchsorted(entries.owners), entries.steps >= oldest
+    loses, keeps = (np.bincount(rows[some], None, len(slots)) > 0 for some in (~is_live, is_live))
+    rebuilt = loses & keeps
+    live = entries.owned_by((rebuilt.cumsum() - 1)[rows])[is_live & rebuilt[rows]]
+    keys, keeps = np.array(transaction.keys_of(slots[loses]), object), keeps[loses]
+    writing.replace(transaction, live.changes(keys[keeps].tolist(), transaction.params.size))
+    return dict(zip(keys[~keeps], slots[loses][~keeps].tolist(), strict=True))
+
+
+def _log(transaction: Transaction, state: WindowState, entries: Entries) -> None:
+    Parts(transaction, state, entries).log_fresh()
+    state.version = new_token()
+    state.save(transaction)

@@ -1,0 +1,162 @@
+"""`window_parts`: each key's entries by step, and after the last key a log of the newest.
+
+A commit only appends to the log, whatever keys it has. The log is folded into the keys' values when
+it has grown to a share of them, so that scattered events share the pages that they dirty, and a
+huge key is rewritten only once for many of its events.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from bmhstream.bag_algebra import Numbers, ranges
+from bmhstream.store.database.checksummed_table import number_key, number_keys
+from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.tables.store_head import NO_SLOT
+from bmhstream.store.tables.transaction import Transaction
+from bmhstream.store.windows.expiry_queue import ExpiryQueue
+from bmhstream.store.windows.timed_entries import ENTRY, Entries, first_steps, run_starts
+from bmhstream.store.windows.window_state import NO_STEP, WindowState
+
+# The step of a logged entry which says that its slot's key was deleted.
+DELETED = NO_STEP
+_LOGGED = np.dtype([("slot", "<u4"), *ENTRY.descr])
+# The log holds an eighth as many entries as the keys' values, within these bounds.
+LOG_ENTRIES = 2**16, 2**21
+# A key's value goes on in another if it has this many entries.
+CHUNK_ENTRIES = 2**20
+GROUP_ENTRIES = 2**17
+_GROUP_KEYS = 2**13
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
+
+
+class Group(NamedTuple):
+    slots: Numbers
+    stored: Entries  # their values, by slot and step, with entries that have expired since
+    entries: Entries  # those that are in the window, with the log applied
+
+
+class Parts:
+    """`fresh` entries count as logged, and the owners of all entries here are slots."""
+
+    def __init__(self, transaction: Transaction, state: WindowState, *fresh: Entries) -> None:
+        self._transaction, self._state, self._fresh = transaction, state, fresh
+        self._oldest = state.oldest
+        self._table = transaction.table("window_parts")
+
+    @cached_property
+    def log(self) -> Entries:
+        """By slot, and then in the order of arrival."""
+        data = b"".join(self._table.get(_log_key(n)) for n in range(self._state.log_values))
+        if len(data) != self._state.log_entries * _LOGGED.itemsize:
+            raise DamageError("the log of its window has not the length that it should")
+        rows = np.frombuffer(data, _LOGGED)
+        logged = Entries.of_rows(rows["slot"].astype(np.int64), rows, self._transaction.params)
+        return Entries.joined([logged, *self._fresh]).by_owner()
+
+    def groups(self, slots: Numbers) -> Iterator[Group]:
+        """Distinct slots, in their order, a bounded number of entries at a time."""
+        if len(slots) and slots.max() >= self._transaction.slot_count:
+            raise DamageError("its window names a slot that does not exist")
+        full, get = CHUNK_ENTRIES * ENTRY.itemsize, self._table.get
+        for start in range(0, len(slots), _GROUP_KEYS):
+            some = slots[start : start + _GROUP_KEYS]
+            values: list[bytes] = []
+            room, first = GROUP_ENTRIES * ENTRY.itemsize, 0
+            keys, are_stored = number_keys(some << 32, width=8), (some < self._state.slots).tolist()
+            for stop, (key, is_stored) in enumerate(zip(keys, are_stored, strict=True), 1):
+                chunks = [get(key) if is_stored else b""]
+                while len(chunks[-1]) == full:
+                    chunks.append(get(key[:4] + number_key(len(chunks))))
+                values.append(value := b"".join(chunks))
+                room -= len(value)
+                if room < 0 or stop == len(some):
+                    yield self._group(some[first:stop], values)
+                    values, room, first = [], GROUP_ENTRIES * ENTRY.itemsize, stop
+
+    def encoded(self, slots: Numbers) -> Iterator[bytes]:
+        """The reduced entries of each of the distinct slots."""
+        for some, _, entries in self.groups(slots):
+            ascending = np.sort(some)
+            values = entries.reduced(self._transaction.params).encode(ascending)
+            yield from map(values.__getitem__, ascending.searchsorted(some).tolist())
+
+    def expiring(self) -> Iterator[Group]:
+        """Once the window has moved: the keys that may lose entries, with all that they had."""
+        queue, log, oldest = ExpiryQueue(self._transaction), self.log, self._state.oldest
+        logged = log.owners[(self._oldest <= log.steps) & (log.steps < oldest)]
+        listings = []
+        for group in self.groups(np.union1d(logged, queue.pop_before(oldest))):
+            listings.append(self._new_listings(group, group.stored[group.stored.steps >= oldest]))
+            yield group
+        queue.push(Entries.joined(listings))
+
+    def log_fresh(self) -> None:
+        state, fresh = self._state, Entries.joined(self._fresh)
+        least, most = LOG_ENTRIES
+        if state.log_entries + len(fresh) > min(max(state.entries // 8, least), most):
+            return self.fold()
+        rows = fresh.rows(_LOGGED)
+        rows["slot"] = fresh.owners
+        self._table.put(_log_key(state.log_values), rows.tobytes())
+        state.log_values += 1
+        state.log_entries += len(fresh)
+
+    def fold(self) -> None:
+        state, slots, listings = self._state, self.log.owners, []
+        self._table.delete_many(map(_log_key, range(state.log_values)))
+        for group in self.groups(slots[run_starts(slots)]):
+            entries = group.entries.reduced(self._transaction.params)
+            self._save(group, entries)
+            listings.append(self._new_listings(group, entries))
+        ExpiryQueue(self._transaction).push(Entries.joined(listings))
+        state.log_values = state.log_entries = state.log_reads = 0
+        state.slots = self._transaction.slot_count
+
+    def listed_steps(self, group: Group) -> Numbers:
+        """The step under which each of the group's ascending slots has to be listed, if any."""
+        return first_steps(group.slots, group.stored[group.stored.steps >= self._oldest])
+
+    def chunk_counts(self, group: Group) -> Numbers:
+        """How many values each of the group's ascending slots has."""
+        sizes = np.diff(group.stored.owners.searchsorted(group.slots, "right"), prepend=0)
+        return np.where(group.slots < self._state.slots, sizes // CHUNK_ENTRIES + 1, 0)
+
+    def _new_listings(self, group: Group, entries: Entries) -> Entries:
+        steps = first_steps(group.slots, entries)
+        is_new = (steps != NO_STEP) & (steps != self.listed_steps(group))
+        return Entries.blank(group.slots[is_new], steps[is_new])
+
+    def _save(self, group: Group, entries: Entries) -> None:
+        """Give the group's ascending slots these reduced entries."""
+        slots, full = group.slots, CHUNK_ENTRIES * ENTRY.itemsize
+        keys, values = number_keys(slots << 32, width=8), entries.encode(slots)
+        if max(len(group.stored), len(entries)) >= CHUNK_ENTRIES:
+            olds, chunks = self.chunk_counts(group), {}
+            for key, value, old in zip(keys, values, olds.tolist(), strict=True):
+                starts = range(0, len(value) + 1, full)
+                for number, start in enumerate(starts):
+                    chunks[key[:4] + number_key(number)] = value[start : start + full]
+                for number in range(len(starts), old):
+                    self._table.delete(key[:4] + number_key(number))
+            keys, values = list(chunks), list(chunks.values())
+        self._table.put_many(keys, Packed.of(values))
+        self._state.entries += len(entries) - len(group.stored)
+
+    def _group(self, slots: Numbers, values: list[bytes]) -> Group:
+        stored = Entries.decode(slots, values, self._transaction.params)
+        starts, stops = (self.log.owners.searchsorted(slots, side) for side in _SIDES)
+        entries = Entries.joined([stored, self.log[ranges(starts, stops - starts)]])
+        if len(deletions := np.flatnonzero(entries.steps == DELETED)):
+            owners, codes = np.unique(entries.owners, return_inverse=True)
+            last = np.full(len(owners), -1)
+            np.maximum.at(last, codes[deletions], deletions)
+            entries = entries[np.arange(len(entries)) > last[codes]]
+        return Group(slots, stored, entries[entries.steps >= self._oldest])
+
+
+def _log_key(number: int) -> bytes:
+    return number_key(NO_SLOT) + number_key(number)

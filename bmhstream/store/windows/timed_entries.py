@@ -1,0 +1,173 @@
+"""Entries that know their step. Those of one owner and one step are a *part*.
+
+An entry is one of three things, by the sign of its weight:
+
+- positive: an element and its weight;
+- zero: nothing but that the key had an event, which keeps an empty key in the store;
+- negative, only under max: the id numbers a component of a signature, and the weight is minus its
+  value. A part has all components or none.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._core import Floats, Ids
+from bmhstream._core.tables import lengths_of
+from bmhstream.bag_algebra import Numbers, chosen, emptied, sizes_of
+from bmhstream.bags import Bags
+from bmhstream.params import MAX_WEIGHT, Params
+from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.windows.window_state import NO_STEP
+from bmhstream.store.writing import Changes
+from bmhstream.tasks import thread_count
+
+ENTRY = np.dtype([("step", "<i8"), ("id", "<u8"), ("weight", "<f8")])
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    owners: Numbers  # slots, or indices into a list of keys
+    steps: Numbers
+    ids: Ids
+    weights: Floats
+
+    @classmethod
+    def blank(cls, owners: Any, steps: Any) -> "Entries":
+        """One without weight for each owner."""
+        owners, count = np.asarray(owners, np.int64), len(owners)
+        return cls(owners, np.full(count, steps, np.int64), np.zeros(count, "u8"), np.zeros(count))
+
+    @classmethod
+    def of_signatures(cls, owners: Numbers, steps: Numbers, signatures: Floats) -> "Entries":
+        count, size = signatures.shape
+        components = np.tile(np.arange(size, dtype=np.uint64), count)
+        return cls(owners.repeat(size), steps.repeat(size), components, -signatures.ravel())
+
+    @classmethod
+    def joined(cls, several: Iterable["Entries"]) -> "Entries":
+        filled = [entries for entries in several if len(entries)] or [cls.blank([], 0)]
+        if len(filled) == 1:
+            return filled[0]
+        return cls(*map(np.concatenate, zip(*map(cls._columns, filled), strict=True)))
+
+    @classmethod
+    def decode(cls, owners: Numbers, values: Sequence[bytes], params: Params) -> "Entries":
+        """A value for each owner."""
+        lengths = lengths_of(values)
+        if (lengths % ENTRY.itemsize).any():
+            raise DamageError("an entry of its window is cut off")
+        rows = np.frombuffer(b"".join(values), ENTRY)
+        return cls.of_rows(owners.repeat(lengths // ENTRY.itemsize), rows, params)
+
+    @classmethod
+    def of_rows(cls, owners: Numbers, rows: NDArray[np.void], params: Params) -> "Entries":
+        steps, ids, weights = (np.ascontiguousarray(rows[name]) for name in ENTRY.names or ())
+        components = params.size if params.repeats == "max" else 0
+        if not (weights <= MAX_WEIGHT).all() or (ids[weights < 0] >= components).any():
+            raise DamageError("an entry of its window is out of range")
+        return cls(owners, steps, ids, weights)
+
+    def rows(self, kind: np.dtype[np.void] = ENTRY) -> NDArray[np.void]:
+        rows = np.empty(len(self), kind)
+        rows["step"], rows["id"], rows["weight"] = self.steps, self.ids, self.weights
+        return rows
+
+    def encode(self, owners: Numbers) -> list[bytes]:
+        """A value for each of the ascending owners, by which the entries are sorted."""
+        stops = self.owners.searchsorted(owners, "right") * ENTRY.itemsize
+        return Packed(self.rows().tobytes(), np.append(0, stops)).strings()
+
+    def owned_by(self, owners: Numbers) -> "Entries":
+        return Entries(owners, self.steps, self.ids, self.weights)
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "Entries":
+        if not isinstance(rows, slice) and rows.dtype == bool and rows.all():
+            return self
+        return Entries(*(column[rows] for column in self._columns()))
+
+    def changes(self, keys: Sequence[str], size: int) -> Changes:
+        """Without the steps. The owners are indices into `keys`."""
+        codes, signatures = self._signatures(size)
+        plain = self[self.weights >= 0]
+        by_code = dict(zip(codes.tolist(), signatures, strict=True))
+        return Changes(keys, plain.owners, plain.ids, plain.weights, by_code)
+
+    def reduced(self, params: Params) -> "Entries":
+        """By owner and step, with each part's repeats folded.
+
+        Under max a part with more entries than a signature becomes one: its key is too large to
+        keep its elements anyway.
+        """
+        if not len(self):
+            return self
+        steps = self.steps - self.steps.min()
+        places = (self.owners.astype(np.uint64) << np.uint64(32)) | steps.view(np.uint64)
+        order = places.argsort(kind="stable")
+        ordered, is_first = self[order], run_starts(places[order])
+        owners, steps = ordered.owners[is_first], ordered.steps[is_first]
+
+        bounds = np.append(np.flatnonzero(is_first), len(self))
+        bags = Bags(bounds, ordered.ids, np.maximum(ordered.weights, 0)).reduced(params.repeats)
+        signed = np.zeros(len(bags), bool)
+        extra = []
+        if params.repeats == "max":
+            parts, floors = ordered.owned_by(is_first.cumsum() - 1)._signatures(params.size)
+            signed[parts] = True
+            signed |= sizes_of(bags) > params.size
+            if len(rows := np.flatnonzero(signed)):
+                signatures = np.full((len(rows), params.size), np.inf)
+                signatures[rows.searchsorted(parts)] = floors
+                chosen(bags, signed).lower(params, signatures, thread_count())
+                extra.append(Entries.of_signatures(rows, steps[rows], signatures))
+                bags = emptied(bags, ~signed)
+        sizes = sizes_of(bags)
+        if len(bare := np.flatnonzero((sizes == 0) & ~signed)):
+            extra.append(Entries.blank(bare, steps[bare]))
+
+        result = Entries(
+            np.arange(len(bags)).repeat(sizes), steps.repeat(sizes), bags.ids, bags.weights
+        )
+        if extra:
+            result = Entries.joined([result, *extra]).by_owner()
+        return result.owned_by(owners[result.owners])
+
+    def by_owner(self) -> "Entries":
+        """Each owner's entries keep their order."""
+        return self[self.owners.argsort(kind="stable")]
+
+    def _signatures(self, size: int) -> tuple[Numbers, Floats]:
+        """The owners that have signatures, ascending, and the minimum of those of each."""
+        signed = self[self.weights < 0]
+        owners, rows = np.unique(signed.owners, return_inverse=True)
+        signatures = np.full(len(owners) * size, np.inf)
+        np.minimum.at(signatures, rows * size + signed.ids.view(np.int64), -signed.weights)
+        empty = np.isinf(signatures).reshape(-1, size)
+        if (empty != empty[:, :1]).any():
+            raise DamageError("a signature in its window lacks components")
+        return owners, signatures.reshape(-1, size)
+
+    def _columns(self) -> tuple[NDArray[Any], ...]:
+        return self.owners, self.steps, self.ids, self.weights
+
+
+def first_steps(slots: Numbers, entries: Entries) -> Numbers:
+    """For ascending slots, and entries by slot and step. `NO_STEP` where there are none."""
+    firsts = np.flatnonzero(run_starts(entries.owners))
+    steps = np.full(len(slots), NO_STEP)
+    steps[slots.searchsorted(entries.owners[firsts])] = entries.steps[firsts]
+    return steps
+
+
+def run_starts(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether each value differs from the one before."""
+    starts = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=starts[1:])
+    return starts

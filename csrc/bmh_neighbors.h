@@ -1,0 +1,73 @@
+/* Each query's nearest bags, by an exact join on the elements.
+ *
+ * An index puts its bags in places by rising total, and cuts the places into slabs and those into
+ * strips. A rare element has a list of the places that hold it. A popular one has a column of
+ * weights, rounded up to 16 bits. Adding up a query's lists and columns bounds the weight that it
+ * shares with every bag, and only the bags that might improve on its nearest so far are scored. */
+#ifndef BMH_NEIGHBORS_H
+#define BMH_NEIGHBORS_H
+
+#include "bmh_scores.h"
+
+/* cffi: begin */
+#define BMH_SLAB 512
+#define BMH_STRIP 32
+
+typedef struct {
+    int64_t first; /* the number of the bag in row 0 */
+    size_t element_count, column_count, place_count;
+    /* By element. */
+    const uint64_t *elements; /* ascending */
+    const int32_t *columns;   /* -1 if it has a list */
+    const int64_t *starts;    /* of its list, and one more for the end of the last */
+    /* The lists, end to end. */
+    const uint32_t *places;
+    const double *weights;
+    /* By slab and column. A weight is at most lowest + unit * cell, and no bag's cells add up to
+     * more than 16 bits. Counting from the lowest tells nearly equal bags apart. */
+    const double *lowest, *highest;
+    const uint16_t *cells; /* BMH_SLAB for each */
+    const double *units;   /* by slab: powers of two, so that counts are not rounded */
+    /* By place. */
+    const double *totals;
+    const int64_t *numbers;
+    /* By strip. */
+    const double *least_totals;
+    const int64_t *least_numbers;
+} bmh_element_index;
+
+/* Entry i of the queries' bags has the element elements[codes[i]]. */
+typedef struct {
+    size_t element_count;
+    const uint64_t *elements; /* ascending */
+    const int64_t *codes;
+    const double *totals;
+    const int64_t *numbers; /* a query is no neighbour of the bag with its own number */
+} bmh_queries;
+
+typedef struct {
+    double jaccard;
+    int64_t number;
+} bmh_neighbor;
+
+/* For each query, a heap with room for `top` neighbours, the worst first. */
+typedef struct {
+    size_t top;
+    double threshold;
+    int64_t *counts;
+    bmh_neighbor *heaps;
+} bmh_nearest;
+
+/* Improves `nearest` by the indexed bags. Of tied bags, the lowest numbers stay. */
+bmh_status bmh_find_nearest(const bmh_element_index *index, const bmh_bags *indexed,
+                            const bmh_queries *queries, const bmh_bags *asking,
+                            bmh_nearest *nearest);
+/* cffi: end */
+
+/* A column of a slab, and the query's own cell for it. */
+typedef struct {
+    const uint16_t *cells;
+    uint16_t own;
+} bmh_column;
+
+#endif

@@ -1,0 +1,106 @@
+/* Scans the stored rows in place. Fetching their pieces one by one through LMDB's Python binding
+ * takes several times as long as verifying and comparing them.
+ *
+ * Nothing in the file is trusted: every offset is checked, and a piece's checksum covers its name. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernels.h"
+
+#define PIECE_BYTES (8 * (BMH_PIECE_WORDS + 1))
+/* The longest row, of 65,536 components. Any run of this many words touches at most 18 pieces. */
+#define BLOCK_WORDS 4096
+#define MOST_PIECES (BLOCK_WORDS / BMH_PIECE_WORDS + 2)
+
+/* LMDB's layout. A page has a header and then the offsets of its nodes, in the order of their keys.
+ * A node has a header, a key and, in a leaf, a value. */
+enum { PAGE_LOWER = 12, PAGE_HEADER = 16, MAX_DEPTH = 32 };
+enum { NODE_FLAGS = 4, NODE_HEADER = 8, KEY_BYTES = 4 };
+
+static size_t short_at(const uint8_t *at) {
+    uint16_t value;
+    memcpy(&value, at, sizeof value);
+    return value;
+}
+
+/* The page's last node whose key is at most `number`, or else its first; NULL if it is broken. */
+static const uint8_t *node_for(const uint8_t *page, size_t page_bytes, uint32_t number) {
+    size_t lower = short_at(page + PAGE_LOWER), index = 0, last = page_bytes - NODE_HEADER;
+    if (lower < PAGE_HEADER + 2 || lower > page_bytes) return NULL;
+    for (size_t left = (lower - PAGE_HEADER) / 2; left > 1; left -= left / 2) {
+        size_t offset = short_at(page + PAGE_HEADER + 2 * (index + left / 2));
+        if (offset > last - KEY_BYTES) return NULL;
+        const uint8_t *key = page + offset + NODE_HEADER;
+        if (((uint32_t)key[0] << 24 | (uint32_t)key[1] << 16 | (uint32_t)key[2] << 8 | key[3]) <= number)
+            index += left / 2;
+    }
+    size_t offset = short_at(page + PAGE_HEADER + 2 * index);
+    return offset <= last ? page + offset : NULL;
+}
+
+/* The bytes of the node's value in a leaf, the low half of its child's page number in a branch. */
+static uint32_t size_of(const uint8_t *node) {
+    uint32_t size;
+    memcpy(&size, node, sizeof size);
+    return size;
+}
+
+static const uint8_t *leaf_for(const bmh_stored_rows *stored, size_t plane, uint32_t number) {
+    uint64_t next = stored->trees[plane].root;
+    for (size_t depth = stored->trees[plane].depth; next < stored->pages && depth < MAX_DEPTH;) {
+        const uint8_t *page = stored->file + next * stored->page_bytes;
+        if (--depth == 0) return page;
+        const uint8_t *node = node_for(page, stored->page_bytes, number);
+        if (!node) break;
+        next = size_of(node) | (uint64_t)short_at(node + NODE_FLAGS) << 32;
+    }
+    return NULL;
+}
+
+static const uint8_t *piece_in(const uint8_t *leaf, size_t page_bytes, uint32_t number) {
+    const uint8_t *node = leaf ? node_for(leaf, page_bytes, number) : NULL;
+    if (!node || size_of(node) != PIECE_BYTES) return NULL;
+    size_t start = (size_t)(node - leaf) + NODE_HEADER + KEY_BYTES;
+    return start + PIECE_BYTES <= page_bytes ? leaf + start : NULL;
+}
+
+/* Copies out the words of `count` pieces. The processor does not read ahead from one page to
+ * another, so each step is taken for all of them, and waits for memory only once. */
+static bool open_stored(const bmh_stored_rows *stored, size_t plane, uint32_t first, uint32_t count,
+                        uint64_t *words) {
+    const uint8_t *at[MOST_PIECES];
+    for (uint32_t i = 0; i < count; i++) __builtin_prefetch(at[i] = leaf_for(stored, plane, first + i));
+    for (uint32_t i = 0; i < count; i++)
+        if (!(at[i] = piece_in(at[i], stored->page_bytes, first + i))) return false;
+    for (uint32_t i = 0; i < count; i++, words += BMH_PIECE_WORDS) {
+        uint64_t name = (uint64_t)(stored->first_plane + plane) << 32 | (first + i);
+        uint64_t checksum = bmh_active->copy_piece(at[i], name, words, at[i + (i + 1 < count)]);
+        if (memcmp(&checksum, at[i] + PIECE_BYTES - sizeof checksum, sizeof checksum)) return false;
+    }
+    return true;
+}
+
+int bmh_scan_stored_rows(const bmh_stored_rows *stored, size_t planes, const int64_t *starts,
+                         size_t runs, size_t count, const uint64_t *query, size_t row_words,
+                         uint32_t *unequal) {
+    size_t block = BLOCK_WORDS / row_words, intact = planes;
+    size_t room = MOST_PIECES * BMH_PIECE_WORDS + BMH_MAX_LANES;
+    uint64_t *words = calloc(planes * room, sizeof *words);
+    if (!words) return -1;
+    for (size_t run = 0; run < runs; run++) {
+        for (size_t done = 0, n; done < count && intact == planes; done += n, unequal += n) {
+            n = smaller_size(block, count - done);
+            size_t start = ((size_t)starts[run] + done) * row_words;
+            uint32_t first = (uint32_t)(start / BMH_PIECE_WORDS);
+            uint32_t pieces = (uint32_t)((start + n * row_words - 1) / BMH_PIECE_WORDS) - first + 1;
+            const uint64_t *rows[BMH_PLANES];
+            for (size_t plane = planes; plane--;) {
+                rows[plane] = words + plane * room + start % BMH_PIECE_WORDS;
+                if (!open_stored(stored, plane, first, pieces, words + plane * room)) intact = plane;
+            }
+            bmh_active->count_unequal(rows, planes, n, query, row_words, unequal);
+        }
+    }
+    free(words);
+    return (int)intact;
+}

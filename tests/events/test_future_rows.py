@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from bmhstream.events.future_rows import FutureRows
+
+
+@pytest.fixture
+def judge(monkeypatch):
+    """Which of the times are refused while `latest` is the latest allowed, in blocks."""
+
+    def refused(future, times, latest, cuts=()):
+        monkeypatch.setattr("bmhstream.events.future_rows.latest_allowed", lambda: latest)
+        blocks = np.split(np.array(times, np.int64), cuts)
+        return [flag for block in blocks for flag in future.among(block).tolist()]
+
+    return refused
+
+
+def test_a_growing_log_is_judged_alike_at_every_later_reading(judge):
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        times, expected, refusals, latest = [], [], [], 0
+        for _ in range(6):
+            latest += int(random.integers(8))
+            new = (latest + random.integers(-9, 9, random.integers(8))).tolist()
+            future = FutureRows(refusals, expected.count(False))
+            times += new
+            expected += [time > latest for time in new]
+            cuts = np.sort(random.integers(len(times) + 1, size=3))
+            assert judge(future, times, latest, cuts) == expected, seed
+            refusals = future.refusals
+
+
+def test_a_clock_that_is_always_wrong_takes_little_room(judge):
+    future = FutureRows()
+    assert sum(judge(future, [time for n in range(500) for time in (n, 1000 + n)], 600)) == 500
+    assert future.refusals == [[1000, 1498, 499, 499], [1499, 1499, 1, 500]]
+
+
+def test_new_rows_are_not_taken_for_refused_ones_that_were_deleted(judge):
+    first = FutureRows()
+    judge(first, [1, 20, 2, 90, 3, 99], 10)
+    assert not any(judge(FutureRows(first.refusals, 3), [1, 2, 3, 21, 22], 30))
+
+
+def test_known_events_stay_events_if_the_clock_is_set_back(judge):
+    assert judge(FutureRows([], 2), [5, 6, 7, 1], 3) == [False, False, True, False]

@@ -1,0 +1,134 @@
+"""Recent changes and settled ones are the same to every reader."""
+
+import lmdb
+import numpy as np
+import pytest
+
+from bmhstream import FormatError, SketchStore
+from bmhstream.store.tables import band_index, recent_slots, stored_sketches
+from bmhstream.store.tables.recent_slots import RecentSlots
+from bmhstream.store.tables.transaction import RECENT_TABLES
+from bmhstream.store.writing.slot_writer import RECENT_SHARE, settle
+from tests.store.helpers import assert_holds, expected, write
+
+KEYS = 240
+
+
+def recent(store):
+    with store._read() as transaction:
+        return transaction.head.recent
+
+
+def scattered(random, count, keys=KEYS):
+    """Few elements, so that many keys are alike; and now and then enough to make a key large."""
+    elements = random.zipf(1.5, count) % 50
+    return list(map(str, random.integers(keys, size=count))), elements, random.random(count)
+
+
+def answers(store):
+    return (
+        [
+            store.similar(key, top, threshold, refine=refine)
+            for key in list(store)[::9]
+            for top, threshold in ((5, 0), (None, 0.6))
+            for refine in (False, store.repeats == "sum")
+        ],
+        list(store.pairs(0.6)),
+        store.neighbors(3).to_pylist() if store.repeats == "sum" else None,
+    )
+
+
+@pytest.fixture
+def small_steps(monkeypatch):
+    monkeypatch.setattr(recent_slots, "SLOTS_PER_VALUE", 7)
+    monkeypatch.setattr(stored_sketches, "_GROUP_COMPONENTS", 20 * 40)
+    monkeypatch.setattr(band_index, "_HASHES_NOTED", 500)
+    monkeypatch.setattr(band_index, "_ENTRIES_AT_ONCE", 3 * KEYS)
+    monkeypatch.setattr(band_index, "SCAN_NS_PER_WORD", 10**6)  # so that the index is used
+
+
+@pytest.mark.usefixtures("small_steps")
+@pytest.mark.parametrize("threshold", [None, 0.6])
+@pytest.mark.long
+def test_scattered_commits_give_the_bits_of_one(path, repeats, threshold):
+    random, params = np.random.default_rng(1), {"size": 40, "repeats": repeats}
+    history, counts = [scattered(random, 8 * KEYS)], []
+    with SketchStore(path, **params) as store:
+        write(store, *history)
+        if threshold:
+            store.build_index(threshold)
+        for count in (1, 9, 30, 2, 45, 17, 50, 3, 500, 25, 1):
+            history.append(scattered(random, count, KEYS + len(history)))
+            write(store, history[-1])
+            counts.append(recent(store))
+            store.check()
+        assert_holds(store, expected(*history, **params))
+        assert 0 in counts
+        assert 0 < counts[-1] <= max(counts) <= len(store) * RECENT_SHARE
+        before = answers(store)
+        store._write(settle)
+        assert not recent(store)
+        assert answers(store) == before
+        store.check()
+
+
+@pytest.mark.usefixtures("small_steps")
+def test_recent_deletions_free_their_slots_and_leave_no_hit(path):
+    with SketchStore(path, size=40) as store:
+        write(store, (list(range(KEYS)), [key // 4 for key in range(KEYS)]))
+        store.build_index(0.6)
+        store.delete([1, 2, 9])
+        write(store, (["new", "newer"], [0, 77]))
+        assert recent(store) == 5
+        for _ in range(2):
+            for exact in (False, True):
+                assert [m.key for m in store.similar(0, None, 0.6, exact=exact)] == ["3", "new"]
+                assert [m.key for m in store.similar(8, None, 0.6, exact=exact)] == ["10", "11"]
+            assert store.check().keys == KEYS - 1
+            store._write(settle)
+        with store._read() as transaction:
+            assert transaction.slot_count == KEYS
+
+
+def test_an_event_that_changes_nothing_adds_no_entry(path):
+    with SketchStore(path) as store:
+        write(store, (list(range(KEYS)), [1] * KEYS))
+        write(store, ([0, 100, 200], [1, 1, 2], [0.5, 1, 1]))
+        assert recent(store) == 1
+
+
+def test_a_reader_that_opened_before_sees_each_commit(path):
+    with SketchStore(path) as store, SketchStore(path, readonly=True) as reader:
+        write(store, (list(range(KEYS)), list(range(KEYS))))
+        for turn in range(1, 4):
+            write(store, ([turn, 200 + turn], [0, 500], [1e6, 1]))
+            assert len(reader.similar({0: 1e6}, None, 0.9)) == turn
+        assert recent(store) == 6
+
+
+@pytest.mark.parametrize("table", RECENT_TABLES)
+@pytest.mark.parametrize("harm", ["flip", "remove"])
+def test_damage_to_a_recent_table_is_found(path, table, harm):
+    with SketchStore(path) as store:
+        write(store, (list(range(KEYS)), list(range(KEYS))))
+        write(store, ([0, 200], [7, 7]))
+    with lmdb.open(str(path), max_dbs=32) as env, env.begin(write=True) as raw:
+        cursor = raw.cursor(env.open_db(table.encode(), txn=raw))
+        cursor.first()
+        key, value = cursor.item()
+        cursor.delete() if harm == "remove" else cursor.put(
+            key, value[:-1] + bytes([value[-1] ^ 1])
+        )
+    with SketchStore(path) as store:
+        for use in (store.check, lambda: list(store.pairs(0.3)), lambda: store.build_index(0.5)):
+            with pytest.raises(FormatError, match=f"damaged.*{table} table"):
+                use()
+
+
+def test_a_slot_has_its_last_place_however_it_is_looked_up():
+    random = np.random.default_rng(0)
+    log = random.integers(300_000, size=50_000).astype(np.uint32)
+    last, entries = {slot: place for place, slot in enumerate(log.tolist())}, RecentSlots(log)
+    for count in (0, 1, 4000, 5000, *[300] * 10):
+        slots = random.integers(300_000, size=count)
+        assert entries.places(slots).tolist() == [last.get(slot, -1) for slot in slots.tolist()]
