@@ -30,13 +30,13 @@ class Feeder:
     ) -> None:
         self._path, self._account, self._resumption = path, account, resumption
         self._committer, self._policy, self._notify = committer, policy, notify
+        self._block_start = 0
 
     def feed(self, events: Events) -> None:
-        start, bad_rows = 0, events.bad_rows
-        if (mark := self._resumption.mark) is not None:
-            bad_rows = self._without_known(bad_rows, mark)
-            if self._account.is_behind:
-                start = self._pass_known(events, mark)
+        start, self._block_start = 0, self._account.fingerprint.count
+        bad_rows = self._account.skipped.new_among(events.bad_rows, self._block_start)
+        if (mark := self._resumption.mark) is not None and self._account.is_behind:
+            start = self._pass_known(events, mark)
         if bad_rows and not self._policy.skips:
             # What a pipe brought before the bad row may not come again.
             if self._account.is_pipe:
@@ -79,15 +79,7 @@ class Feeder:
         if bad_rows:
             self._policy.handle(bad_rows)
             self._share().skipped += len(bad_rows)
-            self._account.skipped += len(bad_rows)
-
-    def _without_known(self, bad_rows: Sequence[BadRow], mark: Mark) -> Sequence[BadRow]:
-        """Leave out the bad rows that an earlier run has skipped."""
-        account = self._account
-        among_known = _count_before(bad_rows, mark.events - account.fingerprint.count + 1)
-        known = min(among_known, max(mark.skipped - account.skipped, 0))
-        account.skipped += known
-        return bad_rows[known:]
+            self._account.skipped.add(bad_rows, self._block_start)
 
     def _pass_known(self, events: Events, mark: Mark) -> int:
         """Go over the events that the mark covers, and return the index of the first other."""

@@ -63,6 +63,8 @@ class Mark:
     reading: str = ""
     # The rows that were skipped for a time in the future. It is left out if there are none.
     future: list[Refusals] = field(default_factory=list)
+    # The digests of the skipped rows after the last event. It is left out if it is None.
+    trailing: list[int] | None = None
 
 
 _ENTRIES = {item.name for item in dataclasses.fields(Mark)}
@@ -84,6 +86,8 @@ def position_of(marks: list[Mark]) -> dict[str, Any]:
     for entries in (latest, *earlier):
         if not entries["future"]:
             del entries["future"]
+        if entries["trailing"] is None:
+            del entries["trailing"]
     return {**latest, "earlier": earlier}
 
 

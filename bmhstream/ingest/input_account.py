@@ -14,6 +14,7 @@ from bmhstream.ingest.file_marks import (
     position_of,
     stamp_of,
 )
+from bmhstream.ingest.skipped_rows import SkippedRows
 from bmhstream.readers.input_sources import FileSource
 
 _MOST_EARLIER_MARKS = 8
@@ -30,7 +31,7 @@ class Account:
         self.marks = marks_in(stored)
         self.fingerprint = Fingerprint()
         self.future = FutureRows()
-        self.skipped = 0
+        self.skipped = SkippedRows()
         self.finished = False
         # Whether the file was ingested whole and has not been written since.
         self.is_untouched = False
@@ -61,6 +62,7 @@ class Account:
         self._earlier = [old for old in self.marks if old != mark][:_MOST_EARLIER_MARKS]
         self._known_events, self._settled, self._buckets = mark.events, mark.settled, mark.buckets
         self.future = FutureRows(mark.future, mark.events)
+        self.skipped = SkippedRows(mark)
 
     def confirms(self, mark: Mark) -> None:
         """The file holds just this mark's events, so only its name and times are news."""
@@ -77,8 +79,9 @@ class Account:
         mark = self._confirmed or self.fingerprint.mark(
             settled=self.fingerprint.count if is_settled else self._settled,
             buckets=0 if is_settled else max(buckets_done, self._buckets),
-            skipped=self.skipped,
-            future=list(self.future.refusals) if self.skipped else [],
+            skipped=self.skipped.count,
+            trailing=self.skipped.trailing(self.fingerprint.count),
+            future=list(self.future.refusals) if self.skipped.count else [],
             finished=self.finished and is_settled,
             **self._details,
         )

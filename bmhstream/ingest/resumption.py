@@ -9,6 +9,7 @@ import numpy as np
 from bmhstream.events.event_blocks import Events
 from bmhstream.events.future_rows import FutureRows
 from bmhstream.ingest.file_marks import Fingerprint, Mark, Triples, end_of, triples_of
+from bmhstream.ingest.skipped_rows import SkippedRows
 from bmhstream.readers.input_sources import FileSource, Source
 
 
@@ -61,12 +62,13 @@ def _compare(
     is_file = isinstance(source, FileSource)
     seen = Fingerprint(count for mark in marks for count in (mark.events - 1, mark.events))
     landmarks = _Landmarks(latest if is_file and latest in marks else None)
-    bad_rows, ended = 0, False
+    # The marks that know every bad row so far.
+    knowing, ended = [(mark, SkippedRows(mark)) for mark in marks], False
     for events in blocks:
         triples = triples_of(events)
         landmarks.look(seen.count, triples)
+        knowing = [pair for pair in knowing if not pair[1].new_among(events.bad_rows, seen.count)]
         seen.add(triples)
-        bad_rows += len(events.bad_rows)
         # One more event from a file shows whether it has grown.
         reach = [mark.events + is_file for mark in marks if seen.may_match(mark)]
         if seen.count >= max([landmarks.reach, *reach]):
@@ -76,8 +78,8 @@ def _compare(
 
     def resumption(mark: Mark) -> Resumption | None:
         if seen.matches(mark):
-            is_whole = ended and seen.count == mark.events and bad_rows <= mark.skipped
-            is_whole = is_whole and mark.finished
+            is_whole = ended and seen.count == mark.events and mark.finished
+            is_whole = is_whole and any(mark is other for other, _ in knowing)
             # An older file may well start as a new one does, so only all of it counts.
             return Resumption(mark, is_whole) if is_whole or mark not in older else None
         if mark not in older and _grew_in_its_last_row(source, seen, mark):

@@ -218,6 +218,31 @@ def test_mending_rows_that_were_skipped_does_not_double_the_rest(ingest):
     assert stored("s") == before
 
 
+@pytest.mark.parametrize("events_before_it", [3, 10])
+@pytest.mark.parametrize("more", [EVENTS[10:20], []])
+def test_a_new_bad_row_is_not_taken_for_a_deleted_one(ingest, events_before_it, more):
+    rows = csv_text(EVENTS[:10]).splitlines(keepends=True)
+    rows.insert(1 + events_before_it, "old,x,one\n")
+    LOG.write_text("".join(rows))
+    ingest("--rejects", "r.csv")
+    LOG.write_text(csv_text(EVENTS[:10]) + "new,x,two\n" + csv_text(more).partition("\n")[2])
+    assert "line 12: weight 'two'" in ingest(status=1)
+    assert "1 bad row skipped" in ingest("--rejects", "r.csv")
+    assert "already ingested" in ingest()
+    assert Path("r.csv").read_text().count(",x,") == 2
+    assert stored("s") == signatures_of(EVENTS[:10] + more)
+
+
+@pytest.mark.parametrize("count", [3, 1500])
+def test_bad_rows_at_the_end_are_kept_once_each(ingest, count):
+    LOG.write_text(csv_text(EVENTS[:10]))
+    for _ in range(3):
+        append("same,x,one\n" * count)
+        assert f"{count:,} bad rows skipped" in ingest("--rejects", "r.csv")
+    assert "already ingested" in ingest()
+    assert Path("r.csv").read_text().count("same") == 3 * count
+
+
 def test_a_skipped_row_is_kept_once(ingest):
     LOG.write_text("key,element\na,x\nb,\n")
     ingest("--rejects", "r.csv")

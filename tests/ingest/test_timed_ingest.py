@@ -178,6 +178,17 @@ def test_rows_that_were_in_the_future_stay_skipped_when_their_day_comes(ingest, 
     assert stored("s") == model(taken + rejected)
 
 
+def test_a_row_in_the_place_of_a_deleted_future_one_is_not_lost(ingest, today):
+    today(0)
+    LOG.write_text(HEADER + lines([on_day(0), on_day(5, "wrong")]))
+    ingest("--on-error", "skip")
+    today(5)
+    LOG.write_text(HEADER + lines(events := [on_day(0), on_day(5, "right"), on_day(5)]))
+    assert "1 bad row skipped" in ingest("--rejects", "r.csv")
+    ingest(file="r.csv")
+    assert stored("s") == model(events)
+
+
 def test_a_future_row_that_stopped_the_run_is_taken_when_its_day_comes(ingest, today):
     events = [on_day(0), on_day(1), on_day(5), on_day(0)]
     today(0)
