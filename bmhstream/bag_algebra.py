@@ -5,25 +5,24 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from bmhstream._core import Integers
 from bmhstream.bags import Bags
 
-Numbers = NDArray[np.int64]
 
-
-def offsets_of(sizes: Numbers) -> Numbers:
+def offsets_of(sizes: Integers) -> Integers:
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=offsets[1:])
     return offsets
 
 
-def ranges(starts: Numbers, sizes: Numbers) -> Numbers:
+def ranges(starts: Integers, sizes: Integers) -> Integers:
     """`range(start, start + size)` for each start and size, end to end."""
     offsets = offsets_of(sizes)
-    numbers: Numbers = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
+    numbers: Integers = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
     return numbers
 
 
-def sizes_of(bags: Bags) -> Numbers:
+def sizes_of(bags: Bags) -> Integers:
     return bags.offsets[1:] - bags.offsets[:-1]
 
 

@@ -2,9 +2,7 @@
 
 import math
 import mmap
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import IO, Literal, NamedTuple
@@ -17,7 +15,7 @@ from bmhstream._core.dedup import Sieve, prepare
 from bmhstream._core.words import Texts
 from bmhstream.errors import ParameterError
 from bmhstream.events.input_options import Notify
-from bmhstream.search.working_arrays import large_array
+from bmhstream.search.working_arrays import large_array, naming_tmpdir
 from bmhstream.text import TextCut
 
 Keep = Literal["first", "longest"]
@@ -100,7 +98,7 @@ class Corpus:
         self._sizes, self._band_keys, self._characters = bytearray(8), bytearray(), bytearray()
 
     def add(self, documents: Documents) -> None:
-        with naming_the_temporary_folder():
+        with naming_tmpdir():
             self._file.write(documents.ids.data)
         self._sizes += documents.sizes.tobytes()
         self._band_keys += documents.band_keys.tobytes()
@@ -130,7 +128,7 @@ class Corpus:
         return Verdicts(sieve.kept_for[:count], sieve.similarities[:count])
 
     def _ids(self) -> Ids:
-        with naming_the_temporary_folder():
+        with naming_tmpdir():
             self._file.flush()
         if not self._file.tell():
             return np.empty(0, np.uint64)
@@ -147,12 +145,3 @@ def _slow_notice(done: int, count: int) -> str:
         f"with the square of their number ({done:,} of {count:,} are done); "
         "longer shingles or a higher threshold are quicker"
     )
-
-
-@contextmanager
-def naming_the_temporary_folder() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        error.add_note(f"working data is kept in {tempfile.gettempdir()}; TMPDIR names another")
-        raise

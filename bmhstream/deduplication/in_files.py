@@ -12,11 +12,12 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core.words import Texts
-from bmhstream.deduplication.corpus import Corpus, Rule, Verdicts, naming_the_temporary_folder
+from bmhstream.deduplication.corpus import Corpus, Rule, Verdicts
 from bmhstream.deduplication.record_blocks import Block, Request
 from bmhstream.deduplication.record_reading import RecordFile, RecordReader
 from bmhstream.deduplication.record_writing import chosen_rows, require_fit, write_records
 from bmhstream.readers.input_sources import input_paths, is_pipe
+from bmhstream.search.working_arrays import naming_tmpdir
 from bmhstream.tasks import map_ahead, thread_count
 from bmhstream.text import lacks_spaces
 from bmhstream.text.text_columns import packed, text_at
@@ -89,7 +90,7 @@ class Deduplication:
     def _spooled(self, blocks: Iterable[Block], output: str) -> Iterator[Block]:
         for block in blocks:
             require_fit(self._files[-1], self._files[0], output)
-            with naming_the_temporary_folder():
+            with naming_tmpdir():
                 self._spooler = self._spooler or pa.ipc.new_stream(
                     self._spool, block.records.schema
                 )
@@ -110,7 +111,7 @@ class Deduplication:
     def _survivors(self) -> Iterator[pa.RecordBatch]:
         if self._spooler is None:
             return
-        with naming_the_temporary_folder():
+        with naming_tmpdir():
             self._spooler.close()
             self._spool.seek(0)
         stays, done = self.verdicts.kept_for == np.arange(self.count), 0

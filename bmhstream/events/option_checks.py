@@ -12,6 +12,10 @@ from bmhstream.events.input_options import LONGEST_RUN, RUNS_OF_SPACES, Fields, 
 from bmhstream.params import checked_integer
 
 TIME_NEEDS_WINDOW = "--time needs --window, which says how long events are kept, as in --window 28d"
+KEEPS_NO_TIMES = (
+    "has no window, so it keeps no times; leave --time out, "
+    "or write into a new store with --window, as in --window 28d"
+)
 TEXT_HAS_NO_TIMES = (
     "--text has no column for --time; "
     "for records that hold a document and a time each, use --text-column"

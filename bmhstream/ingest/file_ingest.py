@@ -20,6 +20,7 @@ from bmhstream.events.input_options import (
     Notify,
 )
 from bmhstream.events.option_checks import (
+    KEEPS_NO_TIMES,
     TEXT_HAS_NO_TIMES,
     TIME_NEEDS_WINDOW,
     checked_fields,
@@ -225,10 +226,7 @@ class IngestJob:
             )
         if not has_window and self.fields.time is not None:
             raise ParameterError(
-                TIME_NEEDS_WINDOW
-                if store is None
-                else f"{self.store_path} has no window, so it keeps no times; leave --time out, "
-                "or ingest into a new store with --window, as in --window 28d"
+                TIME_NEEDS_WINDOW if store is None else f"{self.store_path} {KEEPS_NO_TIMES}"
             )
 
     def _result(self, run: Ingestion, inputs: int, keys_before: int) -> IngestResult:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bmhstream._core import Integers
 from bmhstream._core.search import make_rows
-from bmhstream.bag_algebra import Numbers, emptied
+from bmhstream.bag_algebra import emptied
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import band_index, positions, stored_sketches
@@ -105,7 +106,7 @@ def _check_records(transaction: Transaction) -> None:
         _require_count(transaction, table, count)
 
 
-def _check_sketches(transaction: Transaction, slots: Numbers, records: Records) -> None:
+def _check_sketches(transaction: Transaction, slots: Integers, records: Records) -> None:
     """Slots are consecutive, and every slot of the store passes here once, in order."""
     signatures = transaction.signatures_of(records)
     if transaction.params.repeats == "sum":
@@ -117,7 +118,7 @@ def _check_sketches(transaction: Transaction, slots: Numbers, records: Records) 
 
 
 def _check_totals(
-    transaction: Transaction, slots: Numbers, records: Records, signatures: NDArray[np.float64]
+    transaction: Transaction, slots: Integers, records: Records, signatures: NDArray[np.float64]
 ) -> None:
     Totals(transaction.table("totals"), slots).verify(records)
     computed, large = np.full_like(signatures, np.inf), records.large

@@ -24,7 +24,7 @@ from bmhstream.connectors.kafka.session import Rules
 from bmhstream.connectors.kafka.topic_run import TopicRun
 from bmhstream.errors import ParameterError
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.option_checks import checked_fields, require_choice
+from bmhstream.events.option_checks import KEEPS_NO_TIMES, checked_fields, require_choice
 from bmhstream.params import checked_integer
 from bmhstream.store import SketchStore
 
@@ -128,10 +128,7 @@ class TopicConsumer:
         store._require_writable()
         decoder = self._rules.decoder
         if store.window is None and decoder.fields.time is not None:
-            raise ParameterError(
-                f"{store.path} has no window, so it keeps no times; leave --time out, "
-                "or consume into a new store with --window, as in --window 28d"
-            )
+            raise ParameterError(f"{store.path} {KEEPS_NO_TIMES}")
         own_time = store.window is not None and decoder.fields.time is None
         rules = self._rules._replace(decoder=decoder._replace(own_time=own_time))
         ledger = Ledger(store, self._cluster.topic, self._policy, self._notify)

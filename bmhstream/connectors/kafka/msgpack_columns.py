@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from bmhstream._core import Integers
 from bmhstream.columns.arrow_buffers import number_array
 from bmhstream.events.input_options import Fields
 from bmhstream.events.record_fields import FieldPath, field_path, field_value
@@ -33,8 +34,6 @@ _KIND[0xCA:0xCC], _WIDTH[0xCA:0xCC] = _FLOAT, (4, 8)
 _KIND[0xCC:0xD0], _WIDTH[0xCC:0xD0] = _UNSIGNED, (1, 2, 4, 8)
 _KIND[0xD0:0xD4], _WIDTH[0xD0:0xD4] = _SIGNED, (1, 2, 4, 8)
 _KIND[0xD9:0xDC], _WIDTH[0xD9:0xDC] = _TEXT, (1, 2, 4)
-
-Integers = NDArray[np.int64]
 
 
 class _UnlikeError(Exception):

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.bag_algebra import Numbers, ranges
+from bmhstream._core import Integers
+from bmhstream.bag_algebra import ranges
 from bmhstream.store.database.lmdb_header import (
     META_PAGES,
     NO_PAGE,
@@ -42,10 +43,10 @@ class Nodes(NamedTuple):
     """The nodes of some pages, in columns."""
 
     data: NDArray[np.uint8]
-    key_starts: Numbers
-    key_sizes: Numbers
-    flags: Numbers
-    sizes: Numbers  # of a leaf's values; in a branch, the low half of the child's page number
+    key_starts: Integers
+    key_sizes: Integers
+    flags: Integers
+    sizes: Integers  # of a leaf's values; in a branch, the low half of the child's page number
 
 
 def verify_pages(descriptor: int, header: Header, budget: float) -> None:
@@ -97,7 +98,7 @@ def _last_commit(free_lists: Collection[bytes]) -> int:
     return max((int.from_bytes(key, sys.byteorder) for key in free_lists), default=0)
 
 
-def _listed_pages(value: bytes) -> Numbers:
+def _listed_pages(value: bytes) -> Integers:
     numbers = np.frombuffer(value, np.int64, len(value) // 8)
     _require(len(numbers) and 0 <= numbers[0] < len(numbers))
     return numbers[1 : numbers[0] + 1]
@@ -115,7 +116,7 @@ class _Walk:
         self._page_bytes = header.page_bytes
         self._claimed = np.zeros(last_page + 1, bool)
 
-    def claim(self, pages: Numbers, written: bool = True) -> None:
+    def claim(self, pages: Integers, written: bool = True) -> None:
         """Every page has one use."""
         pages = np.sort(pages)
         if not len(pages):
@@ -137,7 +138,7 @@ class _Walk:
                     value = os.pread(self._descriptor, size, offset)
                 yield data[start:stop].tobytes(), value
 
-    def leaf_pages(self, tree: Tree) -> Numbers:
+    def leaf_pages(self, tree: Tree) -> Integers:
         _require(tree.depth <= _MAX_DEPTH and (tree.root == NO_PAGE) == (tree.depth == 0))
         _require(tree.root < len(self._claimed) or not tree.depth)
         level = np.array([tree.root] if tree.depth else [], np.int64)
@@ -158,13 +159,13 @@ class _Walk:
             yield nodes
         _require((overflow_pages, entries) == (tree.overflow_pages, tree.entries))
 
-    def _level(self, pages: Numbers, kind: int) -> Iterator[Nodes]:
+    def _level(self, pages: Integers, kind: int) -> Iterator[Nodes]:
         self.claim(pages)
         pages = np.sort(pages)
         for first in range(0, len(pages), _PAGES_AT_ONCE):
             yield self._nodes(pages[first : first + _PAGES_AT_ONCE], kind)
 
-    def _nodes(self, pages: Numbers, kind: int) -> Nodes:
+    def _nodes(self, pages: Integers, kind: int) -> Nodes:
         data = self._read(pages)
         words = data.view(np.uint16)
         page_starts = np.arange(len(pages)) * self._page_bytes
@@ -208,7 +209,7 @@ class _Walk:
         self.claim(ranges(firsts + 1, counts - 1))
         return int(counts.sum())
 
-    def _read(self, pages: Numbers) -> NDArray[np.uint8]:
+    def _read(self, pages: Integers) -> NDArray[np.uint8]:
         """Read sorted pages, neighbours in one call."""
         size = self._page_bytes
         data = np.empty(len(pages) * size, np.uint8)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bmhstream._core import Integers
 from bmhstream._core.tables import gather, lengths_of
-from bmhstream.bag_algebra import Numbers, offsets_of
+from bmhstream.bag_algebra import offsets_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,7 @@ class Packed:
     """String `i` is `data[offsets[i] : offsets[i + 1]]`, and there is no more data."""
 
     data: bytes
-    offsets: Numbers
+    offsets: Integers
 
     @classmethod
     def of(cls, strings: Sequence[bytes]) -> "Packed":
@@ -44,10 +45,10 @@ class Packed:
         return self.stretches(self.offsets[:-1][rows], self.lengths[rows])
 
     @property
-    def lengths(self) -> Numbers:
+    def lengths(self) -> Integers:
         return self.offsets[1:] - self.offsets[:-1]
 
-    def stretches(self, starts: Numbers, lengths: Numbers) -> "Packed":
+    def stretches(self, starts: Integers, lengths: Integers) -> "Packed":
         return Packed(gather(self.data, starts, lengths).tobytes(), offsets_of(lengths))
 
     def strings(self) -> list[bytes]:

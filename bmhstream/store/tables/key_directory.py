@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmhstream._core import Integers
 from bmhstream._core.tables import NameFinder
-from bmhstream.bag_algebra import Numbers
 from bmhstream.store.database.checksummed_table import Table
 from bmhstream.store.database.packed_bytes import Packed
 from bmhstream.store.database.packing import list_of, pack, shaped, unpack
@@ -24,7 +24,7 @@ _DIGEST_BYTES = 16
 _BLOCK_BYTES = 1740
 _BLOCKS_AT_ONCE = 1024
 _END = b"\xff"  # no UTF-8 text starts with this byte
-NewSlots = Callable[[int], Numbers]  # gives out so many
+NewSlots = Callable[[int], Integers]  # gives out so many
 
 
 class Block(NamedTuple):
@@ -55,7 +55,7 @@ class Names:
     def create(self) -> None:
         self._write(Block(b"", _END, [], []))
 
-    def slots(self, names: Sequence[bytes], new_slots: NewSlots | None = None) -> Numbers:
+    def slots(self, names: Sequence[bytes], new_slots: NewSlots | None = None) -> Integers:
         """Of distinct names. A missing one has -1 or, given `new_slots`, is entered."""
         order = sorted(range(len(names)), key=names.__getitem__)
         names = list(map(names.__getitem__, order))

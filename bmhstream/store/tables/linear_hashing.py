@@ -6,29 +6,30 @@ in the high half and a bucket's in the low.
 
 import numpy as np
 
-from bmhstream.bag_algebra import Numbers, ranges
+from bmhstream._core import Integers
+from bmhstream.bag_algebra import ranges
 from bmhstream.search.working_arrays import distinct
 
 LOW = 2**32 - 1
 
 
-def buckets_of(tables: Numbers, hashes: Numbers, counts: Numbers) -> Numbers:
+def buckets_of(tables: Integers, hashes: Integers, counts: Integers) -> Integers:
     """A hash's low bits, or one fewer if that bucket is yet to be split off."""
     masks = ((1 << np.frexp(np.maximum(counts - 1, 0))[1].astype(np.int64)) - 1)[tables]
-    buckets: Numbers = hashes & masks
+    buckets: Integers = hashes & masks
     buckets &= masks >> (buckets >= counts[tables])
     return buckets
 
 
-def addresses_of(tables: Numbers, hashes: Numbers, counts: Numbers) -> Numbers:
+def addresses_of(tables: Integers, hashes: Integers, counts: Integers) -> Integers:
     return tables << 32 | buckets_of(tables, hashes, counts)
 
 
-def every_address(counts: Numbers) -> Numbers:
+def every_address(counts: Integers) -> Integers:
     return _added(np.zeros_like(counts), counts)
 
 
-def to_load(tables: Numbers, hashes: Numbers, counts: Numbers, new_counts: Numbers) -> Numbers:
+def to_load(tables: Integers, hashes: Integers, counts: Integers, new_counts: Integers) -> Integers:
     """In order, the buckets that the hashes fall in, and those that growth splits."""
     # A new bucket takes over part of the one that its own number has led to so far.
     new = _added(counts, new_counts)
@@ -37,9 +38,9 @@ def to_load(tables: Numbers, hashes: Numbers, counts: Numbers, new_counts: Numbe
     )
 
 
-def to_save(loaded: Numbers, counts: Numbers, new_counts: Numbers) -> Numbers:
+def to_save(loaded: Integers, counts: Integers, new_counts: Integers) -> Integers:
     return distinct(loaded, _added(counts, new_counts))
 
 
-def _added(counts: Numbers, new_counts: Numbers) -> Numbers:
+def _added(counts: Integers, new_counts: Integers) -> Integers:
     return ranges((np.arange(len(counts)) << 32) + counts, new_counts - counts)

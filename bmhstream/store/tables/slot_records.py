@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.bag_algebra import Numbers, sizes_of, sliced
+from bmhstream._core import Integers
+from bmhstream.bag_algebra import sizes_of, sliced
 from bmhstream.bags import Bags
 from bmhstream.params import MAX_WEIGHT, Params
 from bmhstream.store.database.packed_bytes import Packed
@@ -28,15 +29,15 @@ _SIGNATURE = np.dtype("<f8")
 class Records:
     """Those of some slots, in columns."""
 
-    kinds: Numbers
-    cells: Numbers  # where the signature is; once given, it stays with the slot
-    buckets: Numbers
-    numbers: Numbers  # of entries in the buckets; for a free slot, the next free slot
+    kinds: Integers
+    cells: Integers  # where the signature is; once given, it stays with the slot
+    buckets: Integers
+    numbers: Integers  # of entries in the buckets; for a free slot, the next free slot
     texts: Packed  # the keys in UTF-8
     inline: Bags  # the entries of the small ones
 
     @classmethod
-    def free(cls, cells: Numbers, links: Numbers | int = NO_SLOT) -> "Records":
+    def free(cls, cells: Integers, links: Integers | int = NO_SLOT) -> "Records":
         zeros, nothing = np.zeros_like(cells), Packed.even(b"", len(cells))
         return cls(zeros + FREE, cells, zeros, zeros + links, nothing, decode_bags(nothing))
 
@@ -89,12 +90,12 @@ class Records:
         return flags
 
     @property
-    def bucketed(self) -> Numbers:
+    def bucketed(self) -> Integers:
         """How many entries each has in its buckets."""
         return self.numbers * self.large
 
     @property
-    def entry_counts(self) -> Numbers:
+    def entry_counts(self) -> Integers:
         return self.bucketed + sizes_of(self.inline)
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.bag_algebra import Numbers, emptied, offsets_of, sizes_of
+from bmhstream._core import Integers
+from bmhstream.bag_algebra import emptied, offsets_of, sizes_of
 from bmhstream.bags import Bags
 from bmhstream.store.database.checksummed_table import Table, number_keys
 from bmhstream.store.database.packed_bytes import Packed
@@ -17,11 +18,11 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _KEYS_AT_ONCE = 4096
 
 
-def buckets_for(entries: Numbers) -> Numbers:
+def buckets_for(entries: Integers) -> Integers:
     return -(-entries // ENTRIES_PER_BUCKET)
 
 
-def _hashes(ids: NDArray[np.uint64]) -> Numbers:
+def _hashes(ids: NDArray[np.uint64]) -> Integers:
     mixed = ids >> np.uint64(32)
     mixed ^= ids
     mixed *= _GOLDEN
@@ -29,24 +30,24 @@ def _hashes(ids: NDArray[np.uint64]) -> Numbers:
     return mixed.view(np.int64)
 
 
-def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Numbers:
+def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Integers:
     return np.argsort(buckets_of(np.zeros(len(ids), np.int64), _hashes(ids), np.array([count])))
 
 
 class Totals:
     """The tables are numbered by their place in `slots`."""
 
-    def __init__(self, table: Table, slots: Numbers) -> None:
+    def __init__(self, table: Table, slots: Integers) -> None:
         self._table = table
         self._slots = slots
 
-    def load(self, addresses: Numbers) -> Bags:
+    def load(self, addresses: Integers) -> Bags:
         """One bag for each slot, with the entries of its buckets among these."""
         buckets = decode_bags(self._table.get_many(self._keys(addresses)))
         firsts = np.searchsorted(addresses, np.arange(len(self._slots) + 1) << 32)
         return Bags(buckets.offsets[firsts], buckets.ids, buckets.weights)
 
-    def save(self, addresses: Numbers, values: Packed) -> None:
+    def save(self, addresses: Integers, values: Packed) -> None:
         self._table.put_many(self._keys(addresses), values)
 
     def verify(self, records: Records) -> None:
@@ -63,11 +64,11 @@ class Totals:
         for first in range(0, len(addresses), _KEYS_AT_ONCE):
             self._table.delete_many(self._keys(addresses[first : first + _KEYS_AT_ONCE]))
 
-    def _keys(self, addresses: Numbers) -> list[bytes]:
+    def _keys(self, addresses: Integers) -> list[bytes]:
         return number_keys(self._slots[addresses >> 32] << 32 | addresses & LOW, width=8)
 
 
-def touched_by(events: Bags, counts: Numbers, entries: Numbers) -> Numbers:
+def touched_by(events: Bags, counts: Integers, entries: Integers) -> Integers:
     """The sorted addresses of the buckets that the events fall in, or may cause to be split."""
     events = emptied(events, counts > 0)
     most = np.maximum(buckets_for(entries + sizes_of(events)), counts)
@@ -75,8 +76,8 @@ def touched_by(events: Bags, counts: Numbers, entries: Numbers) -> Numbers:
 
 
 def spread(
-    bags: Bags, loaded: Numbers, counts: Numbers, new_counts: Numbers
-) -> tuple[Numbers, Packed]:
+    bags: Bags, loaded: Integers, counts: Integers, new_counts: Integers
+) -> tuple[Integers, Packed]:
     """Share the entries out among the buckets that were loaded and those that are new."""
     addresses = linear_hashing.to_save(loaded, counts, new_counts)
     tables, hashes, firsts = _tables(bags), _hashes(bags.ids), offsets_of(new_counts)
@@ -90,9 +91,9 @@ def spread(
     return addresses, encode_bags(Bags.group(codes, len(addresses), bags.ids, bags.weights))
 
 
-def every_address(records: Records) -> Numbers:
+def every_address(records: Records) -> Integers:
     return linear_hashing.every_address(records.buckets)
 
 
-def _tables(bags: Bags) -> Numbers:
+def _tables(bags: Bags) -> Integers:
     return np.repeat(np.arange(len(bags)), sizes_of(bags))

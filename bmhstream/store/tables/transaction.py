@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.bag_algebra import Numbers
+from bmhstream._core import Integers
 from bmhstream.params import Params
 from bmhstream.store.database.checksummed_table import number_key, number_keys
 from bmhstream.store.database.packed_bytes import Packed
@@ -90,7 +90,7 @@ class Transaction(RawTransaction):
         slot = int(self.slots_of([key])[0])
         return None if slot < 0 else slot
 
-    def slots_of(self, keys: Sequence[str], new_slots: NewSlots | None = None) -> Numbers:
+    def slots_of(self, keys: Sequence[str], new_slots: NewSlots | None = None) -> Integers:
         """A key that is not stored has -1 or, given `new_slots`, enters the directory."""
         slots = self.names.slots(names_of(keys), new_slots)
         if slots.max(initial=-1) >= self.slot_count:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmhstream.bag_algebra import Numbers
+from bmhstream._core import Integers
 from bmhstream.store.database.checksummed_table import number_key
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.transaction import Transaction
@@ -42,7 +42,7 @@ class ExpiryQueue:
                 last, number = key, number + 1
             self._table.put(following, last + theirs)
 
-    def pop_before(self, step: int) -> Numbers:
+    def pop_before(self, step: int) -> Integers:
         """The slots that were listed under earlier steps, some perhaps more than once."""
         popped = []
         for key, slots in self._values():
@@ -55,7 +55,7 @@ class ExpiryQueue:
             self._table.delete(key)
         return _decoded(b"".join(slots for _, slots in popped))
 
-    def listings(self) -> Iterator[tuple[int, Numbers]]:
+    def listings(self) -> Iterator[tuple[int, Integers]]:
         for key, slots in self._values():
             yield int.from_bytes(key[:8], "big") - _BIAS, _decoded(slots)
 
@@ -78,5 +78,5 @@ def _prefix(step: int) -> bytes:
     return (step + _BIAS).to_bytes(8, "big")
 
 
-def _decoded(slots: bytes) -> Numbers:
+def _decoded(slots: bytes) -> Integers:
     return np.frombuffer(slots, _SLOT).astype(np.int64)

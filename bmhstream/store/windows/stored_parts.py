@@ -11,7 +11,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bmhstream.bag_algebra import Numbers, ranges
+from bmhstream._core import Integers
+from bmhstream.bag_algebra import ranges
 from bmhstream.store.database.checksummed_table import number_key, number_keys
 from bmhstream.store.database.packed_bytes import Packed
 from bmhstream.store.database.store_failures import DamageError
@@ -34,7 +35,7 @@ _SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 
 
 class Group(NamedTuple):
-    slots: Numbers
+    slots: Integers
     stored: Entries  # their values, by slot and step, with entries that have expired since
     entries: Entries  # those that are in the window, with the log applied
 
@@ -57,7 +58,7 @@ class Parts:
         logged = Entries.of_rows(rows["slot"].astype(np.int64), rows, self._transaction.params)
         return Entries.joined([logged, *self._fresh]).by_owner()
 
-    def groups(self, slots: Numbers) -> Iterator[Group]:
+    def groups(self, slots: Integers) -> Iterator[Group]:
         """Distinct slots, in their order, a bounded number of entries at a time."""
         if len(slots) and slots.max() >= self._transaction.slot_count:
             raise DamageError("its window names a slot that does not exist")
@@ -77,7 +78,7 @@ class Parts:
                     yield self._group(some[first:stop], values)
                     values, room, first = [], GROUP_ENTRIES * ENTRY.itemsize, stop
 
-    def encoded(self, slots: Numbers) -> Iterator[bytes]:
+    def encoded(self, slots: Integers) -> Iterator[bytes]:
         """The reduced entries of each of the distinct slots."""
         for some, _, entries in self.groups(slots):
             ascending = np.sort(some)
@@ -116,11 +117,11 @@ class Parts:
         state.log_values = state.log_entries = state.log_reads = 0
         state.slots = self._transaction.slot_count
 
-    def listed_steps(self, group: Group) -> Numbers:
+    def listed_steps(self, group: Group) -> Integers:
         """The step under which each of the group's ascending slots has to be listed, if any."""
         return first_steps(group.slots, group.stored[group.stored.steps >= self._oldest])
 
-    def chunk_counts(self, group: Group) -> Numbers:
+    def chunk_counts(self, group: Group) -> Integers:
         """How many values each of the group's ascending slots has."""
         sizes = np.diff(group.stored.owners.searchsorted(group.slots, "right"), prepend=0)
         return np.where(group.slots < self._state.slots, sizes // CHUNK_ENTRIES + 1, 0)
@@ -146,7 +147,7 @@ class Parts:
         self._table.put_many(keys, Packed.of(values))
         self._state.entries += len(entries) - len(group.stored)
 
-    def _group(self, slots: Numbers, values: list[bytes]) -> Group:
+    def _group(self, slots: Integers, values: list[bytes]) -> Group:
         stored = Entries.decode(slots, values, self._transaction.params)
         starts, stops = (self.log.owners.searchsorted(slots, side) for side in _SIDES)
         entries = Entries.joined([stored, self.log[ranges(starts, stops - starts)]])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.bag_algebra import Numbers
+from bmhstream._core import Integers
 from bmhstream.codec import Snapshot
 from bmhstream.columns.times import latest_allowed, time_column, time_text, time_value
 from bmhstream.errors import InputError
@@ -21,10 +21,10 @@ from bmhstream.store.writing.pending_changes import Columns, Pending
 class TimedChanges(NamedTuple):
     keys: Sequence[str]  # distinct
     entries: Entries  # their owners are indices into `keys`
-    events: Numbers  # how many each entry stands for, should it come too late
+    events: Integers  # how many each entry stands for, should it come too late
 
     @classmethod
-    def of_parts(cls, changes: Changes, steps: Numbers, events: Any = 1) -> "TimedChanges":
+    def of_parts(cls, changes: Changes, steps: Integers, events: Any = 1) -> "TimedChanges":
         """From a step for each of `changes.keys`, in which a key may come more than once.
         `events` says how many each of these parts stands for."""
         codes: dict[str, int] = {}
@@ -72,7 +72,7 @@ class TimedPending:
         self._codes: dict[str, int] = {}
         self._singles: tuple[array[Any], ...] = array("q"), array("q"), array("Q"), array("d")
         self._entries: list[Entries] = []
-        self._events: list[Numbers] = []
+        self._events: list[Integers] = []
 
     def add(self, key: str, element: int, weight: float, time: Any) -> None:
         step = step_of(self._window, time_value(time))

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core import Floats, Ids
+from bmhstream._core import Floats, Ids, Integers
 from bmhstream._core.tables import lengths_of
-from bmhstream.bag_algebra import Numbers, chosen, emptied, sizes_of
+from bmhstream.bag_algebra import chosen, emptied, sizes_of
 from bmhstream.bags import Bags
 from bmhstream.params import MAX_WEIGHT, Params
 from bmhstream.store.database.packed_bytes import Packed
@@ -31,8 +31,8 @@ ENTRY = np.dtype([("step", "<i8"), ("id", "<u8"), ("weight", "<f8")])
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    owners: Numbers  # slots, or indices into a list of keys
-    steps: Numbers
+    owners: Integers  # slots, or indices into a list of keys
+    steps: Integers
     ids: Ids
     weights: Floats
 
@@ -43,7 +43,7 @@ class Entries:
         return cls(owners, np.full(count, steps, np.int64), np.zeros(count, "u8"), np.zeros(count))
 
     @classmethod
-    def of_signatures(cls, owners: Numbers, steps: Numbers, signatures: Floats) -> "Entries":
+    def of_signatures(cls, owners: Integers, steps: Integers, signatures: Floats) -> "Entries":
         count, size = signatures.shape
         components = np.tile(np.arange(size, dtype=np.uint64), count)
         return cls(owners.repeat(size), steps.repeat(size), components, -signatures.ravel())
@@ -56,7 +56,7 @@ class Entries:
         return cls(*map(np.concatenate, zip(*map(cls._columns, filled), strict=True)))
 
     @classmethod
-    def decode(cls, owners: Numbers, values: Sequence[bytes], params: Params) -> "Entries":
+    def decode(cls, owners: Integers, values: Sequence[bytes], params: Params) -> "Entries":
         """A value for each owner."""
         lengths = lengths_of(values)
         if (lengths % ENTRY.itemsize).any():
@@ -65,7 +65,7 @@ class Entries:
         return cls.of_rows(owners.repeat(lengths // ENTRY.itemsize), rows, params)
 
     @classmethod
-    def of_rows(cls, owners: Numbers, rows: NDArray[np.void], params: Params) -> "Entries":
+    def of_rows(cls, owners: Integers, rows: NDArray[np.void], params: Params) -> "Entries":
         steps, ids, weights = (np.ascontiguousarray(rows[name]) for name in ENTRY.names or ())
         components = params.size if params.repeats == "max" else 0
         if not (weights <= MAX_WEIGHT).all() or (ids[weights < 0] >= components).any():
@@ -77,12 +77,12 @@ class Entries:
         rows["step"], rows["id"], rows["weight"] = self.steps, self.ids, self.weights
         return rows
 
-    def encode(self, owners: Numbers) -> list[bytes]:
+    def encode(self, owners: Integers) -> list[bytes]:
         """A value for each of the ascending owners, by which the entries are sorted."""
         stops = self.owners.searchsorted(owners, "right") * ENTRY.itemsize
         return Packed(self.rows().tobytes(), np.append(0, stops)).strings()
 
-    def owned_by(self, owners: Numbers) -> "Entries":
+    def owned_by(self, owners: Integers) -> "Entries":
         return Entries(owners, self.steps, self.ids, self.weights)
 
     def __len__(self) -> int:
@@ -143,7 +143,7 @@ class Entries:
         """Each owner's entries keep their order."""
         return self[self.owners.argsort(kind="stable")]
 
-    def _signatures(self, size: int) -> tuple[Numbers, Floats]:
+    def _signatures(self, size: int) -> tuple[Integers, Floats]:
         """The owners that have signatures, ascending, and the minimum of those of each."""
         signed = self[self.weights < 0]
         owners, rows = np.unique(signed.owners, return_inverse=True)
@@ -158,7 +158,7 @@ class Entries:
         return self.owners, self.steps, self.ids, self.weights
 
 
-def first_steps(slots: Numbers, entries: Entries) -> Numbers:
+def first_steps(slots: Integers, entries: Entries) -> Integers:
     """For ascending slots, and entries by slot and step. `NO_STEP` where there are none."""
     firsts = np.flatnonzero(run_starts(entries.owners))
     steps = np.full(len(slots), NO_STEP)

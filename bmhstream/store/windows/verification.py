@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bmhstream.bag_algebra import Numbers, emptied
+from bmhstream._core import Integers
+from bmhstream.bag_algebra import emptied
 from bmhstream.bags import Bags
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables import stored_sketches
@@ -43,7 +44,7 @@ def check(transaction: Transaction) -> None:
     _require(counts == [values + state.log_values, len(listings)], "its window has stray values")
 
 
-def _check_keys(transaction: Transaction, slots: Numbers, entries: Entries) -> None:
+def _check_keys(transaction: Transaction, slots: Integers, entries: Entries) -> None:
     params, named = transaction.params, transaction.keys_of(slots)
     keys, used = list(filter(None, named)), slots[list(map(bool, named))]
     _require(np.array_equal(np.unique(entries.owners), used), "its keys are not its window's")

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bmhstream._core import Integers
 from bmhstream._core.search import PLANES, row_words
-from bmhstream.bag_algebra import Numbers, sizes_of, sliced
+from bmhstream.bag_algebra import sizes_of, sliced
 from bmhstream.bags import Bags
 from bmhstream.store.tables.key_directory import names_of
 from bmhstream.store.tables.slot_records import Records
@@ -29,7 +30,7 @@ class Changes(NamedTuple):
     """What to add to some keys. A code is an index into `keys`."""
 
     keys: Sequence[str]
-    codes: Numbers
+    codes: Integers
     ids: NDArray[np.uint64]
     weights: NDArray[np.float64]
     signatures: Mapping[int, NDArray[np.float64]]  # by code; only in a max store
@@ -41,7 +42,7 @@ def add(transaction: Transaction, changes: Changes, anew: bool = False) -> int:
         return 0
     transaction.head.version = new_token()
     assignment = Assignment(transaction, changes.keys)
-    huge: list[tuple[Numbers, Bags]] = []
+    huge: list[tuple[Integers, Bags]] = []
     updates = _updates(transaction, changes, assignment, anew, huge)
     repeated = _run(transaction, np.sort(assignment.slots), updates)
     return repeated + sum(_add_in_rounds(transaction, *key) for key in huge)
@@ -79,7 +80,7 @@ def _updates(
     changes: Changes,
     assignment: Assignment,
     anew: bool,
-    huge: list[tuple[Numbers, Bags]],
+    huge: list[tuple[Integers, Bags]],
 ) -> Iterator[Update]:
     """The changes by group, in the order of slots. Keys that need rounds are left in `huge`."""
     order = np.argsort(assignment.slots)
@@ -108,13 +109,13 @@ def _updates(
             yield Update(transaction, slots[rows], keys, records[rows], run, floors)
 
 
-def _touched_entries(records: Records, events: Bags) -> Numbers:
+def _touched_entries(records: Records, events: Bags) -> Integers:
     """For each key, about how many of its stored totals share a bucket with an event."""
-    touched: Numbers = np.minimum(sizes_of(events), records.buckets) * ENTRIES_PER_BUCKET
+    touched: Integers = np.minimum(sizes_of(events), records.buckets) * ENTRIES_PER_BUCKET
     return touched
 
 
-def _add_in_rounds(transaction: Transaction, slot: Numbers, events: Bags) -> int:
+def _add_in_rounds(transaction: Transaction, slot: Integers, events: Bags) -> int:
     records = transaction.records(slot)
     rounds = int(_touched_entries(records, events)[0]) // ROUND_ENTRIES + 1
     repeated = 0
@@ -125,7 +126,7 @@ def _add_in_rounds(transaction: Transaction, slot: Numbers, events: Bags) -> int
     return repeated
 
 
-def _run(transaction: Transaction, slots: Numbers, updates: Iterator[Update]) -> int:
+def _run(transaction: Transaction, slots: Integers, updates: Iterator[Update]) -> int:
     """Other threads compute, without the GIL, while this one loads and saves."""
     threads, repeated = thread_count(), 0
     first = list(islice(updates, 2))

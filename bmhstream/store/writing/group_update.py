@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from bmhstream._core import Integers
 from bmhstream._core.search import Words, make_rows
 from bmhstream.bag_algebra import (
-    Numbers,
     chosen,
     differing,
     element_count,
@@ -39,7 +39,7 @@ class Update:
     def __init__(
         self,
         transaction: Transaction,
-        slots: Numbers,
+        slots: Integers,
         keys: Packed,
         records: Records,
         events: Bags,
@@ -83,7 +83,7 @@ class Update:
         self._changed |= (self._bucketed != old.bucketed) | (self._buckets != old.buckets)
         return self
 
-    def save(self, transaction: Transaction) -> tuple[Numbers, Packed, Words]:
+    def save(self, transaction: Transaction) -> tuple[Integers, Packed, Words]:
         """Return the slots that have changed, and the records and rows that they are to have."""
         if self._totals:
             Totals(transaction.table("totals"), self._slots).save(self._addresses, self._totals)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream.bag_algebra import Numbers
+from bmhstream._core import Integers
 from bmhstream.codec import Snapshot
 from bmhstream.params import Params
 from bmhstream.store.tables.store_head import HEAD_KEY
 from bmhstream.store.tables.transaction import META_TABLE, Transaction
 from bmhstream.store.writing.changes import Changes
 
-Columns = tuple[Numbers, NDArray[np.uint64], NDArray[np.float64]]
+Columns = tuple[Integers, NDArray[np.uint64], NDArray[np.float64]]
 
 
 class Pending:

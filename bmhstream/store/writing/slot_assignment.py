@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bmhstream.bag_algebra import Numbers
+from bmhstream._core import Integers
 from bmhstream.errors import StoreError
 from bmhstream.store.database.checksummed_table import number_keys
 from bmhstream.store.database.packed_bytes import Packed
@@ -26,7 +26,7 @@ class Assignment:
         self.texts = Packed.of(list(map(str.encode, keys)))
         self._is_new = (self.slots >= self._first_fresh) | np.isin(self.slots, self._reused)
 
-    def records(self, codes: Numbers) -> Records:
+    def records(self, codes: Integers) -> Records:
         """Of the keys with these numbers, whose slots ascend: a free one for a new key."""
         slots, texts = self.slots[codes], self.texts[codes[~self._is_new[codes]]]
         packed = self._transaction.packed_records(slots[slots < self._first_fresh])
@@ -37,7 +37,7 @@ class Assignment:
             raise DamageError("a key leads to the record of another")
         return records
 
-    def _take(self, count: int) -> Numbers:
+    def _take(self, count: int) -> Integers:
         head, reused = self._transaction.head, self._reused
         while len(reused) < count and (slot := head.free_slot) != NO_SLOT:
             head.free_slot = next_free(self._transaction.packed_record(slot))
@@ -52,7 +52,7 @@ class Assignment:
 
 
 def vacate(
-    transaction: Transaction, slots: Numbers, records: Records, links: Numbers | int = NO_SLOT
+    transaction: Transaction, slots: Integers, records: Records, links: Integers | int = NO_SLOT
 ) -> Records:
     """Drop what the records point to, and return the free ones that are to take their place."""
     Totals(transaction.table("totals"), slots).delete(records)

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from bmhstream._core import Integers
 from bmhstream._core.search import PLANES, Words, row_words
-from bmhstream.bag_algebra import Numbers
 from bmhstream.search.working_arrays import distinct
 from bmhstream.store.database.checksummed_table import number_keys
 from bmhstream.store.database.packed_bytes import Packed
@@ -26,7 +26,7 @@ INDEXED_RECENT_SHARE = 1 / 3
 _RECENT_COMPONENTS = 2**26
 
 
-def writer_for(transaction: Transaction, slots: Numbers) -> "Appender | Settler":
+def writer_for(transaction: Transaction, slots: Integers) -> "Appender | Settler":
     """For changes to these ascending slots. They are `put` in that order, inside a `with` block."""
     head, has_index = transaction.head, band_index.layout_of(transaction) is not None
     share = INDEXED_RECENT_SHARE if has_index else RECENT_SHARE
@@ -58,7 +58,7 @@ class _Writer:
 
 
 class Appender(_Writer):
-    def put(self, slots: Numbers, records: Packed, rows: Words) -> None:
+    def put(self, slots: Integers, records: Packed, rows: Words) -> None:
         if not len(slots):
             return
         transaction = self._transaction
@@ -76,7 +76,7 @@ class Settler(_Writer):
         self._planes, self._index = Planes(transaction), band_index.Updater(transaction)
         self._waiting = distinct(transaction.recent.slots.astype(np.int64))
 
-    def put(self, slots: Numbers, records: Packed, rows: Words) -> None:
+    def put(self, slots: Integers, records: Packed, rows: Words) -> None:
         step = keys_per_group(self._transaction)
         while len(slots):
             # As far as leaves a bounded number of recent entries to go with them.
@@ -95,7 +95,7 @@ class Settler(_Writer):
             transaction.head.recent = 0
         self._index.apply()
 
-    def _write(self, slots: Numbers, records: Packed, rows: Words, last: int) -> None:
+    def _write(self, slots: Integers, records: Packed, rows: Words, last: int) -> None:
         """These changes, and the recent entries of the other slots up to the `last`."""
         transaction = self._transaction
         due, self._waiting = np.split(self._waiting, [self._waiting.searchsorted(last, "right")])
