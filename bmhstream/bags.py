@@ -1,9 +1,6 @@
 """Many bags in columns, for keyed streams that cannot afford a sketch object for each key."""
 
-from collections import deque
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +12,7 @@ from bmhstream._core.search import PLANES, Words, row_words
 from bmhstream.columns import keyed_events
 from bmhstream.errors import ParameterError
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
-from bmhstream.tasks import Task
+from bmhstream.tasks import even_slices, share_out
 
 # Less than this is done before a thread has started.
 _BAGS_PER_TASK = 32
@@ -38,7 +35,7 @@ class Bags:
         if not len(codes) == len(ids) == len(weights):
             raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
         codes, (ids, weights) = plain(codes, np.int64), _entries(ids, weights)
-        parts = _ranges(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
+        parts = even_slices(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
         counts = np.zeros((len(parts), count), np.int64)
         for row, part in zip(counts, parts, strict=True):
             row += np.bincount(codes[part], minlength=count)
@@ -51,7 +48,7 @@ class Bags:
             events = codes[parts[task]], ids[parts[task]], weights[parts[task]]
             _core.scatter_events(cursors[task], bags.ids, bags.weights, *events)
 
-        _share_out(scatter, range(len(parts)), threads)
+        share_out(scatter, range(len(parts)), threads)
         return bags
 
     def __len__(self) -> int:
@@ -79,7 +76,7 @@ class Bags:
             bounds = offsets[part.start : part.stop + 1]
             _core.lower_bags(bounds, *entries, params, signatures[part])
 
-        _share_out(lower_part, _bag_ranges(len(self), threads), threads)
+        share_out(lower_part, _bag_ranges(len(self), threads), threads)
 
     def rows(self, params: Params, threads: int = 1) -> Words:
         """The fingerprint rows of the bags' signatures, which never leave the processor's cache."""
@@ -89,7 +86,7 @@ class Bags:
         def fill_part(part: slice) -> None:
             bag_rows(offsets[part.start : part.stop + 1], *entries, params, rows, part.start)
 
-        _share_out(fill_part, _bag_ranges(len(self), threads), threads)
+        share_out(fill_part, _bag_ranges(len(self), threads), threads)
         return rows
 
 
@@ -120,39 +117,13 @@ def signatures_by_key(
         signatures[part] = np.inf
         (some.reduced("sum") if repeats == "sum" else some).lower(params, signatures[part])
 
-    _share_out(sketch_part, _bag_ranges(len(bags), threads), threads)
+    share_out(sketch_part, _bag_ranges(len(bags), threads), threads)
     return distinct, signatures
-
-
-def _ranges(count: int, parts: int) -> list[slice]:
-    parts = max(parts, 1)
-    return [slice(*ends) for ends in pairwise(count * i // parts for i in range(parts + 1))]
 
 
 def _bag_ranges(count: int, threads: int) -> list[slice]:
     """Several for each thread, as bags differ in cost."""
-    return _ranges(count, min(16 * threads, count // _BAGS_PER_TASK) if threads > 1 else 1)
-
-
-def _share_out(work: Callable[[Any], None], tasks: Sequence[Any], threads: int) -> None:
-    if len(tasks) == 1:
-        work(tasks[0])
-        return
-    waiting = iter(tasks)
-
-    def take_tasks(_: int) -> None:
-        try:
-            for task in waiting:
-                work(task)
-        finally:
-            deque(waiting, 0)  # after an error, the other threads stop too
-
-    others = [Task(take_tasks, number) for number in range(1, min(threads, len(tasks)))]
-    try:
-        take_tasks(0)
-    finally:
-        for other in others:
-            other.result()
+    return even_slices(count, min(16 * threads, count // _BAGS_PER_TASK) if threads > 1 else 1)
 
 
 def _entries(ids: Ids, weights: Floats) -> tuple[Ids, Floats]:

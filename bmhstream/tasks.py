@@ -6,7 +6,8 @@ limit, or in an exit handler) and whose lock for forks can deadlock with the sto
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise
 from threading import Thread
 from typing import Generic, TypeVar
 
@@ -43,6 +44,33 @@ def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Itera
             yield running.popleft().result()
     while running:
         yield running.popleft().result()
+
+
+def even_slices(count: int, parts: int) -> list[slice]:
+    parts = max(parts, 1)
+    return [slice(*ends) for ends in pairwise(count * i // parts for i in range(parts + 1))]
+
+
+def share_out(work: Callable[[T], None], tasks: Sequence[T], threads: int) -> None:
+    """Among so many threads, of which the caller's is one."""
+    if len(tasks) == 1:
+        work(tasks[0])
+        return
+    waiting = iter(tasks)
+
+    def take_tasks(_: int) -> None:
+        try:
+            for task in waiting:
+                work(task)
+        finally:
+            deque(waiting, 0)  # after an error, the other threads stop too
+
+    others = [Task(take_tasks, number) for number in range(1, min(threads, len(tasks)))]
+    try:
+        take_tasks(0)
+    finally:
+        for other in others:
+            other.result()
 
 
 class Task(Generic[T, R]):

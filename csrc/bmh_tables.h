@@ -5,6 +5,10 @@
 #include "bmh.h"
 
 /* cffi: begin */
+/* A read-only map of a file, which may reach beyond its end. NULL if none can be had. */
+void *bmh_map_file(int descriptor, size_t bytes);
+void bmh_unmap_file(void *map, size_t bytes);
+
 /* Copies n stretches of `from` end to end. */
 void bmh_gather(const uint8_t *from, const int64_t *starts, const int64_t *lengths, size_t n,
                 uint8_t *to);
@@ -36,6 +40,8 @@ typedef struct {
 void bmh_index_places(bmh_places *places, uint32_t count);
 /* Each slot's last place in the log, or -1. */
 void bmh_find_places(const bmh_places *places, const int64_t *slots, size_t n, int64_t *found);
+/* The other way round: for each of the `wanted` slots that a longer log has, its last place there. */
+void bmh_spot_in_log(const bmh_places *wanted, const uint32_t *log, uint32_t count, int64_t *found);
 /* by_slot[slots[i]] = values[i], so that the last of a slot stays. */
 void bmh_put_in_order(uint32_t *by_slot, const uint32_t *slots, const uint32_t *values, size_t n);
 /* cffi: end */

@@ -2,6 +2,20 @@
 
 #include "bmh_tables.h"
 
+#if __has_include(<sys/mman.h>)
+#include <sys/mman.h>
+
+void *bmh_map_file(int descriptor, size_t bytes) {
+    void *map = mmap(NULL, bytes, PROT_READ, MAP_SHARED, descriptor, 0);
+    return map == MAP_FAILED ? NULL : map;
+}
+
+void bmh_unmap_file(void *map, size_t bytes) { munmap(map, bytes); }
+#else
+void *bmh_map_file(int descriptor, size_t bytes) { return NULL; }
+void bmh_unmap_file(void *map, size_t bytes) {}
+#endif
+
 void bmh_gather(const uint8_t *from, const int64_t *starts, const int64_t *lengths, size_t n,
                 uint8_t *to) {
     for (size_t i = 0; i < n; to += lengths[i++]) memcpy(to, from + starts[i], (size_t)lengths[i]);
@@ -128,6 +142,13 @@ void bmh_index_places(bmh_places *places, uint32_t count) {
 void bmh_find_places(const bmh_places *places, const int64_t *slots, size_t n, int64_t *found) {
     for (size_t i = 0; i < n; i++)
         found[i] = (int64_t)places->table[cell_of(places, (uint32_t)slots[i])] - 1;
+}
+
+void bmh_spot_in_log(const bmh_places *wanted, const uint32_t *log, uint32_t count, int64_t *found) {
+    for (uint32_t place = 0; place < count; place++) {
+        uint32_t entry = wanted->table[cell_of(wanted, log[place])];
+        if (entry) found[entry - 1] = place;
+    }
 }
 
 void bmh_put_in_order(uint32_t *by_slot, const uint32_t *slots, const uint32_t *values, size_t n) {

@@ -20,6 +20,7 @@ grep -q __asan_report bmhstream/_native.*.so
 export BMHSTREAM_TEST_CFLAGS="$sanitizers" PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
 export LD_PRELOAD
-"$python" -m pytest -q --capture=sys -m 'not aarch64' tests/core tests/columns tests/search tests/text tests/deduplication tests/store/searching \
+"$python" -m pytest -q --capture=sys --numprocesses auto --maxprocesses 4 -m 'not aarch64' \
+    tests/core tests/columns tests/search tests/text tests/deduplication tests/store/searching \
     tests/store/database/test_key_directory.py tests/store/writing/test_slot_writer.py
 "$python" -m tools.fuzz "$@"

@@ -1,6 +1,5 @@
 """Fingerprint rows in C. csrc/bmh_search.h describes the arrays."""
 
-from mmap import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +62,7 @@ def swap_rows(
 
 
 class StoredRows(NamedTuple):
-    file: mmap
+    file: memoryview
     page_bytes: int
     first_plane: int
     trees: list[tuple[int, int]]  # the root and depth of each plane to be read

@@ -12,6 +12,14 @@ from bmhstream._native import ffi, lib
 _BYTES = ffi.typeof("uint8_t[]")
 
 
+def map_file(descriptor: int, length: int) -> memoryview | None:
+    """Unlike an `mmap`, it may have room for the file to grow into. Reading that room is fatal."""
+    if not (start := lib.bmh_map_file(descriptor, length)):
+        return None
+    owner = ffi.gc(start, lambda start, unmap=lib.bmh_unmap_file: unmap(start, length))
+    return memoryview(ffi.buffer(owner, length)).toreadonly()
+
+
 def lengths_of(values: Sequence[bytes]) -> Integers:
     return np.fromiter(map(len, values), np.int64, len(values))
 
@@ -60,8 +68,8 @@ class NameFinder:
 class PlaceFinder:
     """Where each slot last stands in a log of slots."""
 
-    def __init__(self, log: Counts) -> None:
-        table = np.zeros(1 << (2 * len(log)).bit_length(), np.uint32)
+    def __init__(self, log: Counts, cells_per_entry: int = 2) -> None:
+        table = np.zeros(1 << (cells_per_entry * len(log)).bit_length(), np.uint32)
         self._arrays = view(COUNTS, plain(log, np.uint32)), view(COUNTS, table)
         self._places = ffi.new("bmh_places *", (*self._arrays, len(table) - 1))
         lib.bmh_index_places(self._places, len(log))
@@ -70,6 +78,15 @@ class PlaceFinder:
         slots, found = plain(slots, np.int64), np.empty(len(slots), np.int64)
         lib.bmh_find_places(self._places, view(INTEGERS, slots), len(slots), view(INTEGERS, found))
         return found
+
+
+def places_by_one_pass(log: Counts, slots: Integers) -> Integers:
+    """As `PlaceFinder(log).find(slots)`, but hashing the slots, of which there are few."""
+    # Sparse, so that the processor can predict that an entry is none of them.
+    wanted, found = PlaceFinder(slots.astype(np.uint32), 64), np.full(len(slots), -1)
+    log = plain(log, np.uint32)
+    lib.bmh_spot_in_log(wanted._places, view(COUNTS, log), len(log), view(INTEGERS, found))
+    return found[wanted.find(slots)]
 
 
 def put_in_order(by_slot: Counts, slots: Counts, values: Counts) -> None:

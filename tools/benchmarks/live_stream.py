@@ -103,23 +103,26 @@ def race(
 
 
 def queries(store: SketchStore, keys: int, threshold: float) -> list[str]:
-    """Median times: with nothing recent, and after commits spread over a whole round."""
+    """Median times, after commits spread over a whole round. A settled copy takes turns with the
+    store, as the machine's speed drifts."""
     asked = [str(key) for key in np.random.default_rng(0).integers(keys, size=9)]
 
-    def ask(key: str) -> float:
-        return seconds(partial(store.similar, key, 10, threshold))
+    def ask(whom: SketchStore, key: str) -> float:
+        return seconds(partial(whom.similar, key, 10, threshold))
 
     store._write(settle)
-    quiet = {key: statistics.median(ask(key) for _ in range(5)) for key in asked}
-    ratios = []
-    for number, columns in enumerate(batches(keys, keys // 150)):
-        add(store, columns)
-        key = asked[number % len(asked)]
-        ratios.append(ask(key) / quiet[key])
-        if not recent(store):
-            break
+    quiet, ratios = [], []
+    with SketchStore(shutil.copytree(store.path, f"{store.path}-settled")) as settled:
+        os.sync()
+        for number, columns in enumerate(batches(keys, keys // 150)):
+            key = asked[number % len(asked)]
+            quiet.append(statistics.median(ask(settled, key) for _ in range(3)))
+            add(store, columns)
+            ratios.append(ask(store, key) / quiet[-1])
+            if not recent(store):
+                break
     last = statistics.median(ratios[-len(asked) - 1 : -1])
-    milliseconds = f"{1000 * statistics.median(quiet.values()):.1f}"
+    milliseconds = f"{1000 * statistics.median(quiet):.1f}"
     return [str(threshold), milliseconds, f"{statistics.median(ratios):.2f}", f"{last:.2f}"]
 
 

@@ -1,6 +1,5 @@
 """One opening of a store's files by LMDB: a map of a fixed size, and the transactions in it."""
 
-import mmap
 import os
 import weakref
 from collections.abc import Iterable, Iterator
@@ -11,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import lmdb
 
+from bmhstream._core.tables import map_file
 from bmhstream.store.database.lmdb_header import read_header
 from bmhstream.store.database.lmdb_pages import verify_pages
 from bmhstream.store.database.raw_transaction import Begun, RawTransaction
@@ -44,7 +44,7 @@ class Connection(Generic[T]):
         self._locks = StoreLocks(folder, writable)
         self._tables: dict[str, Any] = {}
         self._begun: weakref.WeakSet[object] = weakref.WeakSet()
-        self._view: mmap.mmap | None = None
+        self._view: memoryview | None = None
 
     def open(self, least: int, room: int, budget: int | None) -> None:
         """Map `least` bytes and some room, and verify pages if there is a budget for it."""
@@ -92,7 +92,7 @@ class Connection(Generic[T]):
     def copy_to(self, descriptor: int) -> None:
         self._env.copyfd(descriptor, compact=True)
 
-    def _file_view(self) -> mmap.mmap | None:
+    def _file_view(self) -> memoryview | None:
         """The whole data file, mapped read-only, unless address space is short or it has moved."""
         view, status = self._view, os.fstat(self._locks.data_file)
         if view is None or len(view) < status.st_size:
@@ -100,8 +100,9 @@ class Connection(Generic[T]):
             # A map keeps its descriptor's locks alive, even in a forked child, so it gets its own.
             with suppress(OSError), (self._folder / DATA_FILE).open("rb") as file:
                 if address_limit() is None and os.path.samestat(os.fstat(file.fileno()), status):
-                    view = self._view = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        return view
+                    # With room, as a new map after each commit would fault on every page again.
+                    view = self._view = map_file(file.fileno(), 2 * status.st_size)
+        return None if view is None else view[: status.st_size]
 
     def _map(self, least: int, room: int) -> lmdb.Environment:
         options = _SETTINGS | {"readonly": not self.writable, "lock": self._locks.seen_by_writers}

@@ -1,6 +1,5 @@
 """An LMDB transaction with its tables. A subclass says which tables there are."""
 
-import mmap
 import os
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -15,7 +14,7 @@ class Begun(NamedTuple):
     raw: "lmdb.Transaction[bytes]"
     handles: Mapping[str, Any]
     confirm: Callable[[], None] | None = None  # raises if what was read may be of another commit
-    file_view: Callable[[], mmap.mmap | None] = lambda: None
+    file_view: Callable[[], memoryview | None] = lambda: None
 
 
 class RawTransaction:

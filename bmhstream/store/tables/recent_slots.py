@@ -11,22 +11,22 @@ import numpy as np
 
 from bmhstream._core import Integers
 from bmhstream._core.search import Counts
-from bmhstream._core.tables import PlaceFinder
+from bmhstream._core.tables import PlaceFinder, places_by_one_pass
 from bmhstream.store.database.checksummed_table import Table, number_keys
 from bmhstream.store.database.packed_bytes import Packed
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.store_head import Head
 
 SLOTS_PER_VALUE = 496
-# Hashing all entries costs as much as this many passes that sieve out those of a few slots.
-_SIEVES, _SIEVED_SLOTS = 8, 2**12
+# Hashing all entries costs as much as this many passes for those of a few slots.
+_MOST_PASSES, _FEW_SLOTS = 8, 2**11
 _SLOT = np.dtype("<u4")
 
 
 class RecentSlots:
     def __init__(self, slots: Counts) -> None:
         self.slots = slots  # by place
-        self._sieves_left = _SIEVES
+        self._passes = 0
 
     @classmethod
     def load(cls, table: Table, head: Head) -> "RecentSlots":
@@ -40,13 +40,10 @@ class RecentSlots:
 
     def places(self, slots: Integers) -> Integers:
         """-1 for a slot that has no recent entry."""
-        if len(slots) > _SIEVED_SLOTS or not self._sieves_left or len(self.slots) < _SIEVED_SLOTS:
+        if len(slots) > _FEW_SLOTS or self._passes >= _MOST_PASSES:
             return self._finder.find(slots)
-        self._sieves_left = max(self._sieves_left - 1, 0)
-        sieve = np.zeros(2**16, bool)
-        sieve[slots.astype(np.uint16)] = True
-        near = np.flatnonzero(sieve.take(self.slots.astype(np.uint16)))
-        return np.append(near, -1)[PlaceFinder(self.slots[near]).find(slots)]
+        self._passes += 1
+        return places_by_one_pass(self.slots, slots)
 
     @cached_property
     def _finder(self) -> PlaceFinder:

@@ -4,7 +4,7 @@ A plane's rows lie end to end, cut into pieces that fill half a page whatever th
 carry a checksum of their own that C verifies many at a time, so they bypass `Table`.
 """
 
-from itertools import pairwise, repeat
+from itertools import repeat
 
 import numpy as np
 
@@ -16,11 +16,12 @@ from bmhstream.store.database.checksummed_table import number_keys
 from bmhstream.store.database.lmdb_header import TREE, Tree
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.transaction import RECENT_ROW_TABLES, ROW_TABLES, Transaction
-from bmhstream.tasks import map_ahead, thread_count
+from bmhstream.tasks import even_slices, share_out, thread_count
 
 _PIECE_COUNT = "row_pieces"
 # Fewer are scanned in about the time that a thread takes to start.
-_WORDS_PER_THREAD = 2**19
+_WORDS_PER_TASK = 2**17
+_MOST_TASKS = 16
 
 
 class Planes:
@@ -78,18 +79,14 @@ class Planes:
                 unequal[start : start + step] = search.count_unequal(rows, query)
             return unequal
 
-        def scan(part: tuple[int, int]) -> None:
-            starts = np.array(part[:1]) if numbers is None else numbers[slice(*part)]
-            plane = search.scan_stored_rows(stored, starts, query, unequal[slice(*part)])
+        def scan(part: slice) -> None:
+            starts = np.array([part.start]) if numbers is None else numbers[part]
+            plane = search.scan_stored_rows(stored, starts, query, unequal[part])
             if plane is not None:
                 raise self._damage(plane)
 
-        threads = min(len(unequal) * planes * self._row_words // _WORDS_PER_THREAD, thread_count())
-        if threads > 1:
-            parts = pairwise(len(unequal) * i // threads for i in range(threads + 1))
-            list(map_ahead(scan, parts, threads))
-        else:
-            scan((0, len(unequal)))
+        tasks = min(len(unequal) * planes * self._row_words // _WORDS_PER_TASK, _MOST_TASKS)
+        share_out(scan, even_slices(len(unequal), tasks), thread_count())
         return unequal
 
     def verify(self) -> None:

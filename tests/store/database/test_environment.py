@@ -97,10 +97,15 @@ def test_the_view_of_the_file_is_kept_and_follows_its_growth(path, monkeypatch):
             return transaction.file_view()
 
     with SketchStore(path) as store:
-        assert view() is view()
+        assert view().obj is view().obj
         write(store, events(0, 3000))
-        assert view()[:] == (path / "data.mdb").read_bytes()
-        write(store, events(1, 3000, keys=500))
+        before = view()
+        assert before == (path / "data.mdb").read_bytes()
+        while len(view()) == len(before):
+            write(store, (f"key {len(store)}", ["x"]))
+        assert view().obj is before.obj
+        assert view() == (path / "data.mdb").read_bytes()
+        write(store, events(1, 30_000, keys=5000))
         monkeypatch.setattr(connection, "address_limit", lambda: 2**40)
         assert view() is None
 

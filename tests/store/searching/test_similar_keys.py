@@ -83,7 +83,7 @@ def test_threads_and_a_file_that_cannot_be_mapped_scan_alike(make_store, monkeyp
         batch.update(keys, keys % 50, keys + 1000)
     expected = store.similar("77", None, 0.01)
     assert len(expected) > 50
-    monkeypatch.setattr(row_planes, "_WORDS_PER_THREAD", 1)
+    monkeypatch.setattr(row_planes, "_WORDS_PER_TASK", 1)
     monkeypatch.setattr(row_planes, "thread_count", lambda: 3)
     assert store.similar("77", None, 0.01) == expected
     monkeypatch.setattr(row_planes.Planes, "_in_place", lambda *_: None)

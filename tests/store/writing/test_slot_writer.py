@@ -129,6 +129,6 @@ def test_a_slot_has_its_last_place_however_it_is_looked_up():
     random = np.random.default_rng(0)
     log = random.integers(300_000, size=50_000).astype(np.uint32)
     last, entries = {slot: place for place, slot in enumerate(log.tolist())}, RecentSlots(log)
-    for count in (0, 1, 4000, 5000, *[300] * 10):
+    for count in (0, 1, 2000, 4000, 5000, *[300] * 10):
         slots = random.integers(300_000, size=count)
         assert entries.places(slots).tolist() == [last.get(slot, -1) for slot in slots.tolist()]
