@@ -11,7 +11,7 @@ from bmhstream.bags import Bags
 
 def offsets_of(sizes: Integers) -> Integers:
     offsets = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=offsets[1:])
+    sizes.cumsum(out=offsets[1:])
     return offsets
 
 

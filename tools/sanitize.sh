@@ -22,5 +22,5 @@ LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.
 export LD_PRELOAD
 "$python" -m pytest -q --capture=sys --numprocesses auto --maxprocesses 4 -m 'not aarch64' \
     tests/core tests/columns tests/search tests/text tests/deduplication tests/store/searching \
-    tests/store/database/test_key_directory.py tests/store/writing/test_slot_writer.py
+    tests/store/database/test_{key_directory,slot_records}.py tests/store/writing/test_slot_writer.py
 "$python" -m tools.fuzz "$@"

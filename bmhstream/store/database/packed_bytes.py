@@ -42,14 +42,16 @@ class Packed:
         return self.data == other.data and np.array_equal(self.offsets, other.offsets)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Packed":
-        return self.stretches(self.offsets[:-1][rows], self.lengths[rows])
+        if isinstance(rows, slice):
+            first, stop, _ = rows.indices(len(self))
+            ends = self.offsets[first : stop + 1]
+            return Packed(self.data[ends[0] : ends[-1]], ends - ends[0])
+        starts, lengths = self.offsets[:-1][rows], self.lengths[rows]
+        return Packed(gather(self.data, starts, lengths).tobytes(), offsets_of(lengths))
 
     @property
     def lengths(self) -> Integers:
         return self.offsets[1:] - self.offsets[:-1]
-
-    def stretches(self, starts: Integers, lengths: Integers) -> "Packed":
-        return Packed(gather(self.data, starts, lengths).tobytes(), offsets_of(lengths))
 
     def strings(self) -> list[bytes]:
         return [self.data[start:stop] for start, stop in pairwise(self.offsets.tolist())]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Integers
+from bmhstream._core.records import Columns, decode_records, encode_records
 from bmhstream.bag_algebra import sizes_of, sliced
 from bmhstream.bags import Bags
 from bmhstream.params import MAX_WEIGHT, Params
@@ -13,14 +14,12 @@ from bmhstream.store.database.packed_bytes import Packed
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.store_head import NO_SLOT
 
-# What a slot holds.
+# What a slot holds. csrc/records.c checks each kind's fields.
 FREE = 0  # nothing: its key was deleted
 SMALL = 1  # a few entries, in the record; the signature is computed from them
 LARGE = 2  # a stored signature and, in a sum store, buckets of totals
 
 NO_CELL = 2**32 - 1
-_HEADER_FIELDS = {"kind": "u1", "cell": "<u4", "buckets": "<u4", "number": "<u8", "key": "<u2"}
-_HEADER = np.dtype(list(_HEADER_FIELDS.items()))
 _ENTRY = np.dtype([("id", "<u8"), ("weight", "<f8")])
 _SIGNATURE = np.dtype("<f8")
 
@@ -43,32 +42,18 @@ class Records:
 
     @classmethod
     def decode(cls, values: Packed) -> "Records":
-        starts, header_bytes = values.offsets[:-1], np.full(len(values), _HEADER.itemsize)
-        if (values.lengths < header_bytes).any():
-            raise DamageError("a record is cut off")
-        headers = np.frombuffer(values.stretches(starts, header_bytes).data, _HEADER)
-        kinds, cells, buckets, numbers, key_bytes = (
-            headers[name].astype(np.int64) for name in _HEADER_FIELDS
-        )
-        rest = values.lengths - header_bytes - key_bytes
-        is_small = (kinds == SMALL) & (buckets | numbers == 0)
-        is_large = (kinds == LARGE) & (rest == 0) & (cells != NO_CELL)
-        is_large &= (buckets <= numbers) & ((buckets == 0) == (numbers == 0))
-        is_free = (kinds == FREE) & (rest | buckets | numbers >> 32 == 0)
-        if not np.where(key_bytes, (is_small | is_large) & (rest >= 0), is_free).all():
-            raise DamageError("a record's fields contradict each other")
-        texts = values.stretches(starts + header_bytes, key_bytes)
-        inline = decode_bags(values.stretches(values.offsets[1:] - rest, rest))
-        return cls(kinds, cells, buckets, numbers, texts, inline)
+        if isinstance(columns := decode_records(values.data, values.offsets), str):
+            raise DamageError(columns)
+        (kinds, cells, buckets, numbers), (key_ends, entry_ends), text, ids, weights = columns
+        inline = Bags(entry_ends, ids, weights)
+        return cls(kinds, cells, buckets, numbers, Packed(text, key_ends), inline)
 
     def encode(self) -> Packed:
-        headers = np.empty(count := len(self), _HEADER)
-        columns = self.kinds, self.cells, self.buckets, self.numbers, self.texts.lengths
-        for name, column in zip(_HEADER_FIELDS, columns, strict=True):
-            headers[name] = column
-        parts = Packed.even(headers.tobytes(), count), self.texts, encode_bags(self.inline)
-        by_record = Packed.joined(*parts)[np.arange(3 * count).reshape(3, count).T.ravel()]
-        return Packed(by_record.data, by_record.offsets[::3].copy())
+        fields = np.array([self.kinds, self.cells, self.buckets, self.numbers])
+        ends, inline = np.array([self.texts.offsets, self.inline.offsets]), self.inline
+        return Packed(
+            *encode_records(Columns(fields, ends, self.texts.data, inline.ids, inline.weights))
+        )
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -101,10 +86,10 @@ class Records:
 
 def next_free(value: bytes) -> int:
     """Where a free slot's record leads."""
-    header = np.frombuffer(value, _HEADER)[0] if len(value) == _HEADER.itemsize else None
-    if header is None or header["kind"] != FREE or header["number"] > NO_SLOT:
+    record = Records.decode(Packed.of([value]))
+    if record.kinds[0] != FREE:
         raise DamageError("its chain of free slots leads to one in use")
-    return int(header["number"])
+    return int(record.numbers[0])
 
 
 def small_limit(params: Params) -> int:

@@ -1,0 +1,25 @@
+/* A store's records (docs/formats.md), between their stored bytes and columns. */
+#ifndef BMH_RECORDS_H
+#define BMH_RECORDS_H
+
+#include "bmh.h"
+
+/* cffi: begin */
+enum { BMH_RECORD_HEADER_BYTES = 19, BMH_ENTRY_BYTES = 16 };
+
+/* Record i has the key text[text_offsets[i] .. text_offsets[i + 1]), and its entries likewise. */
+typedef struct {
+    size_t count;
+    int64_t *kinds, *cells, *buckets, *numbers, *text_offsets, *entry_offsets;
+    uint8_t *text;
+    uint64_t *ids;
+    double *weights;
+} bmh_records;
+
+/* Record i is data[offsets[i] .. offsets[i + 1]), and no byte of it is trusted. The columns need
+ * room for all that so many bytes can hold. Returns what is wrong with a record, or NULL. */
+const char *bmh_decode_records(const uint8_t *data, const int64_t *offsets, bmh_records *to);
+void bmh_encode_records(const bmh_records *from, uint8_t *data, int64_t *offsets);
+/* cffi: end */
+
+#endif
