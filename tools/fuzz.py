@@ -12,6 +12,7 @@ import random
 import shutil
 import struct
 import tempfile
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -222,6 +223,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2000, help="for each rule of repeats")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    warnings.simplefilter("error", RuntimeWarning)  # numpy has met a value that was not checked
     outcomes: Counter[tuple[str, str]] = Counter()
     for repeats in ("max", "sum"):
         with tempfile.TemporaryDirectory() as folder:

@@ -38,6 +38,10 @@ class Head:
         self.origin = self.origin or new_token()
         self.edition = new_token()
 
+    def check_free_slot(self) -> None:
+        if not (0 <= self.free_slot < self.slots or self.free_slot == NO_SLOT):
+            raise DamageError("its chain of free slots leads to one that it has not")
+
     def encode(self) -> bytes:
         state = {name: getattr(self, name) for name in _STATE}
         return pack({**self.params._asdict(), **state, "format": FORMAT})
@@ -55,6 +59,7 @@ class Head:
         counts = head.keys, head.cells, head.recent
         if not 0 <= min(counts) <= max(counts) <= head.slots <= NO_SLOT:
             raise DamageError("its counts of keys, slots and signatures contradict each other")
+        head.check_free_slot()
         return head
 
 

@@ -41,6 +41,7 @@ class Assignment:
         head, reused = self._transaction.head, self._reused
         while len(reused) < count and (slot := head.free_slot) != NO_SLOT:
             head.free_slot = next_free(self._transaction.packed_record(slot))
+            head.check_free_slot()
             reused.append(slot)
         if len(set(reused)) < len(reused):
             raise DamageError("its chain of free slots leads to one in use")

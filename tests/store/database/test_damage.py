@@ -14,6 +14,7 @@ from bmhstream.store.database import environment
 from bmhstream.store.database.checksummed_table import number_key
 from bmhstream.store.database.packed_bytes import Packed
 from bmhstream.store.tables import store_head
+from bmhstream.store.tables.slot_records import NO_CELL, Records
 from bmhstream.store.writing.slot_writer import settle
 from tests.store.helpers import ROOT, events, make_store, sketch_of, write
 from tools.sample_store import build_sample
@@ -225,6 +226,27 @@ def test_check_finds_what_checksums_cannot(sample, spoil, fault):
         store._write(spoil)
         with pytest.raises(FormatError, match=fault):
             store.check()
+
+
+@pytest.mark.parametrize("slot", [-1, 2, 2**32, 2**63])
+def test_a_first_free_slot_out_of_range_is_not_passed_on(path, slot):
+    with SketchStore(path) as store:
+        write(store, (["a", "b"], ["x", "y"]))
+        store._write(lambda transaction: setattr(transaction.head, "free_slot", slot))
+        with pytest.raises(FormatError, match="free slots"):
+            del store["a"]
+
+
+def test_a_link_out_of_range_does_not_reach_the_head(path):
+    with SketchStore(path) as store:
+        write(store, (["a", "b"], ["x", "y"]))
+        del store["a"]
+        broken = Records.free(np.array([NO_CELL]), 2).encode().data
+        store._write(settle)
+        store._write(lambda transaction: transaction.table("records").put(bytes(4), broken))
+        with pytest.raises(FormatError, match="free slots"):
+            write(store, ("c", ["x"]))
+        assert list(store) == ["b"]
 
 
 @pytest.mark.parametrize("pair", [(0, 1), (0, -1), (3, 4)])
