@@ -6,15 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core.library import (
+    BYTES,
     FLOATS,
     IDS,
     INTEGERS,
     Floats,
     Ids,
     Integers,
+    c_bags,
     c_params,
     check_memory,
     check_weights,
+    require_within,
     total_too_large,
     view,
 )
@@ -28,16 +31,12 @@ def text_ids(text: Any, offsets: NDArray[np.int32] | Integers, ids: Ids) -> None
         hash_texts, c_offsets = lib.bmh_large_text_ids, view(INTEGERS, offsets)
     else:
         hash_texts, c_offsets = lib.bmh_text_ids, view("int32_t[]", offsets)
-    hash_texts(view("uint8_t[]", text), c_offsets, len(ids), view(IDS, ids))
+    hash_texts(view(BYTES, text), c_offsets, len(ids), view(IDS, ids))
 
 
-def _c_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
-    """The arrays must outlive the result."""
-    ascending = offsets[0] >= 0 and (offsets[:-1] <= offsets[1:]).all()
-    if not ascending or offsets[-1] > len(ids) or len(ids) != len(weights):
-        raise ValueError("the bags' offsets do not fit their entries")
-    columns = view(INTEGERS, offsets), view(IDS, ids), view(FLOATS, weights)
-    return ffi.new("bmh_bags *", (len(offsets) - 1, *columns))
+def _checked_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
+    require_within(offsets, len(ids))
+    return c_bags(offsets, ids, weights)
 
 
 def scatter_events(
@@ -51,7 +50,7 @@ def scatter_events(
 
 def reduce_bags(offsets: Integers, ids: Ids, weights: Floats, sums: bool) -> None:
     """In place; the last offset is the new number of entries."""
-    status = lib.bmh_bags_reduce(_c_bags(offsets, ids, weights), sums)
+    status = lib.bmh_bags_reduce(_checked_bags(offsets, ids, weights), sums)
     check_memory(status)
     if status == lib.BMH_BAD_WEIGHT:
         check_weights(weights)
@@ -65,7 +64,7 @@ def lower_bags(
     if signatures.shape != (len(offsets) - 1, params.size) or signatures.dtype != np.float64:
         raise ValueError("the signatures do not fit the bags")
     rows = view(FLOATS, signatures, require_writable=True)
-    status = lib.bmh_bags_lower(_c_bags(offsets, ids, weights), c_params(params), rows)
+    status = lib.bmh_bags_lower(_checked_bags(offsets, ids, weights), c_params(params), rows)
     _check_sketched(status, weights)
 
 
@@ -77,7 +76,7 @@ def bag_rows(
     fits = (planes, words) == (lib.BMH_PLANES, lib.bmh_row_words(params.size))
     if not (fits and 0 <= first <= count + 1 - len(offsets)):
         raise ValueError("the rows do not fit the bags")
-    bags, start = _c_bags(offsets, ids, weights), view(IDS, rows) + first * words
+    bags, start = _checked_bags(offsets, ids, weights), view(IDS, rows) + first * words
     _check_sketched(lib.bmh_bags_rows(bags, c_params(params), count * words, start), weights)
 
 

@@ -17,6 +17,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 IDS, FLOATS, INTEGERS = map(ffi.typeof, ("uint64_t[]", "double[]", "int64_t[]"))
+BYTES = ffi.typeof("uint8_t[]")
 view = ffi.from_buffer
 _backend: str | None = None
 
@@ -66,6 +67,19 @@ def plain(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     """An array that C can read, copied only if need be."""
     array = np.ascontiguousarray(values, dtype)
     return array if array.flags.aligned else array.copy()
+
+
+def require_within(offsets: Integers, length: int) -> None:
+    if offsets[0] < 0 or offsets[-1] > length or np.count_nonzero(offsets[1:] < offsets[:-1]):
+        raise ValueError("the offsets do not fit their entries")
+
+
+def c_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
+    """The arrays must outlive the result. A call may touch few bags, so it checks only the last."""
+    if not offsets[-1] <= len(ids) == len(weights):
+        raise ValueError("the bags' offsets do not fit their entries")
+    columns = view(INTEGERS, offsets), view(IDS, ids), view(FLOATS, weights)
+    return ffi.new("bmh_bags *", (len(offsets) - 1, *columns))
 
 
 def bad_weight(weight: object, position: int | None = None) -> WeightError:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Integers, view
-from bmhstream._core.scores import Columns, c_bags
+from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Integers, c_bags, view
+from bmhstream._core.scores import Columns
 from bmhstream._core.search import COUNTS, SPARE_WORDS, Counts, Words, row_words
 from bmhstream._native import ffi, lib
 

@@ -4,10 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Ids, Integers, plain, view
+from bmhstream._core.library import (
+    BYTES,
+    FLOATS,
+    IDS,
+    INTEGERS,
+    Floats,
+    Ids,
+    Integers,
+    plain,
+    require_within,
+    view,
+)
 from bmhstream._native import ffi, lib
-
-_BYTES = ffi.typeof("uint8_t[]")
 
 
 class Columns(NamedTuple):
@@ -20,12 +29,9 @@ class Columns(NamedTuple):
 
 def decode_records(data: bytes, offsets: Integers) -> Columns | str:
     """Or what is wrong with one of them."""
-    offsets, count, most = (
-        plain(offsets, np.int64),
-        len(offsets) - 1,
-        len(data) // lib.BMH_ENTRY_BYTES,
-    )
-    _require_within(offsets, len(data))
+    offsets = plain(offsets, np.int64)
+    count, most = len(offsets) - 1, len(data) // lib.BMH_ENTRY_BYTES
+    require_within(offsets, len(data))
     fields, ends = np.empty((4, count), np.int64), np.empty((2, count + 1), np.int64)
     text, ids, weights = np.empty(len(data), np.uint8), np.empty(most, np.uint64), np.empty(most)
     records = _c_records(fields, ends, text, ids, weights)
@@ -40,23 +46,18 @@ def encode_records(columns: Columns) -> tuple[bytes, Integers]:
     ids, weights = plain(columns.ids, np.uint64), plain(columns.weights, np.float64)
     if fields.shape != (4, count := ends.shape[1] - 1):
         raise ValueError("the records' columns differ in length")
-    _require_within(ends[0], len(columns.text))
-    _require_within(ends[1], min(len(ids), len(weights)))
+    require_within(ends[0], len(columns.text))
+    require_within(ends[1], min(len(ids), len(weights)))
     text_bytes, entries = (ends[:, -1] - ends[:, 0]).tolist()
     length = count * lib.BMH_RECORD_HEADER_BYTES + text_bytes + entries * lib.BMH_ENTRY_BYTES
     data, offsets = np.empty(length, np.uint8), np.empty(count + 1, np.int64)
     records = _c_records(fields, ends, columns.text, ids, weights)
-    lib.bmh_encode_records(records, view(_BYTES, data), view(INTEGERS, offsets))
+    lib.bmh_encode_records(records, view(BYTES, data), view(INTEGERS, offsets))
     return data.tobytes(), offsets
-
-
-def _require_within(offsets: Integers, length: int) -> None:
-    if offsets[0] < 0 or offsets[-1] > length or np.count_nonzero(offsets[1:] < offsets[:-1]):
-        raise ValueError("the offsets do not fit the data")
 
 
 def _c_records(fields: Integers, offsets: Integers, text: Any, ids: Ids, weights: Floats) -> Any:
     """The arrays must outlive the result."""
     rows = [view(INTEGERS, row) for row in (*fields, *offsets)]
-    rest = view(_BYTES, text), view(IDS, ids), view(FLOATS, weights)
+    rest = view(BYTES, text), view(IDS, ids), view(FLOATS, weights)
     return ffi.new("bmh_records *", (fields.shape[1], *rows, *rest))

@@ -1,11 +1,9 @@
 """Exact scores in C. csrc/bmh_scores.h says why their bits are the same everywhere."""
 
-from typing import Any
-
 import numpy as np
 
-from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Ids, Integers, c_params, view
-from bmhstream._native import ffi, lib
+from bmhstream._core.library import FLOATS, INTEGERS, Floats, Ids, Integers, c_bags, c_params, view
+from bmhstream._native import lib
 from bmhstream.params import Params
 
 Columns = tuple[Integers, Ids, Floats]
@@ -27,11 +25,3 @@ def shared_weights(a: Columns, rows_a: Integers, b: Columns, rows_b: Integers) -
     sides = c_bags(*a), view(INTEGERS, rows_a), c_bags(*b), view(INTEGERS, rows_b)
     lib.bmh_shared_weights(*sides, len(shared), view(FLOATS, shared))
     return shared
-
-
-def c_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
-    """The arrays must outlive the result. A call may touch few bags, so it checks only the last."""
-    if not offsets[-1] <= len(ids) == len(weights):
-        raise ValueError("the bags' offsets do not fit their entries")
-    columns = view(INTEGERS, offsets), view(IDS, ids), view(FLOATS, weights)
-    return ffi.new("bmh_bags *", (len(offsets) - 1, *columns))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Integers, plain, view
+from bmhstream._core.library import BYTES, FLOATS, IDS, INTEGERS, Floats, Integers, plain, view
 from bmhstream._native import ffi, lib
 
 Words = NDArray[np.uint64]
@@ -82,7 +82,7 @@ def scan_stored_rows(
     stored: StoredRows, starts: Integers, query: Words, unequal: Counts
 ) -> int | None:
     """Fill `unequal` with equally many rows from each start on. Returns a damaged plane, if any."""
-    file, planes = view("uint8_t[]", stored.file), len(stored.trees)
+    file, planes = view(BYTES, stored.file), len(stored.trees)
     pages = len(file) // stored.page_bytes, stored.page_bytes
     source = ffi.new("bmh_stored_rows *", (file, *pages, stored.first_plane, stored.trees))
     runs = view(INTEGERS, starts), len(starts), len(unequal) // max(len(starts), 1)

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import INTEGERS, Integers, plain, view
+from bmhstream._core.library import BYTES, INTEGERS, Integers, plain, view
 from bmhstream._core.search import COUNTS, Counts
 from bmhstream._native import ffi, lib
-
-_BYTES = ffi.typeof("uint8_t[]")
 
 
 def map_file(descriptor: int, length: int) -> memoryview | None:
@@ -31,7 +29,7 @@ def gather(data: bytes, starts: Integers, lengths: Integers) -> NDArray[np.uint8
         raise ValueError("the stretches do not fit the data")
     gathered = np.empty(lengths.sum(), np.uint8)
     stretches = view(INTEGERS, starts), view(INTEGERS, lengths), len(starts)
-    lib.bmh_gather(data, *stretches, view(_BYTES, gathered))
+    lib.bmh_gather(data, *stretches, view(BYTES, gathered))
     return gathered
 
 
@@ -45,7 +43,7 @@ class NameFinder:
         numbers = (
             view(INTEGERS, array) for array in (offsets, self.slots, np.full(len(names), -1))
         )
-        self._arrays = view(_BYTES, b"".join(names)), *numbers
+        self._arrays = view(BYTES, b"".join(names)), *numbers
         self._names = ffi.new("bmh_names *", self._arrays)
 
     def search(self, first: int, stop: int, block: bytes) -> int:
@@ -59,9 +57,7 @@ class NameFinder:
         """The block that was searched, with the names that it lacked and their `slots`."""
         text_bytes = int(self._offsets[stop] - self._offsets[first])
         room = bytearray(len(block) + 8 * (stop - first + 1) + text_bytes)
-        length = lib.bmh_enter_names(
-            self._names, first, stop, block, len(block), view(_BYTES, room)
-        )
+        length = lib.bmh_enter_names(self._names, first, stop, block, len(block), view(BYTES, room))
         return bytes(room[:length])
 
 

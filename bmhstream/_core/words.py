@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import IDS, INTEGERS, Ids, Integers, check_memory, view
+from bmhstream._core.library import BYTES, IDS, INTEGERS, Ids, Integers, check_memory, view
 from bmhstream._native import ffi, lib
 
 IN_CONTEXT: int = lib.BMH_IN_CONTEXT
@@ -38,5 +38,5 @@ def shingle_ids(words: Texts, length: int, characters: bool) -> tuple[Integers, 
 
 def _c_texts(texts: Texts) -> Any:
     """The arrays must outlive the result."""
-    columns = view(INTEGERS, texts.offsets), view("uint8_t[]", texts.data)
+    columns = view(INTEGERS, texts.offsets), view(BYTES, texts.data)
     return ffi.new("bmh_texts *", (len(texts.offsets) - 1, *columns))

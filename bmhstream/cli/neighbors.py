@@ -8,7 +8,13 @@ from typing import IO, TYPE_CHECKING
 
 import click
 
-from bmhstream.cli.options import command, format_option, store_argument, threshold_option
+from bmhstream.cli.options import (
+    command,
+    format_option,
+    store_argument,
+    threshold_option,
+    top_option,
+)
 from bmhstream.cli.output import Row, write_rows
 from bmhstream.cli.progress import Progress
 from bmhstream.cli.stores import existing_store
@@ -30,14 +36,7 @@ _ROWS_PER_GROUP = 2**18
     "bmhstream neighbors new.bmh --against known.bmh --top 1 --threshold 0.8",
 )
 @store_argument
-@click.option(
-    "--top",
-    type=click.IntRange(0),
-    default=10,
-    show_default=True,
-    metavar="K",
-    help="List at most K neighbors of each key; 0 lists all.",
-)
+@top_option("List at most K neighbors of each key; 0 lists all.")
 @threshold_option("List only neighbors at least this similar.", above_zero=False, default=0.0)
 @click.option(
     "--against",

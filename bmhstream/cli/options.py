@@ -50,6 +50,12 @@ def key_argument(name: str, metavar: str, **settings: Any) -> Callable[[Any], An
     return click.argument(name, metavar=metavar, shell_complete=complete_key, **settings)
 
 
+def top_option(help_text: str) -> Callable[[Any], Any]:
+    return click.option(
+        "--top", type=click.IntRange(0), default=10, show_default=True, metavar="K", help=help_text
+    )
+
+
 def threshold_option(help_text: str, *, above_zero: bool, **settings: Any) -> Callable[[Any], Any]:
     share = click.FloatRange(0, 1, min_open=above_zero)
     return click.option(

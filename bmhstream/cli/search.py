@@ -13,6 +13,7 @@ from bmhstream.cli.options import (
     key_argument,
     store_argument,
     threshold_option,
+    top_option,
 )
 from bmhstream.cli.output import counted, notice, write_rows
 from bmhstream.cli.progress import Progress
@@ -38,14 +39,7 @@ _all_pairs_option = click.option(
 )
 @store_argument
 @key_argument("key", "[KEY]", required=False)
-@click.option(
-    "--top",
-    type=click.IntRange(0),
-    default=10,
-    show_default=True,
-    metavar="K",
-    help="List at most K keys; 0 lists all.",
-)
+@top_option("List at most K keys; 0 lists all.")
 @threshold_option("List only keys at least this similar.", above_zero=False, default=0.0)
 @refine_option
 @click.option(

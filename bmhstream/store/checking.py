@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bmhstream._core import Integers
 from bmhstream._core.search import make_rows
 from bmhstream.bag_algebra import emptied
-from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.database.store_failures import require_sound
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import band_index, positions, stored_sketches
 from bmhstream.store.tables.fingerprint_rows import Rows
@@ -66,12 +66,16 @@ def _check_names(transaction: Transaction) -> None:
     fence = b""
     for start, stop, names, slots in transaction.names.blocks():
         ordered = all(earlier < later for earlier, later in pairwise([*names, stop]))
-        _require(start == fence and ordered and start <= [*names, stop][0], "keys are out of order")
-        _require(all(0 <= slot < transaction.slot_count for slot in slots), "a key has no slot")
+        require_sound(
+            start == fence and ordered and start <= [*names, stop][0], "keys are out of order"
+        )
+        require_sound(
+            all(0 <= slot < transaction.slot_count for slot in slots), "a key has no slot"
+        )
         found = list(map(name_of, transaction.keys_of(slots)))
-        _require(found == names and all(names), "a key leads to the record of another")
+        require_sound(found == names and all(names), "a key leads to the record of another")
         keys, blocks, fence = keys + len(names), blocks + 1, stop
-    _require(keys == transaction.head.keys, "it has not as many keys as its head says")
+    require_sound(keys == transaction.head.keys, "it has not as many keys as its head says")
     _require_count(transaction, "names", blocks)
 
 
@@ -92,16 +96,18 @@ def _check_records(transaction: Transaction) -> None:
         for rows in bounded_runs(records.bucketed):
             _check_sketches(transaction, slots[rows], records[rows])
     given = np.sort(np.concatenate([[-1, head.cells], *cells]))
-    _require(given[-1] == head.cells and np.diff(given).min() > 0, "a cell is misused")
-    _require(head.slots - len(next_free) == head.keys, "a record belongs to no key")
+    require_sound(given[-1] == head.cells and np.diff(given).min() > 0, "a cell is misused")
+    require_sound(head.slots - len(next_free) == head.keys, "a record belongs to no key")
     slot = head.free_slot
     while slot in next_free:
         slot = next_free.pop(slot)
-    _require(slot == NO_SLOT and not next_free, "its chain of free slots is broken")
+    require_sound(slot == NO_SLOT and not next_free, "its chain of free slots is broken")
     # The last slots may have had none but recent entries so far.
     settled = transaction.verified_count("records")
     unsettled = transaction.recent.places(np.arange(settled, head.slots)) >= 0
-    _require(settled <= head.slots and bool(unsettled.all()), "its records table has stray values")
+    require_sound(
+        settled <= head.slots and bool(unsettled.all()), "its records table has stray values"
+    )
     for table, count in (("signatures", large), ("totals", buckets)):
         _require_count(transaction, table, count)
 
@@ -112,9 +118,9 @@ def _check_sketches(transaction: Transaction, slots: Integers, records: Records)
     if transaction.params.repeats == "sum":
         _check_totals(transaction, slots, records, signatures)
     else:
-        _require(not records.buckets.any(), "a max store has totals")
+        require_sound(not records.buckets.any(), "a max store has totals")
     same_rows = np.array_equal(Rows(transaction).read(slots), make_rows(signatures))
-    _require(same_rows, "a search row is not that of its signature")
+    require_sound(same_rows, "a search row is not that of its signature")
 
 
 def _check_totals(
@@ -125,13 +131,8 @@ def _check_totals(
     bags = emptied(stored_sketches.bags_of(transaction, slots, records), large)
     bags.lower(transaction.params, computed, threads=thread_count())
     same = np.array_equal(computed[large], signatures[large])
-    _require(same, "a signature is not that of its totals")
+    require_sound(same, "a signature is not that of its totals")
 
 
 def _require_count(transaction: Transaction, table: str, count: int) -> None:
-    _require(transaction.verified_count(table) == count, f"its {table} table has stray values")
-
-
-def _require(condition: bool, fault: str) -> None:
-    if not condition:
-        raise DamageError(fault)
+    require_sound(transaction.verified_count(table) == count, f"its {table} table has stray values")

@@ -43,6 +43,11 @@ class NewerFormatError(DamageError):
     sentence = "{path} was written by a newer bmhstream: {cause}; upgrade bmhstream"
 
 
+def require_sound(condition: object, fault: str) -> None:
+    if not condition:
+        raise DamageError(fault)
+
+
 @contextmanager
 def explained(path: Path, action: str) -> Iterator[None]:
     """Let through only errors of our own, and those that a larger map cures."""

@@ -5,7 +5,7 @@ import numpy as np
 from bmhstream._core import Integers
 from bmhstream.bag_algebra import emptied
 from bmhstream.bags import Bags
-from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.database.store_failures import require_sound
 from bmhstream.store.tables import stored_sketches
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.expiry_queue import ExpiryQueue
@@ -19,35 +19,39 @@ from bmhstream.tasks import thread_count
 def check(transaction: Transaction) -> None:
     counts = list(map(transaction.verified_count, TABLES))
     if not (state := state_of(transaction)):
-        _require(not any(counts), "it has no window, but values for one")
+        require_sound(not any(counts), "it has no window, but values for one")
         return
     parts = Parts(transaction, state)
-    _require((parts.log.owners < transaction.slot_count).all(), "its window logs an unknown slot")
+    require_sound(
+        (parts.log.owners < transaction.slot_count).all(), "its window logs an unknown slot"
+    )
     firsts = np.full(transaction.slot_count, NO_STEP)
     values = entry_count = 0
     for start in range(0, len(firsts), size := stored_sketches.keys_per_group(transaction)):
         for group in parts.groups(np.arange(start, min(start + size, len(firsts)))):
             slots, stored, entries = group
-            _require((entries.steps <= state.newest).all(), "an entry is outside its window")
+            require_sound((entries.steps <= state.newest).all(), "an entry is outside its window")
             ordered = (np.diff(stored.steps) >= 0) | (np.diff(stored.owners) > 0)
-            _require(ordered.all(), "a key's steps are out of order")
+            require_sound(ordered.all(), "a key's steps are out of order")
             firsts[slots] = parts.listed_steps(group)
             values += int(parts.chunk_counts(group).sum())
             entry_count += len(stored)
             _check_keys(transaction, slots, entries)
     listings = list(ExpiryQueue(transaction).listings())
     for step, slots in listings:
-        _require((slots < len(firsts)).all(), "its window lists an unknown slot")
+        require_sound((slots < len(firsts)).all(), "its window lists an unknown slot")
         firsts[slots[firsts[slots] == step]] = NO_STEP
-    _require((firsts == NO_STEP).all(), "a key would never expire")
-    _require(entry_count == state.entries, "its window has not as many entries as it says")
-    _require(counts == [values + state.log_values, len(listings)], "its window has stray values")
+    require_sound((firsts == NO_STEP).all(), "a key would never expire")
+    require_sound(entry_count == state.entries, "its window has not as many entries as it says")
+    require_sound(
+        counts == [values + state.log_values, len(listings)], "its window has stray values"
+    )
 
 
 def _check_keys(transaction: Transaction, slots: Integers, entries: Entries) -> None:
     params, named = transaction.params, transaction.keys_of(slots)
     keys, used = list(filter(None, named)), slots[list(map(bool, named))]
-    _require(np.array_equal(np.unique(entries.owners), used), "its keys are not its window's")
+    require_sound(np.array_equal(np.unique(entries.owners), used), "its keys are not its window's")
     changes = entries.owned_by(used.searchsorted(entries.owners)).changes(keys, params.size)
     bags = Bags.group(changes.codes, len(keys), changes.ids, changes.weights).reduced(
         params.repeats
@@ -57,7 +61,7 @@ def _check_keys(transaction: Transaction, slots: Integers, entries: Entries) -> 
         signatures[code] = signature
     bags.lower(params, signatures, thread_count())
     same = np.array_equal(signatures, transaction.sketched(used)[1])
-    _require(same, "a signature is not that of its key's window")
+    require_sound(same, "a signature is not that of its key's window")
 
     pending, are_held = Pending(params), []
     for key, snapshot in stored_sketches.snapshots(transaction, keys, used.tolist()):
@@ -67,9 +71,4 @@ def _check_keys(transaction: Transaction, slots: Integers, entries: Entries) -> 
     held = Bags.group(codes, len(keys), ids, weights).reduced(params.repeats)
     held, bags = (emptied(some, np.array(are_held, bool)) for some in (held, bags))
     same = all(map(np.array_equal, vars(held).values(), vars(bags).values()))
-    _require(same, "a key's elements are not those of its window")
-
-
-def _require(condition: bool | np.bool_, fault: str) -> None:
-    if not condition:
-        raise DamageError(fault)
+    require_sound(same, "a key's elements are not those of its window")
