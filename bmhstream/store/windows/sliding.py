@@ -39,21 +39,23 @@ def add(transaction: Transaction, changes: writing.Changes | TimedChanges) -> Ad
     """The window first moves up to the newest of the changes. What is then too old is left out."""
     state = state_of(transaction)
     if state is None and isinstance(changes, writing.Changes):
-        return Added(changes.keys, writing.add(transaction, changes), 0)
+        return Added(changes.keys, writing.add(transaction, changes).repeated, 0)
     if state is None or isinstance(changes, writing.Changes):
         raise StoreError("a store with a window takes only events with times, and others none")
     _advance(transaction, state, int(changes.entries.steps.max(initial=NO_STEP)))
     keys, entries, events = changes.only(changes.entries.steps >= state.oldest)
     repeated = 0
     if keys:
-        repeated = writing.add(transaction, entries.changes(keys, transaction.params.size))
-        _log(transaction, state, entries.owned_by(transaction.slots_of(keys)[entries.owners]))
+        slots, repeated = writing.add(transaction, entries.changes(keys, transaction.params.size))
+        _log(transaction, state, entries.owned_by(slots[entries.owners]))
     return Added(keys, repeated, int(changes.events.sum() - events.sum()))
 
 
 def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
     """Delete those of the distinct keys that are stored, and return them."""
-    if keys and (state := state_of(transaction)):
+    if not keys:
+        return []
+    if state := state_of(transaction):
         slots = transaction.slots_of(keys)
         if len(slots := slots[slots >= 0]):
             _log(transaction, state, Entries.blank(slots, DELETED))

@@ -36,16 +36,21 @@ class Changes(NamedTuple):
     signatures: Mapping[int, NDArray[np.float64]]  # by code; only in a max store
 
 
-def add(transaction: Transaction, changes: Changes, anew: bool = False) -> int:
-    """Apply `changes`, and count the entries whose element is known to have been there."""
+class Written(NamedTuple):
+    slots: Integers  # by code
+    repeated: int  # how many entries have an element that is known to have been there
+
+
+def add(transaction: Transaction, changes: Changes, anew: bool = False) -> Written:
     if not changes.keys:
-        return 0
+        return Written(np.empty(0, np.int64), 0)
     transaction.head.version = new_token()
     assignment = Assignment(transaction, changes.keys)
     huge: list[tuple[Integers, Bags]] = []
     updates = _updates(transaction, changes, assignment, anew, huge)
     repeated = _run(transaction, np.sort(assignment.slots), updates)
-    return repeated + sum(_add_in_rounds(transaction, *key) for key in huge)
+    repeated += sum(_add_in_rounds(transaction, *key) for key in huge)
+    return Written(assignment.slots, repeated)
 
 
 def replace(transaction: Transaction, changes: Changes) -> None:
