@@ -4,10 +4,17 @@ import json
 import pickle
 from importlib import import_module
 
+import numpy as np
 import pytest
 
 from bmhstream import SketchStore
-from tools.freeze_surface import RELEASES, describe_commands, describe_module
+from tools.freeze_surface import (
+    FITTED_ROWS,
+    RELEASES,
+    describe_commands,
+    describe_module,
+    describe_results,
+)
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
@@ -102,6 +109,15 @@ def test_every_released_command_still_fits(release):
     assert list(command_breaks(old, describe_commands())) == []
 
 
+@pytest.mark.parametrize(
+    "path", sorted(RELEASES.glob("*/results.json")), ids=lambda path: path.parent.name
+)
+def test_every_released_result_keeps_its_fields(path):
+    old, new = json.loads(path.read_text()), describe_results()
+    assert old["neighbors shop"] == ["key", "neighbor", "jaccard"]
+    assert {name: new[name] for name in old} == old
+
+
 @each_module
 def test_every_released_pickle_loads(release, module, tmp_path, monkeypatch):
     pytest.importorskip(module, exc_type=ImportError)
@@ -109,13 +125,16 @@ def test_every_released_pickle_loads(release, module, tmp_path, monkeypatch):
     SketchStore("shop.bmh", repeats="sum").close()
     pickles = pickle.loads((release / f"{module}.pickles").read_bytes())
     assert pickles
-    for name, data in pickles.items():
-        loaded = pickle.loads(data)
+    for label, data in pickles.items():
+        name, loaded = label.split()[0], pickle.loads(data)
         assert type(loaded) is getattr(import_module(module), name)
         if isinstance(loaded, Exception):
             assert loaded.args == ("the cause",)
         elif isinstance(loaded, tuple):
             assert loaded == tuple(range(len(loaded)))
+        elif name == "NeighborsTransformer":
+            distances = [[0, 1 / 2, 0], [1 / 2, 0, 0], [0, 4 / 5, 0]]
+            assert loaded.transform(FITTED_ROWS).toarray() == pytest.approx(np.array(distances))
 
 
 @pytest.mark.parametrize(
