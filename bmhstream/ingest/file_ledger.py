@@ -97,12 +97,19 @@ class Ledger:
             return Candidates(latest if latest and self._still_holds(account) else None, [], [])
         if self._round or not isinstance(source, FileSource):
             return Candidates(latest, [], [])
+        route = self._located(source.name)[1]
         renamed = [
             mark
-            for clue in (tuple(inode_of(source)), self._located(source.name)[1])
+            for clue in (tuple(inode_of(source)), route)
             for name, mark in self._by_clue.get(clue, ())
             if name != account.name and end_of(source, mark.length) == mark.end
         ]
+        if not account.marks:
+            # A file that has moved along with the store is still itself if it was saved anew.
+            old_names = dict.fromkeys(name for name, _ in self._by_clue.get(route, ()))
+            moved = [marks_in(self._positions[name])[0] for name in old_names]
+            latest = max(moved, key=lambda mark: mark.events, default=None)
+            renamed += moved
         return Candidates(latest, account.marks[1:], renamed)
 
     def keys_of(self, name: str) -> list[str]:

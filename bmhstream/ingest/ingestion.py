@@ -173,7 +173,7 @@ class Ingestion:
         read = partial(self._blocks, source, account, self._silent_reader)
         found = find_resumption(source, read, candidates)
         # Word counts have no rows to be half written or mended.
-        if self.form.text and (found.was_half_written or found.seems_edited):
+        if self.form.text and (found.was_half_written or found.edited):
             found = Resumption()
         if account.key_name:
             # Its keys are its own, so replacing them is exact whatever has happened to it.

@@ -53,7 +53,7 @@ class InputNotices:
         mark, is_retry = resumption.mark, path in self.begun
         self.begun.add(path)
         if self._adds_up:
-            self._refuse_doubling(path, account, resumption)
+            self._refuse_doubling(path, resumption)
         if is_retry or (self._again and mark is None):
             return
         self._recall_future_rows(path, resumption)
@@ -95,16 +95,16 @@ class InputNotices:
                 "to add them, ingest them from a file of their own, such as that of --rejects"
             )
 
-    def _refuse_doubling(self, path: str, account: Account, resumption: Resumption) -> None:
+    def _refuse_doubling(self, path: str, resumption: Resumption) -> None:
         if resumption.is_read_otherwise:
             raise InputError(
                 f"{path} was ingested with other options or by an earlier version, and is now read "
                 "otherwise, so its events would count twice. Ingest it into a new store, "
                 "or pass --again to add all of it"
             )
-        if resumption.seems_edited:
+        if resumption.edited:
             raise InputError(
-                f"{path} has changed within the {self._known(account.marks[0].events)} that "
+                f"{path} has changed within the {self._known(resumption.edited.events)} that "
                 "were ingested from it, so reading it anew would count those twice. Put the "
                 "mended rows in a file of their own, or pass --again to add all of it"
             )

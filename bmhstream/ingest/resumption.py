@@ -30,8 +30,8 @@ class Resumption(NamedTuple):
     is_whole: bool = False
     # The last of those events came from a row that has since become longer.
     was_half_written: bool = False
-    # It matches no mark, yet seems to be the latest mark's file with some rows mended.
-    seems_edited: bool = False
+    # It matches no mark, yet seems to be this mark's file with some rows mended.
+    edited: Mark | None = None
     # It matches no mark, yet starts with the latest mark's bytes, which were read in another way.
     is_read_otherwise: bool = False
 
@@ -88,7 +88,8 @@ def _compare(
 
     older = [mark for mark in earlier if mark != latest]
     found = [match for match in map(resumption, marks) if match is not None]
-    return max(found, key=_reach, default=Resumption(seems_edited=landmarks.are_found))
+    edited = latest if landmarks.are_found else None
+    return max(found, key=_reach, default=Resumption(edited=edited))
 
 
 def under_other_reading(

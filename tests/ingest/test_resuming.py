@@ -106,12 +106,13 @@ def test_a_rotated_log_is_known_under_its_new_name(ingest):
     assert stored("s") == signatures_of(EVENTS)
 
 
-def test_a_store_that_was_copied_with_its_files_still_knows_them(ingest, monkeypatch):
+@pytest.mark.parametrize("end", ["\n", "\r\n"], ids=["appended to", "saved anew"])
+def test_a_store_that_was_copied_with_its_files_still_knows_them(ingest, monkeypatch, end):
     LOG.write_text(csv_text(EVENTS[:40]))
     ingest()
     shutil.copytree("s", "elsewhere/s")
     monkeypatch.chdir("elsewhere")
-    LOG.write_text(csv_text(EVENTS))
+    LOG.write_text(csv_text(EVENTS, end=end))
     ingest()
     assert stored("s") == signatures_of(EVENTS)
 
@@ -209,10 +210,14 @@ def test_another_pipe_is_not_taken_for_the_one_that_stopped(ingest):
     assert stored("s") == signatures_of(EVENTS[:90] + other)
 
 
-def test_mending_rows_that_were_skipped_does_not_double_the_rest(ingest):
+@pytest.mark.parametrize("is_moved", [False, True], ids=["in place", "moved"])
+def test_mending_rows_that_were_skipped_does_not_double_the_rest(ingest, monkeypatch, is_moved):
     LOG.write_text(csv_text([("k", "", 1), *EVENTS[1:50], ("k", "x", -1), *EVENTS[51:]]))
     ingest("--on-error", "skip")
     before = stored("s")
+    if is_moved:
+        shutil.copytree("s", "elsewhere/s")
+        monkeypatch.chdir("elsewhere")
     LOG.write_text(csv_text(EVENTS))
     assert "would count those twice" in ingest(status=1)
     assert stored("s") == before
