@@ -26,7 +26,6 @@ from bmhstream.columns.arrow_buffers import text_array
 from bmhstream.columns.arrow_columns import times_of
 from bmhstream.columns.unix_times import NO_TIME
 from bmhstream.columns.written_times import text_fault, text_time
-from bmhstream.connectors.kafka.msgpack_columns import uniform_columns
 from bmhstream.errors import InputError
 from bmhstream.events.doubts import Doubts
 from bmhstream.events.input_options import RUNS_OF_SPACES, Fields, Form, silently
@@ -225,6 +224,8 @@ def numbers(random: Random) -> str:
 
 def msgpack_columns(random: Random) -> str:
     """Messages that are taken as columns have the values that the msgpack package finds."""
+    # Imported here, since the other targets need no [kafka] extra.
+    from bmhstream.connectors.kafka.msgpack_columns import uniform_columns
 
     def integer() -> int:
         return random.choice([1, -1]) * min(

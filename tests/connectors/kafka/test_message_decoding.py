@@ -12,6 +12,7 @@ from confluent_kafka import Message
 from bmhstream.connectors.kafka import message_decoding
 from bmhstream.connectors.kafka.msgpack_columns import uniform_columns
 from bmhstream.events.input_options import Fields
+from tools.fuzz_readers import fuzz
 
 pytestmark = pytest.mark.kafka
 
@@ -76,3 +77,7 @@ def test_odd_and_damaged_messages(monkeypatch):
             ]
         )
         assert_read_alike(values, monkeypatch)
+
+
+def test_columns_agree_with_the_msgpack_package():
+    assert fuzz("msgpack_columns", 200)["read"] > 33
