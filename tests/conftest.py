@@ -7,6 +7,19 @@ from bmhstream import _core
 from bmhstream.cli import main
 from tools.datasets import write_flights
 
+# The tests of the C code. `make sanitize` runs them all, so `make test-long` leaves them out.
+SANITIZED = (
+    "tests/columns/",
+    "tests/core/",
+    "tests/deduplication/",
+    "tests/search/",
+    "tests/store/database/test_key_directory.py",
+    "tests/store/database/test_slot_records.py",
+    "tests/store/searching/",
+    "tests/store/writing/test_slot_writer.py",
+    "tests/text/",
+)
+
 
 @pytest.fixture(scope="session")
 def flights_csv(tmp_path_factory):
@@ -45,17 +58,21 @@ def each_backend(request):
 def pytest_addoption(parser):
     parser.addoption("--spark-connect", action="store_true", help="reach Spark through Connect")
     parser.addoption(
-        "--require-services",
-        action="store_true",
-        help="fail the aarch64, Kafka and Spark tests that would be skipped",
+        "--require",
+        choices=["aarch64", "kafka", "spark"],
+        help="fail the tests with this mark that would be skipped",
     )
 
 
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(SANITIZED):
+        item.add_marker("sanitized")
+
+
 def _refuse_skip(node, report):
-    service = any(name in node.keywords for name in ("aarch64", "kafka", "spark"))
-    if report.skipped and service and node.config.getoption("--require-services"):
+    if report.skipped and node.config.getoption("--require") in node.keywords:
         report.outcome = "failed"
-        report.longrepr = f"skipped, which --require-services forbids: {report.longrepr[-1]}"
+        report.longrepr = f"skipped, which --require forbids: {report.longrepr[-1]}"
     return report
 
 

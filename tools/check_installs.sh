@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs a wheel, an sdist and the committed tree, and runs the main job with each outside the
-# checkout. The last is built with clang, if there is one, and all must print the same.
+# Installs the committed tree with no extra, and runs the main jobs outside the checkout: once from
+# the wheel of its sdist, and once from git, built with clang if there is one.
 # Usage: tools/check_installs.sh PYTHON
 set -euo pipefail
 checkout=$PWD
@@ -9,23 +9,19 @@ trap 'rm -rf "$work"' EXIT
 "$1" -m venv "$work/venv"
 PATH=$work/venv/bin:$PATH
 cd "$work"
-git clone --quiet "$checkout" source
-pip install --quiet build
-python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
-printf 'key,element,weight\nann,apple,3\nann,pear,1\nbob,apple,2\nbob,fig,1\n' >events.csv
 
 check() {
-    pip install --quiet --no-cache-dir "$1"
-    rm -rf shop.bmh
-    bmhstream --quiet ingest shop.bmh events.csv --repeats sum
-    bmhstream similar shop.bmh ann --format csv >found.csv
-    grep -q '^bob,0\.[34]' found.csv
-    cp -n found.csv first.csv || true
-    cmp found.csv first.csv
+    pip install --quiet --no-compile "$1"
+    python -I "$checkout/tools/use_wheel.py" >found.txt
+    cp -n found.txt first.txt || true
+    diff first.txt found.txt
     pip uninstall --quiet --yes bmhstream
     echo "$2: installs and runs"
 }
 
-check dist/*.whl wheel
-check dist/*.tar.gz sdist
+git clone --quiet "$checkout" source
+pip install --quiet --no-compile --target builder build
+# It builds the sdist, and then the wheel from that, as pip does to install an sdist.
+PYTHONPATH=builder python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
+check dist/*.whl "the sdist's wheel"
 CC=$(type -P clang || echo cc) check "git+file://$checkout" git

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the core's tests and the fuzzer on a copy built with ASan and UBSan. Needs gcc.
+# Runs the tests marked `sanitized` and the fuzzer on a copy built with ASan and UBSan. Needs gcc.
 # Usage: tools/sanitize.sh PYTHON [OPTIONS OF tools.fuzz]
 set -euo pipefail
 python=$(realpath --no-symlinks "$1")
@@ -20,7 +20,6 @@ grep -q __asan_report bmhstream/_native.*.so
 export BMHSTREAM_TEST_CFLAGS="$sanitizers" PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
 export LD_PRELOAD
-"$python" -m pytest -q --capture=sys --numprocesses auto --maxprocesses 4 -m 'not aarch64' \
-    tests/core tests/columns tests/search tests/text tests/deduplication tests/store/searching \
-    tests/store/database/test_{key_directory,slot_records}.py tests/store/writing/test_slot_writer.py
+"$python" -m pytest -q --capture=sys --numprocesses auto --maxprocesses 4 --dist worksteal \
+    -m 'sanitized and not aarch64'
 "$python" -m tools.fuzz "$@"

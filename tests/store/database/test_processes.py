@@ -279,6 +279,7 @@ except (StoreError, MemoryError) as error:
 
 def test_a_full_disk_leaves_the_last_commit_whole(tmp_path, path):
     code = """
+sys.dont_write_bytecode = True  # under the limit, Python would leave cut-off .pyc files
 store = SketchStore(path, size=32, repeats="sum")
 write(store, events(0, 200))
 resource.setrlimit(resource.RLIMIT_FSIZE, (store.info()["bytes"] + 10_000, resource.RLIM_INFINITY))
