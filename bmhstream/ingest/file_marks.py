@@ -58,7 +58,7 @@ class Mark:
     process: int = 0
     # Which run of `--again` wrote it.
     round: str = ""
-    # Of a file: a digest of its real path, and `reading_of`. The first release wrote neither.
+    # Of a file: a digest of its real path, and `reading_of`. Format 1 has neither.
     place: str = ""
     reading: str = ""
     # The rows that were skipped for a time in the future. It is left out if there are none.

@@ -243,7 +243,7 @@ def test_a_file_has_one_name_however_it_is_spelled(ingest, monkeypatch, spelling
 
 
 def as_released(store_path):
-    """Take away what the first release did not record."""
+    """Take away what format 1 did not record."""
     with SketchStore(store_path) as old, SketchStore("r", size=64, repeats="sum") as new:
         new.update(old)
         with new.batch() as batch:

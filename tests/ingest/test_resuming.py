@@ -330,7 +330,7 @@ def test_the_same_file_read_with_other_options_is_not_counted_twice(ingest):
     assert stored("s") == signatures_of([("a", "café", 1), ("b", "tea", 1)])
 
 
-def test_a_file_that_the_first_release_read_otherwise_is_not_counted_twice(ingest):
+def test_a_file_that_an_earlier_release_read_otherwise_is_not_counted_twice(ingest):
     LOG.write_text("key,element\na,café\n", "cp1252")
     ingest("--encoding", "cp1251")
     with SketchStore("s") as store, store.batch() as batch:

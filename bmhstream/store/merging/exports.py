@@ -24,7 +24,7 @@ from bmhstream.store.tables.store_head import decode_params, new_token
 from bmhstream.store.windows.spans import Window
 from bmhstream.store.windows.window_state import NO_STEP, decode_place
 
-# The first release reads an export without a window, and refuses one with as newer.
+# An export without a window keeps format 1, so that a program that knows no other can read it.
 _PLAIN_FORMAT, _WINDOWED_FORMAT = 1, 2
 _END_TEXT = "end of export"
 _END_MARK = pack(_END_TEXT)

@@ -10,7 +10,7 @@ from bmhstream.store.merging.makeup import Makeup, Share, decode_shares
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.tables.transaction import Transaction
 
-# The first release wrote only the first two, and reads only them.
+# Format 1 has only the first two.
 _MERGED, _UNFINISHED, _DETAILS = _NAMES = "merged", "unfinished", "history"
 # Every deletion rewrites the history, so it names only about this many bytes of keys.
 KEY_BYTES = 2**17
@@ -98,7 +98,7 @@ def forget_if_outdated(transaction: Transaction) -> None:
 
 
 def _is_outdated(transaction: Transaction) -> bool:
-    """The first release kept the history of a store that it cleared."""
+    """Under format 1, a store that was cleared kept its history."""
     head = transaction.head
     return not head.keys and _DETAILS not in head.meta and _has_merged(transaction)
 
