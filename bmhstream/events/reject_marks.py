@@ -24,7 +24,7 @@ def marked(text: str, delimiter: str | None = None) -> str:
 def _formula_start(delimiter: str) -> re.Pattern[str]:
     """A spreadsheet may split the row at any usual delimiter, whichever the file has."""
     ends = re.escape(",;\t|\r\n" + (" " if delimiter == "\\s+" else delimiter))
-    start = rf'(?:\A|(?<=(?P<end>[{ends}])))(?P<quote>(?: {{0,99}}")?+)'
+    start = rf'(?:\A|(?<=(?P<end>[{ends}])))(?P<quote>(?> {{0,99}}")?+)'
     # A negative number is harmless if its cell surely ends with it. `-1]` is no formula either.
     number = r" *-[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9]+)?(?P=quote)(?:(?P=end)|[\]}\r\n]|\Z)"
     sign = r'[\s"]{0,99}+[-=+@\uff0d\uff1d\uff0b\uff20]'

@@ -25,7 +25,7 @@ _MARKS = {
 # Latin letter, a punctuation mark, an emoji, or several characters of any script.
 _SURELY_UTF8 = re.compile(
     rb"(?<![\x80-\xff])(?:[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}|\xf0[\x80-\xbf]{3}"
-    rb"|(?:[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}){2,}+)(?![\x80-\xff])"
+    rb"|(?>[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}){2,}+)(?![\x80-\xff])"
 )
 _PLAIN_TEXT = bytes([*b"\t\n\r", *range(32, 127)])
 

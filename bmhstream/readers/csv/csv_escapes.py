@@ -11,7 +11,7 @@ from bmhstream.readers.text_window import decoded
 # Yields the whole input again, in blocks of lines; nothing if it is a pipe.
 Survey = Callable[[], Iterator[bytes]]
 
-_TO_LINE_WITH_QUOTE = re.compile(r'(?:[^"\r\n]*+[\r\n]++)*+(?=([^"\r\n]*+"[^\r\n]*+))')
+_TO_LINE_WITH_QUOTE = re.compile(r'(?>[^"\r\n]*+[\r\n]++)*+(?=([^"\r\n]*+"[^\r\n]*+))')
 
 
 def shown_escape(text: str, delimiter: str, *, final: bool = True) -> str | None:
@@ -56,10 +56,10 @@ def _first_verdict(text: str, delimiter: str, final: bool) -> tuple[str | None, 
 def _records(delimiter: str) -> list[re.Pattern[str]]:
     """A record whose quotes all enclose cells, under each way to write a quote inside one."""
     between = delimiter_pattern(delimiter)
-    padding = rf"(?:(?!{between})[ ])*+"
+    padding = rf"(?>(?!{between})[ ])*+"
     patterns = []
     for inside in (r'[^"]++|""', r'[^"\\]++|\\(?s:.)'):
-        opened = rf'{padding}"(?:{inside})*+'
-        cell = rf'(?>{opened}"{padding}|(?:(?!{between})[^"\r\n])*+)'
-        patterns.append(rf"(?:{cell}{between})*+(?:(?P<open>{opened}\Z)|{cell}(?![^\r\n]))")
+        opened = rf'{padding}"(?>{inside})*+'
+        cell = rf'(?>{opened}"{padding}|(?>(?!{between})[^"\r\n])*+)'
+        patterns.append(rf"(?>{cell}{between})*+(?:(?P<open>{opened}\Z)|{cell}(?![^\r\n]))")
     return list(map(re.compile, patterns))

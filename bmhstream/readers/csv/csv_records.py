@@ -124,10 +124,11 @@ class _Syntax(NamedTuple):
 
 @cache
 def _syntax(dialect: Dialect) -> _Syntax:
+    # Before Python 3.11.5, (?:...)*+ can match wrongly. (?>...)*+ means the same, and is sound.
     between, escape = delimiter_pattern(dialect.delimiter), re.escape(dialect.escape or "")
     is_single = len(dialect.delimiter) == 1
-    ordinary = rf"[^{between}\r\n]" if is_single else rf"(?:(?!{between})[^\r\n])"
-    padding = rf"(?:(?!{between})[{SPACES}])*+"
+    ordinary = rf"[^{between}\r\n]" if is_single else rf"(?>(?!{between})[^\r\n])"
+    padding = rf"(?>(?!{between})[{SPACES}])*+"
     start, more = "", rf"({between})?"
     if dialect.delimiter == RUNS_OF_SPACES:
         start, more = r"[ \t]*+", rf"(?:({between})(?![\r\n]|\Z)|{between})?"
@@ -136,9 +137,9 @@ def _syntax(dialect: Dialect) -> _Syntax:
     escapable = rf"(?:\r\n|{special}|{re.escape(written_delimiter(dialect.delimiter))}"
     escapable += "".join(f"|{letter}" for letter in controls) + ")"
     inside = rf'[^"{escape}]++|""' + (rf"|{escape}{special}?+" if escape else "")
-    quoted = rf'{padding}"((?:{inside})*+)("?){padding}' if dialect.quotes else "(?!)()()"
+    quoted = rf'{padding}"((?>{inside})*+)("?){padding}' if dialect.quotes else "(?!)()()"
     # A cell in which an escape stands before anything else, as in C:\dir, has none.
-    escaped = rf"((?:{escape}{escapable}|(?!{escape}){ordinary})*+)(?!{escape})"
+    escaped = rf"((?>{escape}{escapable}|(?!{escape}){ordinary})*+)(?!{escape})"
     escaped = escaped if escape and dialect.escapes_unquoted else "(?!)()"
     in_quotes = re.compile(rf'"(")|{escape}({special})').sub
     outside = re.compile(rf"{escape}({escapable})").sub

@@ -25,7 +25,7 @@ from bmhstream.events.record_fields import FieldPath, field_path, field_value
 
 TOO_DEEP = f"JSON is nested deeper than the limit of {MAX_JSON_DEPTH}"
 
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_STRING = re.compile(rb'"(?>[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _DEPTH_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _decode = json.JSONDecoder().decode
