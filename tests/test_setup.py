@@ -14,8 +14,10 @@ VERSION = sysconfig.get_python_version()
 
 
 def test_ci_begins_with_the_commands_of_the_readme():
-    first_block = blocks(ROOT / "README.md")[0].code
-    told = [line.partition("#")[0].strip() for line in first_block.splitlines()]
+    readme = ROOT / "README.md"
+    packages = re.search(r"`sudo apt install (.+?)`", readme.read_text())[1]
+    commands = [line.partition("#")[0].strip() for line in blocks(readme)[0].code.splitlines()]
+    told = [f"apt_install {packages}", *commands]
     stages = re.findall(r"^(?:\S+=\S+ )?stage (.+)", (ROOT / ".ci" / "run").read_text(), re.M)
     assert "make test" in told
     assert stages[: len(told)] == told
