@@ -6,9 +6,10 @@ python=$(realpath --no-symlinks "$1")
 shift
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
-cp -r bmhstream csrc tests tools pyproject.toml setup.py README.md LICENSE "$copy"
+# Other tests may be writing to __pycache__ meanwhile.
+find bmhstream csrc tests tools pyproject.toml setup.py README.md LICENSE \
+    -name __pycache__ -prune -o -type f ! -name '*.so' -exec cp --parents -t "$copy" {} +
 cd "$copy"
-rm -f bmhstream/*.so
 
 export CC=gcc
 sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
