@@ -63,8 +63,9 @@ clean:
 	$(PIP) 'pip>=25.1'
 	touch $@
 
+# setuptools prints a banner for this editable install, about which a user can do nothing.
 .venv/.package: .venv/.pip pyproject.toml setup.py bmhstream/_version.py $(C_SOURCES)
-	$(PIP) --editable .
+	PYTHONWARNINGS='ignore:Editable installation' $(PIP) --editable .
 	touch $@
 
 # Asking pip for '.[EXTRA]' would compile the C again.
