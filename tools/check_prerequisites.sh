@@ -10,13 +10,9 @@ lacks() {
     packages="$packages $2"
 }
 
-compiles() {
-    echo "#include <$1>" | $compiler -fsyntax-only -I "$headers" -x c - 2>/dev/null
-}
-
 if ! command -v "$python" >/dev/null; then
     lacks "Python 3.11 or later (there is no $python)" "python3-dev python3-venv"
-    compiler=${CC:-gcc} headers=.
+    compiler=${CC:-gcc}
 elif ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
     echo "bmhstream needs Python 3.11 or later, and $python is $("$python" -V 2>&1)." >&2
     echo "Install a newer one and name it, as in: make PYTHON=python3.12 test" >&2
@@ -32,7 +28,7 @@ fi
 
 if ! command -v "${compiler%% *}" >/dev/null; then
     lacks "a C compiler (there is no ${compiler%% *})" build-essential
-elif ! compiles stdlib.h; then
+elif ! echo '#include <stdlib.h>' | $compiler -fsyntax-only -x c - 2>/dev/null; then
     lacks "the C library's headers" libc6-dev
 fi
 

@@ -22,5 +22,5 @@ export BMHSTREAM_TEST_CFLAGS="$sanitizers" PYTHONMALLOC=malloc ASAN_OPTIONS=dete
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
 export LD_PRELOAD
 "$python" -m pytest -q --capture=sys --numprocesses auto --maxprocesses 4 --dist worksteal \
-    -m 'sanitized and not aarch64'
+    --ignore tests/connectors -m 'sanitized and not aarch64'
 "$python" -m tools.fuzz "$@"

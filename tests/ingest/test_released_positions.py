@@ -5,7 +5,6 @@
 
 import json
 import os
-import shutil
 import tarfile
 from pathlib import Path
 from typing import NamedTuple
@@ -15,24 +14,30 @@ from xxhash import xxh3_64_hexdigest
 
 from bmhstream import SketchStore
 from tests.readers.samples import stored
+from tests.store.helpers import unpack
 from tools.freeze_surface import RELEASES
 
 # These positions have no route from the store, so they hold only where they were written.
 TIED_TO_THEIR_PLACE = ("interrupted-again", "interrupted-pipe")
 
 
-def frozen_cases(wanted=lambda name: True):
+def frozen_cases():
     for path in sorted(RELEASES.glob("*/positions.tar.xz")):
         with tarfile.open(path) as archive:
             names = sorted({name.partition("/")[0] for name in archive.getnames()})
-        for name in filter(wanted, names):
-            yield pytest.param(path, name, id=f"{path.parent.name}-{name}")
+        yield from ((path, name) for name in names)
 
 
-each_case = pytest.mark.parametrize(("archive", "name"), list(frozen_cases()))
-each_movable_case = pytest.mark.parametrize(
-    ("archive", "name"), list(frozen_cases(lambda name: name not in TIED_TO_THEIR_PLACE))
-)
+CASES = list(frozen_cases())
+
+
+def each_case(wanted=lambda name: True):
+    chosen = [(path, name) for path, name in CASES if wanted(name)]
+    ids = [f"{path.parent.name}-{name}" for path, name in chosen]
+    return pytest.mark.parametrize(("archive", "name"), chosen, ids=ids)
+
+
+each_movable_case = each_case(lambda name: name not in TIED_TO_THEIR_PLACE)
 
 
 class Case(NamedTuple):
@@ -44,11 +49,7 @@ class Case(NamedTuple):
 @pytest.fixture
 def case(archive, name, tmp_path):
     """Unpack the case, which is as if its store and files had moved."""
-    with tarfile.open(archive) as opened:
-        for member in opened:
-            if member.name.startswith(f"{name}/"):
-                (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
-                (tmp_path / member.name).write_bytes(opened.extractfile(member).read())
+    unpack(archive, tmp_path, f"{name}/")
     return Case(**json.loads((tmp_path / name / "case.json").read_text()))
 
 
@@ -109,17 +110,15 @@ def rejected_rows(store):
     return [line for line in lines if "key,element" not in line]
 
 
-def assert_equals_an_unbroken_run(ingest, case):
+def assert_equals_an_unbroken_run(ingest):
     ingest("unbroken")
     assert stored("store") == stored("unbroken") != {}
     assert rejected_rows("store") == rejected_rows("unbroken")
     with SketchStore("store") as store:
         store.check()
-    shutil.rmtree("unbroken")
-    Path("unbroken.csv").unlink(missing_ok=True)
 
 
-@each_case
+@each_case()
 def test_the_release_left_what_the_case_says(ingest, name):
     with SketchStore("store", readonly=True) as store:
         marks = [mark for key, mark in store.positions().items() if key.startswith("ingest:")]
@@ -137,7 +136,7 @@ def test_the_same_files_count_once(ingest, case, name, is_moved):
     notices = ingest()
     if "interrupted" not in name and "in-a-commit" not in name:
         assert notices.count("skipped, already ingested") == min(len(os.listdir("in")), 5)
-    assert_equals_an_unbroken_run(ingest, case)
+    assert_equals_an_unbroken_run(ingest)
 
 
 @pytest.mark.parametrize("is_moved", [False, True], ids=["in place", "moved"])
@@ -148,27 +147,22 @@ def test_files_that_have_grown_add_only_what_is_new(ingest, case, is_moved):
     grow()
     ingest()
     assert "ingested 0" in ingest()
-    assert_equals_an_unbroken_run(ingest, case)
+    assert_equals_an_unbroken_run(ingest)
 
 
-@pytest.mark.parametrize(
-    ("archive", "name"), list(frozen_cases(lambda name: name in TIED_TO_THEIR_PLACE))
-)
+@each_case(lambda name: name in TIED_TO_THEIR_PLACE)
 def test_an_interrupted_pipe_or_round_of_again_resumes(ingest, case):
     as_if_never_moved(case)
     assert "resuming after 25 events" in ingest()
     if "--again" in case.options:
         ingest("unbroken")
-    assert_equals_an_unbroken_run(ingest, case)
+    assert_equals_an_unbroken_run(ingest)
 
 
-@pytest.mark.parametrize(
-    ("archive", "name"),
-    list(frozen_cases(lambda name: name in ("finished", "interrupted", "timed"))),
-)
+@each_case(lambda name: name in ("finished", "interrupted", "timed"))
 def test_a_log_that_grew_and_was_renamed_is_known(ingest, case):
     as_if_never_moved(case)
     grow()
     Path("in/log.csv").rename("in/log.csv.1")
     assert "resuming after" in ingest()
-    assert_equals_an_unbroken_run(ingest, case)
+    assert_equals_an_unbroken_run(ingest)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,15 @@ def assert_holds(store, sketches):
         assert np.array_equal(signature, sketches[key].signature()), key
         assert store[key] == sketches[key], key
     assert store.check().keys == len(store) == len(sketches)
+
+
+def unpack(archive_path, folder, prefix=""):
+    """Write the files of a frozen archive whose names start with `prefix` into a folder."""
+    with tarfile.open(archive_path) as archive:
+        for member in archive:
+            if member.name.startswith(prefix):
+                (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / member.name).write_bytes(archive.extractfile(member).read())
 
 
 def start_python(code, *arguments, **options):

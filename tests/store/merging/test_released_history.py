@@ -1,19 +1,14 @@
 """Stores and exports that release 728610b left in the middle of things; see the README there."""
 
-import tarfile
-
 import pytest
 
 from bmhstream import InputWarning, SketchStore, StoreError
-from tests.store.helpers import ROOT, assert_holds, sketch_of
+from tests.store.helpers import ROOT, assert_holds, sketch_of, unpack
 
 
 @pytest.fixture(autouse=True)
 def released(tmp_path, monkeypatch):
-    with tarfile.open(ROOT / "tests" / "data" / "merges" / "stores.tar.xz") as archive:
-        for member in archive:
-            (tmp_path / member.name).parent.mkdir(exist_ok=True)
-            (tmp_path / member.name).write_bytes(archive.extractfile(member).read())
+    unpack(ROOT / "tests" / "data" / "merges" / "stores.tar.xz", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
