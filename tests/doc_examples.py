@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
 def pages(needs=None):
     """All the pages, or those with an example that needs this service."""
-    found = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+    found = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/**/*.md"))]
     return [page for page in found if not needs or any(b.needs == needs for b in blocks(page))]
 
 

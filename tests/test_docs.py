@@ -1,3 +1,4 @@
+import re
 from itertools import pairwise
 
 import pytest
@@ -5,7 +6,7 @@ import pytest
 from tests.doc_examples import SERVICES, blocks, pages, run_page
 
 # On these, a text block is the whole output of the example before it, with no timing in it.
-EXACT_PAGES = {"cli.md"}
+EXACT_PAGES = {"README.md", "cli.md", "corpus.md", "customers.md", "stream.md"}
 
 
 @pytest.mark.long
@@ -22,6 +23,20 @@ def test_the_examples_of_a_page_run(page, tmp_path):
         shown = {a.line: b.code for a, b in pairwise(blocks(page)) if b.language == "text"}
         assert shown
         assert {line: printed[line] for line in shown} == shown
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text(encoding="utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
 
 
 def page_of(folder, text):
