@@ -26,13 +26,13 @@ def sizes_of(bags: Bags) -> Integers:
     return bags.offsets[1:] - bags.offsets[:-1]
 
 
-def sliced(bags: Bags, first: int, stop: int) -> Bags:
+def slice_bags(bags: Bags, first: int, stop: int) -> Bags:
     offsets = bags.offsets[first : stop + 1]
     entries = slice(offsets[0], offsets[-1])
     return Bags(offsets - offsets[0], bags.ids[entries], bags.weights[entries])
 
 
-def emptied(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
+def mask_bags(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
     """The same number of bags, with the entries of only those that are `kept`."""
     if kept.all():
         return bags
@@ -41,22 +41,22 @@ def emptied(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
     return Bags(offsets_of(sizes), bags.ids[entries], bags.weights[entries])
 
 
-def chosen(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
+def select_bags(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
     """Only the bags that are `kept`."""
-    bags = emptied(bags, kept)
+    bags = mask_bags(bags, kept)
     return Bags(offsets_of(sizes_of(bags)[kept]), bags.ids, bags.weights)
 
 
-def differing(these: Bags, those: Bags) -> NDArray[np.bool_]:
+def bags_differ(these: Bags, those: Bags) -> NDArray[np.bool_]:
     """Bag by bag, whether the entries or their order differ."""
     differ: NDArray[np.bool_] = sizes_of(these) != sizes_of(those)
-    these, those = emptied(these, ~differ), emptied(those, ~differ)
+    these, those = mask_bags(these, ~differ), mask_bags(those, ~differ)
     entries = np.flatnonzero((these.ids != those.ids) | (these.weights != those.weights))
     differ[these.offsets.searchsorted(entries, "right") - 1] = True
     return differ
 
 
-def joined(parts: Iterable[Bags]) -> Bags:
+def combine_bags(parts: Iterable[Bags]) -> Bags:
     """Bag by bag, the entries of all the parts, which have equally many bags."""
     parts = list(parts)
     filled = [part for part in parts if len(part.ids)] or parts[:1]
@@ -68,7 +68,7 @@ def joined(parts: Iterable[Bags]) -> Bags:
     return Bags.group(codes, count, ids, np.concatenate([part.weights for part in filled]))
 
 
-def element_count(bags: Bags) -> int:
+def count_elements(bags: Bags) -> int:
     """How many (bag, element) pairs there are, if each element's entries are adjacent."""
     firsts = np.ones(len(bags.ids) + 1, bool)
     np.not_equal(bags.ids[1:], bags.ids[:-1], out=firsts[1:-1])

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from bmhstream import _core
-from bmhstream._core import Floats, Ids, Integers, plain
+from bmhstream._core import Floats, Ids, Integers, as_c_array
 from bmhstream._core.columns import bag_rows
 from bmhstream._core.search import PLANES, Words, row_words
 from bmhstream.columns import keyed_events
 from bmhstream.errors import ParameterError
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
-from bmhstream.tasks import even_slices, share_out
+from bmhstream.tasks import even_slices, run_in_threads
 
 # Less than this is done before a thread has started.
 _BAGS_PER_TASK = 32
@@ -34,7 +34,7 @@ class Bags:
         """Put each event into the bag that its code numbers, keeping their order."""
         if not len(codes) == len(ids) == len(weights):
             raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
-        codes, (ids, weights) = plain(codes, np.int64), _entries(ids, weights)
+        codes, (ids, weights) = as_c_array(codes, np.int64), _entries(ids, weights)
         parts = even_slices(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
         counts = np.zeros((len(parts), count), np.int64)
         for row, part in zip(counts, parts, strict=True):
@@ -48,7 +48,7 @@ class Bags:
             events = codes[parts[task]], ids[parts[task]], weights[parts[task]]
             _core.scatter_events(cursors[task], bags.ids, bags.weights, *events)
 
-        share_out(scatter, range(len(parts)), threads)
+        run_in_threads(scatter, range(len(parts)), threads)
         return bags
 
     def __len__(self) -> int:
@@ -68,7 +68,7 @@ class Bags:
 
     def lower(self, params: Params, signatures: Floats, threads: int = 1) -> None:
         """Lower row `i` of `signatures` by bag `i`, whose repeats keep their largest weight."""
-        offsets, entries = plain(self.offsets, np.int64), _entries(self.ids, self.weights)
+        offsets, entries = as_c_array(self.offsets, np.int64), _entries(self.ids, self.weights)
         if len(signatures) != len(self):
             raise ValueError(f"{len(signatures)} signatures do not fit {len(self)} bags")
 
@@ -76,17 +76,17 @@ class Bags:
             bounds = offsets[part.start : part.stop + 1]
             _core.lower_bags(bounds, *entries, params, signatures[part])
 
-        share_out(lower_part, _bag_ranges(len(self), threads), threads)
+        run_in_threads(lower_part, _bag_ranges(len(self), threads), threads)
 
     def rows(self, params: Params, threads: int = 1) -> Words:
         """The fingerprint rows of the bags' signatures, which never leave the processor's cache."""
-        offsets, entries = plain(self.offsets, np.int64), _entries(self.ids, self.weights)
+        offsets, entries = as_c_array(self.offsets, np.int64), _entries(self.ids, self.weights)
         rows = np.empty((PLANES, len(self), row_words(params.size)), np.uint64)
 
         def fill_part(part: slice) -> None:
             bag_rows(offsets[part.start : part.stop + 1], *entries, params, rows, part.start)
 
-        share_out(fill_part, _bag_ranges(len(self), threads), threads)
+        run_in_threads(fill_part, _bag_ranges(len(self), threads), threads)
         return rows
 
 
@@ -117,7 +117,7 @@ def signatures_by_key(
         signatures[part] = np.inf
         (some.reduced("sum") if repeats == "sum" else some).lower(params, signatures[part])
 
-    share_out(sketch_part, _bag_ranges(len(bags), threads), threads)
+    run_in_threads(sketch_part, _bag_ranges(len(bags), threads), threads)
     return distinct, signatures
 
 
@@ -127,4 +127,4 @@ def _bag_ranges(count: int, threads: int) -> list[slice]:
 
 
 def _entries(ids: Ids, weights: Floats) -> tuple[Ids, Floats]:
-    return plain(ids, np.uint64), plain(weights, np.float64)
+    return as_c_array(ids, np.uint64), as_c_array(weights, np.float64)

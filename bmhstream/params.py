@@ -39,7 +39,7 @@ class Params(NamedTuple):
                 raise IncompatibleError(f"cannot {verb}: {name} differs ({ours!r} and {theirs!r})")
 
 
-class ShowsParams:
+class ParamsMixin:
     """The parameters as read-only attributes."""
 
     __slots__ = ()

@@ -6,20 +6,20 @@ from typing import Any, Self
 import numpy as np
 
 from bmhstream import codec, estimates
-from bmhstream._core import Core, EventBuffer, Floats, plain
+from bmhstream._core import Core, EventBuffer, Floats, as_c_array
 from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
 from bmhstream.columns import element_id, event_columns, weight_value
 from bmhstream.forks import ObjectLock
-from bmhstream.params import MAX_WEIGHT, Repeats, ShowsParams, checked_params
+from bmhstream.params import MAX_WEIGHT, ParamsMixin, Repeats, checked_params
 from bmhstream.search.exact_scores import ExactBags, containments
 
 # Under this weight an event cannot be refused for its total (csrc/total.h), so it may wait.
 _BUFFERED_WEIGHT = {"max": MAX_WEIGHT, "sum": 2.0**63}
 
 
-class StreamingSketch(EventBuffer, ShowsParams):
+class StreamingSketch(EventBuffer, ParamsMixin):
     """A BagMinHash sketch of a stream of weighted elements. Threads may share one.
 
     `size` is the number of components; the similarity's standard error is at most
@@ -197,7 +197,7 @@ class StreamingSketch(EventBuffer, ShowsParams):
         ids, weights = event_columns(snapshot.ids, snapshot.weights)
         signature = snapshot.signature if self.repeats == "max" else None  # totals say it all
         if signature is not None:
-            signature = plain(signature, np.float64)
+            signature = as_c_array(signature, np.float64)
         with self._lock.checked():
             self._flush()
             self._core.update(ids, weights, signature)

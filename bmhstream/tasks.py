@@ -56,7 +56,7 @@ def even_slices(count: int, parts: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(count * i // parts for i in range(parts + 1))]
 
 
-def share_out(work: Callable[[T], None], tasks: Sequence[T], threads: int) -> None:
+def run_in_threads(work: Callable[[T], None], tasks: Sequence[T], threads: int) -> None:
     """Among so many threads, of which the caller's is one."""
     if len(tasks) == 1:
         work(tasks[0])

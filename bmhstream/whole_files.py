@@ -11,7 +11,7 @@ STANDARD_STREAM = "-"
 
 
 @contextmanager
-def whole_file(path: str) -> Iterator[IO[bytes]]:
+def open_output(path: str) -> Iterator[IO[bytes]]:
     """The file takes its name when the block succeeds. On Linux it has none until then."""
     if path == STANDARD_STREAM:
         yield sys.stdout.buffer

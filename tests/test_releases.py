@@ -63,14 +63,14 @@ def breaks(old, new):
             yield f"{name} is gone"
             continue
         now = new[name]
-        faults = [
+        errors = [
             *call_breaks(was.get("arguments", []), now.get("arguments", [])),
             *breaks(was.get("members", {}), now.get("members", {})),
             *(f"is no {base}" for base in was.get("bases", []) if base not in now["bases"]),
         ]
         if was.get("fields") != now.get("fields") or was.keys() != now.keys():
-            faults.append("has other fields")
-        yield from (f"{name}: {fault}" for fault in faults)
+            errors.append("has other fields")
+        yield from (f"{name}: {fault}" for fault in errors)
 
 
 def flag_fits(was, now):

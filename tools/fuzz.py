@@ -22,7 +22,7 @@ import msgpack
 from xxhash import xxh3_64_digest
 
 from bmhstream import BmhstreamError, SketchStore, StreamingSketch
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.tables.transaction import Transaction
 from tools.sample_store import SIZE, build_sample, build_windowed_sample
 
@@ -116,7 +116,9 @@ def record_trial(store: SketchStore) -> Trial:
 
     def trial(chance: random.Random) -> None:
         with store._read() as transaction:
-            records = transaction.decoded(Packed.of([mutate_bytes(chance, chance.choice(samples))]))
+            records = transaction.decoded(
+                PackedBytes.of([mutate_bytes(chance, chance.choice(samples))])
+            )
             assert len(records.keys) == 1
             records.inline.reduced("sum")
             transaction.signatures_of(records)

@@ -23,18 +23,18 @@ import msgpack
 import numpy as np
 
 from bmhstream.columns.arrow_buffers import text_array
-from bmhstream.columns.arrow_columns import times_of
+from bmhstream.columns.arrow_columns import read_times
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.columns.written_times import text_fault, text_time
+from bmhstream.columns.written_times import explain_bad_time, parse_time
 from bmhstream.errors import InputError
-from bmhstream.events.doubts import Doubts
-from bmhstream.events.input_options import RUNS_OF_SPACES, Fields, Form, silently
+from bmhstream.events.doubts import DataWarnings
+from bmhstream.events.input_options import RUNS_OF_SPACES, Fields, FormatOptions, silently
 from bmhstream.events.written_numbers import AmbiguousNumberError, NumberReader
 from bmhstream.readers.compression import Part
 from bmhstream.readers.csv.csv_arrow import ArrowParser
 from bmhstream.readers.csv.csv_records import Dialect, split_records
 from bmhstream.readers.event_reading import table_events, table_rows
-from bmhstream.readers.json.json_files import record_blocks
+from bmhstream.readers.json.json_files import split_json
 from bmhstream.readers.text_window import TextWindow
 
 PIECES = [*'ab7é,;|\t"\\\n\r :#-{}[]', "\r\n", '""', '\\"', "\\\\", "田", "::", "# ", "key"]
@@ -58,14 +58,14 @@ def in_blocks(size: int) -> Any:
     return patch("bmhstream.readers.text_encodings.BLOCK_BYTES", size)
 
 
-def cells_of(text: str, size: int, fields: Fields, form: Form) -> list[Row | str]:
+def cells_of(text: str, size: int, fields: Fields, form: FormatOptions) -> list[Row | str]:
     """Each row's key, element and weight, or its fault and place."""
     found: list[Row | str] = []
     with in_blocks(size):
         for rows in table_rows(part_of(text.encode()), fields, form, silently):
             cells = zip(*(rows.columns[role].to_pylist() for role in ROLES), strict=True)
             found += (
-                f"{rows.faults[i]} {rows.origin(i)}" if i in rows.faults else row
+                f"{rows.errors[i]} {rows.origin(i)}" if i in rows.errors else row
                 for i, row in enumerate(cells)
             )
     return found
@@ -117,7 +117,7 @@ def csv_layout(random: Random) -> str:
     writer.writerows(rows)
     # Where all cells are quoted, one that holds a quote may show the escape.
     shows = quoting == csv.QUOTE_ALL and any('"' in "".join(row.values()) for row in rows)
-    form = Form(escape="\\" if escaped and not shows else None, quotes=True)
+    form = FormatOptions(escape="\\" if escaped and not shows else None, quotes=True)
     found = cells_of(text.getvalue(), block_size(random), Fields(), form)
     is_unsettled = escaped and any(isinstance(row, str) for row in found)
     if is_unsettled:
@@ -134,7 +134,7 @@ def csv_paths(random: Random) -> str:
     cells = ["a", "7", '"q"', '"a\\"b"'][: random.randint(2, 4)] * 4 + [some_text(random, odd)]
     lines = (between.join(random.choices(cells, k=3)) for _ in range(random.randint(1, 6)))
     text = random.choice(["\n", "\r\n", "\r"]).join([between.join(ROLES), *lines, ""])
-    form = Form(
+    form = FormatOptions(
         delimiter=delimiter,
         escape=random.choice([None, None, "\\", ""]),
         quotes=random.choice([True, True, False]),
@@ -145,7 +145,9 @@ def csv_paths(random: Random) -> str:
     def outcome() -> object:
         try:
             with in_blocks(size):
-                blocks = table_events(part_of(text.encode()), Fields(), form, silently, Doubts())
+                blocks = table_events(
+                    part_of(text.encode()), Fields(), form, silently, DataWarnings()
+                )
                 bad_rows = [str(row) for events in blocks for row in events.bad_rows]
             return cells_of(text, size, Fields(), form), bad_rows
         except InputError as error:
@@ -183,7 +185,7 @@ def json_cutting(random: Random) -> str:
     window = TextWindow("file", (data[at : at + size] for at in range(0, len(data), size)))
     window.extend()
     try:
-        blocks = record_blocks(window)[1]
+        blocks = split_json(window)[1]
         spans = [b[i:j] for b, ends in blocks for i, j in zip([0, *ends], ends, strict=False)]
         found = [json.loads(span) for span in spans if span.strip()]
     except (InputError, ValueError):
@@ -299,13 +301,13 @@ def times(random: Random) -> str:
             day, clock = random.choice([str(time), seconds, seconds + "999999"]), ""
         texts.append(day + clock)
         expected.append(time)
-    assert times_of(text_array(texts), time_format).tolist() == expected, texts
+    assert read_times(text_array(texts), time_format).tolist() == expected, texts
     # Spoilt, it is still read alike alone and in a column, and a refusal has a reason.
     at = random.randrange(len(texts[0]))
     texts[0] = texts[0][:at] + some_text(random, [*"09-+:.eEZ \0é"], 2) + texts[0][at + 1 :]
-    alone = [text_time(text.encode(), time_format) for text in texts]
-    assert times_of(text_array(texts), time_format).tolist() == alone, texts
-    assert alone[0] != NO_TIME or text_fault(texts[0], time_format, "--time-format")
+    alone = [parse_time(text.encode(), time_format) for text in texts]
+    assert read_times(text_array(texts), time_format).tolist() == alone, texts
+    assert alone[0] != NO_TIME or explain_bad_time(texts[0], time_format, "--time-format")
     return "read" if set(expected) != {NO_TIME} else "refused"
 
 

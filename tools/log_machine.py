@@ -33,7 +33,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from bmhstream import Batch, InputError, SketchStore, ingest_files
-from bmhstream.ingest.file_marks import MOST_MARKS_A_NAME
+from bmhstream.ingest.file_marks import MAX_CHECKPOINTS_PER_NAME
 from bmhstream.readers.input_reading import InputReader
 from bmhstream.store.database.store_files import holds_store
 
@@ -78,7 +78,7 @@ class Setup(NamedTuple):
             compression=chance.choice(["", "compress", "delaycompress"]),
             olddir=chance.random() < 0.25,
             kept=chance.choice([2, 4, 30]),
-            remembered=chance.choice([2, MOST_MARKS_A_NAME, MOST_MARKS_A_NAME]),
+            remembered=chance.choice([2, MAX_CHECKPOINTS_PER_NAME, MAX_CHECKPOINTS_PER_NAME]),
         )
         if setup.needs_its_log:
             return setup._replace(modes=[m for m in setup.modes if m != "nocreate"], olddir=False)
@@ -197,7 +197,7 @@ class Life:
                 if file is not self._live or not self.setup.needs_its_log
             ]
             # Under a name of the user's own, a file whose mark was dropped is a new one.
-            if movable and self.setup.remembered == MOST_MARKS_A_NAME:
+            if movable and self.setup.remembered == MAX_CHECKPOINTS_PER_NAME:
                 self._rename(chance.choice(movable), f"saved{number}.txt")
             return
         if kind == "everything by copying" or kind.startswith("the"):

@@ -31,7 +31,7 @@ from bmhstream.store.batch import Batch
 from bmhstream.store.merging import merge_history, merge_steps
 from bmhstream.store.sketch_store import open_source
 from bmhstream.store.windows import expiry_queue, sliding, stored_parts
-from bmhstream.store.writing.slot_writer import Settler
+from bmhstream.store.writing.slot_writer import Compactor
 from tools import store_tracing
 from tools.store_checks import (
     GRIDS,
@@ -615,19 +615,19 @@ def _raising(error: type[BaseException]) -> Iterator[None]:
 @contextmanager
 def _counting_upkeep(counts: Counter[str]) -> Iterator[None]:
     """Count the folds of a window's log, and the commits that settle recent entries."""
-    fold, finish = stored_parts.Parts.fold, Settler._finish
+    fold, finish = stored_parts.WindowParts.fold, Compactor._finish
 
-    def counted_fold(parts: stored_parts.Parts) -> None:
+    def counted_fold(parts: stored_parts.WindowParts) -> None:
         counts["folds"] += 1
         fold(parts)
 
-    def counted_finish(settler: Settler) -> None:
+    def counted_finish(settler: Compactor) -> None:
         counts["settles"] += bool(settler._transaction.head.recent)
         finish(settler)
 
     with (
-        patch.object(stored_parts.Parts, "fold", counted_fold),
-        patch.object(Settler, "_finish", counted_finish),
+        patch.object(stored_parts.WindowParts, "fold", counted_fold),
+        patch.object(Compactor, "_finish", counted_finish),
     ):
         yield
 

@@ -8,11 +8,11 @@ from bmhstream._core.library import (
     Floats,
     Ids,
     Integers,
+    as_c_array,
     available_backends,
     backend,
     bad_weight,
     check_weights,
-    plain,
     use_backend,
 )
 from bmhstream._core.sketch import Core

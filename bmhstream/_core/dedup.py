@@ -16,7 +16,7 @@ _COUNTERS_PER_DOCUMENT = 32
 _FEWEST_COUNTERS = 2**20
 
 
-def prepare(offsets: Integers, ids: Ids, bands: int, width: int) -> NDArray[np.uint32]:
+def prepare_documents(offsets: Integers, ids: Ids, bands: int, width: int) -> NDArray[np.uint32]:
     """Make each document's ids uniform and ascending, in place. Returns its row of band keys."""
     keys = np.zeros((len(offsets) - 1, bands), np.uint32)
     documents = len(keys), view(INTEGERS, offsets), view(IDS, ids)
@@ -24,7 +24,7 @@ def prepare(offsets: Integers, ids: Ids, bands: int, width: int) -> NDArray[np.u
     return keys
 
 
-class Sieve:
+class GreedyDedup:
     """The arrays are as in csrc/bmh_dedup.h. `mapped_zeros(n)` gives n bytes outside the heap."""
 
     def __init__(

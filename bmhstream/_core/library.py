@@ -63,7 +63,7 @@ def c_params(params: Params) -> Any:
     )
 
 
-def plain(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+def as_c_array(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     """An array that C can read, copied only if need be."""
     array = np.ascontiguousarray(values, dtype)
     return array if array.flags.aligned else array.copy()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core.library import Floats, Ids, Integers, backend, view
-from bmhstream._core.scores import Columns
+from bmhstream._core.scores import BagColumns
 from bmhstream._native import ffi, lib
 
 SLAB: int = lib.BMH_SLAB
@@ -14,8 +14,8 @@ STRIP: int = lib.BMH_STRIP
 _NEIGHBOR = np.dtype([("jaccard", np.float64), ("number", np.int64)])
 
 
-class ElementIndex(NamedTuple):
-    bags: Columns
+class InvertedIndex(NamedTuple):
+    bags: BagColumns
     first: int
     elements: Ids
     columns: NDArray[np.int32]
@@ -33,14 +33,14 @@ class ElementIndex(NamedTuple):
 
 
 class Queries(NamedTuple):
-    bags: Columns
+    bags: BagColumns
     elements: Ids
     codes: Integers
     totals: Floats
     numbers: Integers
 
 
-class Nearest:
+class NeighborHeaps:
     """For each of `count` queries, the `top` best bags so far that reach the threshold."""
 
     def __init__(self, count: int, top: int, threshold: float) -> None:
@@ -49,7 +49,7 @@ class Nearest:
         self._counts = np.zeros(count, np.int64)
         self._heaps = np.empty((count, top), _NEIGHBOR)
 
-    def improve(self, index: ElementIndex, queries: Queries) -> None:
+    def improve(self, index: InvertedIndex, queries: Queries) -> None:
         count, top = self._heaps.shape
         if len(queries.bags[0]) != count + 1:
             raise ValueError("the queries do not fit their results")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core.library import FLOATS, IDS, INTEGERS, Floats, Integers, c_bags, view
-from bmhstream._core.scores import Columns
+from bmhstream._core.scores import BagColumns
 from bmhstream._core.search import COUNTS, SPARE_WORDS, Counts, Words, row_words
 from bmhstream._native import ffi, lib
 
@@ -16,7 +16,7 @@ _PAIR = np.dtype([("a", np.uint32), ("b", np.uint32), ("score", np.float64)])
 _PAIRS_PER_CALL = 2**14
 
 
-class Groups(NamedTuple):
+class CandidateGroups(NamedTuple):
     """Which keys each key is tried against, and how many tries that makes in all."""
 
     offsets: Integers
@@ -25,19 +25,19 @@ class Groups(NamedTuple):
     tries: float
 
 
-class Judge(NamedTuple):
+class Verifier(NamedTuple):
     """What decides a pair. `signatures` may be empty if every bag is held."""
 
     rows: Words
     fewest_parts: int
     held: NDArray[np.bool_]
-    bags: Columns
+    bags: BagColumns
     totals: Floats
     signatures: Floats
     threshold: float
 
 
-def find_pairs(groups: Groups, judge: Judge) -> Iterator[tuple[NDArray[np.void], int]]:
+def find_pairs(groups: CandidateGroups, judge: Verifier) -> Iterator[tuple[NDArray[np.void], int]]:
     """Batches of records (a, b, score), ascending, each with the number of keys that are done."""
     candidates, first, count = _candidates(groups, judge), ffi.new("uint32_t *"), len(judge.held)
     seen, found = np.zeros(count, np.uint32), np.empty(count + _PAIRS_PER_CALL, _PAIR)
@@ -47,7 +47,7 @@ def find_pairs(groups: Groups, judge: Judge) -> Iterator[tuple[NDArray[np.void],
 
 
 def cluster_roots(
-    groups: Groups, judge: Judge, skips: Counts, report: Callable[[int], None]
+    groups: CandidateGroups, judge: Verifier, skips: Counts, report: Callable[[int], None]
 ) -> Counts:
     """For each key, the first of its cluster. `skips` has a zero for each of the members."""
     candidates, first, count = _candidates(groups, judge), ffi.new("uint32_t *"), len(judge.held)
@@ -61,7 +61,7 @@ def cluster_roots(
     return parent
 
 
-def _candidates(groups: Groups, judge: Judge) -> Any:
+def _candidates(groups: CandidateGroups, judge: Verifier) -> Any:
     """The arrays must outlive the result."""
     count, size = len(judge.held), judge.signatures.shape[1]
     if not (

@@ -12,14 +12,14 @@ from bmhstream._core.library import (
     Floats,
     Ids,
     Integers,
-    plain,
+    as_c_array,
     require_within,
     view,
 )
 from bmhstream._native import ffi, lib
 
 
-class Columns(NamedTuple):
+class RecordColumns(NamedTuple):
     fields: Integers  # four rows: kinds, cells, buckets and numbers
     offsets: Integers  # two rows: into the text, and into the entries
     text: bytes
@@ -27,9 +27,9 @@ class Columns(NamedTuple):
     weights: Floats
 
 
-def decode_records(data: bytes, offsets: Integers) -> Columns | str:
+def decode_records(data: bytes, offsets: Integers) -> RecordColumns | str:
     """Or what is wrong with one of them."""
-    offsets = plain(offsets, np.int64)
+    offsets = as_c_array(offsets, np.int64)
     count, most = len(offsets) - 1, len(data) // lib.BMH_ENTRY_BYTES
     require_within(offsets, len(data))
     fields, ends = np.empty((4, count), np.int64), np.empty((2, count + 1), np.int64)
@@ -38,12 +38,14 @@ def decode_records(data: bytes, offsets: Integers) -> Columns | str:
     if fault := lib.bmh_decode_records(data, view(INTEGERS, offsets), records):
         return str(ffi.string(fault).decode())
     text_bytes, entries = ends[:, -1].tolist()
-    return Columns(fields, ends, text[:text_bytes].tobytes(), ids[:entries], weights[:entries])
+    return RecordColumns(
+        fields, ends, text[:text_bytes].tobytes(), ids[:entries], weights[:entries]
+    )
 
 
-def encode_records(columns: Columns) -> tuple[bytes, Integers]:
-    fields, ends = plain(columns.fields, np.int64), plain(columns.offsets, np.int64)
-    ids, weights = plain(columns.ids, np.uint64), plain(columns.weights, np.float64)
+def encode_records(columns: RecordColumns) -> tuple[bytes, Integers]:
+    fields, ends = as_c_array(columns.fields, np.int64), as_c_array(columns.offsets, np.int64)
+    ids, weights = as_c_array(columns.ids, np.uint64), as_c_array(columns.weights, np.float64)
     if fields.shape != (4, count := ends.shape[1] - 1):
         raise ValueError("the records' columns differ in length")
     require_within(ends[0], len(columns.text))

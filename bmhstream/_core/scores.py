@@ -6,10 +6,10 @@ from bmhstream._core.library import FLOATS, INTEGERS, Floats, Ids, Integers, c_b
 from bmhstream._native import lib
 from bmhstream.params import Params
 
-Columns = tuple[Integers, Ids, Floats]
+BagColumns = tuple[Integers, Ids, Floats]
 
 
-def settle_bags(columns: Columns, params: Params) -> Floats:
+def finalize_bags(columns: BagColumns, params: Params) -> Floats:
     """In place; the last offset is the new number of entries. Returns the bags' totals."""
     totals = np.empty(len(columns[0]) - 1)
     if not lib.bmh_bags_settle(c_bags(*columns), c_params(params), view(FLOATS, totals)):
@@ -17,7 +17,7 @@ def settle_bags(columns: Columns, params: Params) -> Floats:
     return totals
 
 
-def shared_weights(a: Columns, rows_a: Integers, b: Columns, rows_b: Integers) -> Floats:
+def shared_weights(a: BagColumns, rows_a: Integers, b: BagColumns, rows_b: Integers) -> Floats:
     for (offsets, _, _), rows in ((a, rows_a), (b, rows_b)):
         if len(rows) != len(rows_a) or (rows.view(np.uint64) >= len(offsets) - 1).any():
             raise IndexError("the rows do not fit the bags")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import BYTES, FLOATS, IDS, INTEGERS, Floats, Integers, plain, view
+from bmhstream._core.library import BYTES, FLOATS, IDS, INTEGERS, Floats, Integers, as_c_array, view
 from bmhstream._native import ffi, lib
 
 Words = NDArray[np.uint64]
@@ -27,7 +27,7 @@ def row_words(size: int) -> int:
 def make_rows(signatures: Floats) -> Words:
     count, size = signatures.shape
     rows = np.empty((PLANES, count, row_words(size)), np.uint64)
-    signatures = plain(signatures, np.float64)
+    signatures = as_c_array(signatures, np.float64)
     lib.bmh_make_rows(view(FLOATS, signatures), count, size, view(IDS, rows))
     return rows
 
@@ -37,7 +37,7 @@ def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
     if rows.shape != (PLANES, count, row_words(size)) or not 0 < width <= bands * width <= size:
         raise ValueError("the bands do not fit the rows")
     hashes = np.empty((count, bands), np.uint32)
-    rows = plain(rows, np.uint64)
+    rows = as_c_array(rows, np.uint64)
     lib.bmh_hash_bands(view(IDS, rows), count, size, bands, width, view(COUNTS, hashes))
     return hashes
 
@@ -52,7 +52,10 @@ def swap_rows(
     fits = len(old) == len(starts) and (new is None or new.shape == old.shape)
     if not fits or ((starts | last - starts) < 0).any():
         raise ValueError("the rows do not fit the pieces")
-    words, rows = view(IDS, data), ffi.NULL if new is None else view(IDS, plain(new, np.uint64))
+    words, rows = (
+        view(IDS, data),
+        ffi.NULL if new is None else view(IDS, as_c_array(new, np.uint64)),
+    )
     pieces = ffi.new("bmh_pieces *", (words, view(IDS, names), len(names), len(stored)))
     if len(data) != len(names) * _PIECE_BYTES or not lib.bmh_swap_rows(
         pieces, view(INTEGERS, starts), *old.shape, view(IDS, old), rows

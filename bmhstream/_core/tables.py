@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core.library import BYTES, INTEGERS, Integers, plain, view
+from bmhstream._core.library import BYTES, INTEGERS, Integers, as_c_array, view
 from bmhstream._core.search import COUNTS, Counts
 from bmhstream._native import ffi, lib
 
@@ -24,7 +24,7 @@ def lengths_of(values: Sequence[bytes]) -> Integers:
 
 def gather(data: bytes, starts: Integers, lengths: Integers) -> NDArray[np.uint8]:
     """These stretches of `data`, end to end."""
-    starts, lengths = plain(starts, np.int64), plain(lengths, np.int64)
+    starts, lengths = as_c_array(starts, np.int64), as_c_array(lengths, np.int64)
     if ((starts | lengths | len(data) - starts - lengths) < 0).any():
         raise ValueError("the stretches do not fit the data")
     gathered = np.empty(lengths.sum(), np.uint8)
@@ -61,31 +61,31 @@ class NameFinder:
         return bytes(room[:length])
 
 
-class PlaceFinder:
+class LogIndex:
     """Where each slot last stands in a log of slots."""
 
     def __init__(self, log: Counts, cells_per_entry: int = 2) -> None:
         table = np.zeros(1 << (cells_per_entry * len(log)).bit_length(), np.uint32)
-        self._arrays = view(COUNTS, plain(log, np.uint32)), view(COUNTS, table)
+        self._arrays = view(COUNTS, as_c_array(log, np.uint32)), view(COUNTS, table)
         self._places = ffi.new("bmh_places *", (*self._arrays, len(table) - 1))
         lib.bmh_index_places(self._places, len(log))
 
     def find(self, slots: Integers) -> Integers:
-        slots, found = plain(slots, np.int64), np.empty(len(slots), np.int64)
+        slots, found = as_c_array(slots, np.int64), np.empty(len(slots), np.int64)
         lib.bmh_find_places(self._places, view(INTEGERS, slots), len(slots), view(INTEGERS, found))
         return found
 
 
-def places_by_one_pass(log: Counts, slots: Integers) -> Integers:
-    """As `PlaceFinder(log).find(slots)`, but hashing the slots, of which there are few."""
+def find_in_log(log: Counts, slots: Integers) -> Integers:
+    """As `LogIndex(log).find(slots)`, but hashing the slots, of which there are few."""
     # Sparse, so that the processor can predict that an entry is none of them.
-    wanted, found = PlaceFinder(slots.astype(np.uint32), 64), np.full(len(slots), -1)
-    log = plain(log, np.uint32)
+    wanted, found = LogIndex(slots.astype(np.uint32), 64), np.full(len(slots), -1)
+    log = as_c_array(log, np.uint32)
     lib.bmh_spot_in_log(wanted._places, view(COUNTS, log), len(log), view(INTEGERS, found))
     return found[wanted.find(slots)]
 
 
-def put_in_order(by_slot: Counts, slots: Counts, values: Counts) -> None:
+def assign_in_order(by_slot: Counts, slots: Counts, values: Counts) -> None:
     """`by_slot[slots] = values`, for which numpy promises no order."""
     if len(slots) != len(values) or slots.max() >= len(by_slot):
         raise ValueError("the values do not fit the slots")

@@ -126,10 +126,10 @@ def consume(
     from bmhstream.connectors.kafka import TopicConsumer, read_properties
     from bmhstream.events.option_checks import JUMP_NEEDS_WINDOW, TIME_NEEDS_WINDOW
     from bmhstream.store import SketchStore
-    from bmhstream.store.database.store_files import is_taken
+    from bmhstream.store.database.store_files import is_occupied
     from bmhstream.store.windows.spans import checked_window
 
-    if not (checked_window(window, step) or is_taken(store_path)):
+    if not (checked_window(window, step) or is_occupied(store_path)):
         if fields.time is not None:
             raise ParameterError(TIME_NEEDS_WINDOW)
         if options["max_jump"] is not None:

@@ -14,8 +14,8 @@ import click
 from bmhstream.cli.event_options import table_form_options
 from bmhstream.cli.options import examples, quiet_option, threshold_option
 from bmhstream.cli.output import counted, notice, write_rows
-from bmhstream.cli.progress import Progress
-from bmhstream.events.input_options import LONGEST_RUN, Fields, Form
+from bmhstream.cli.progress import StageProgress
+from bmhstream.events.input_options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
 
 if TYPE_CHECKING:
     from bmhstream.deduplication.in_files import Deduplication
@@ -70,13 +70,13 @@ class _TakesManyReferences(click.Command):
 )
 @click.option(
     "--shingle",
-    type=click.IntRange(1, LONGEST_RUN),
+    type=click.IntRange(1, MAX_SHINGLE_LENGTH),
     metavar="N",
     help="Compare runs of N words.  [default: 3]",
 )
 @click.option(
     "--characters",
-    type=click.IntRange(1, LONGEST_RUN),
+    type=click.IntRange(1, MAX_SHINGLE_LENGTH),
     metavar="N",
     help="Compare runs of N characters, for names and scripts without spaces.",
 )
@@ -108,7 +108,7 @@ def dedup(
     key: str | None,
     against: tuple[str, ...],
     removed: str | None,
-    form: Form,
+    form: FormatOptions,
     **rule: Any,
 ) -> None:
     """Drop the near-duplicates from a corpus of documents.
@@ -118,11 +118,15 @@ def dedup(
     A record goes only if its exact similarity to a kept one reaches the threshold.
     """
     gc.set_threshold(50_000)  # collecting during the imports frees nothing
-    from bmhstream.deduplication.corpus import Rule
+    from bmhstream.deduplication.corpus import DedupRule
     from bmhstream.deduplication.in_files import Deduplication
-    from bmhstream.deduplication.output_files import compressing, promised_format, require_apart
-    from bmhstream.deduplication.record_blocks import Request
-    from bmhstream.whole_files import whole_file
+    from bmhstream.deduplication.output_files import (
+        compressing,
+        promised_format,
+        require_distinct_files,
+    )
+    from bmhstream.deduplication.record_blocks import RecordOptions
+    from bmhstream.whole_files import open_output
 
     began = time.monotonic()
     if not files and len(against) == 2:
@@ -138,15 +142,15 @@ def dedup(
             f"--removed cannot write the format that {removed} is named for; "
             f"end the name in one of {endings}"
         )
-    checked_rule = Rule.of(**rule)
-    with Progress() as progress, ExitStack() as stack:
+    checked_rule = DedupRule.of(**rule)
+    with StageProgress() as progress, ExitStack() as stack:
         # Each message is given once.
-        request = Request(Fields(key, text_column=text_column), form, cache(progress.notice))
+        request = RecordOptions(Fields(key, text_column=text_column), form, cache(progress.notice))
         run = Deduplication(files, against, request, progress, stack)
         outputs = [output] if removed is None else [output, removed]
-        require_apart(outputs, run.paths + run.reference_paths)
+        require_distinct_files(outputs, run.paths + run.reference_paths)
         # Opened first, to fail before the work, and named last, so that a failure leaves neither.
-        opened = [stack.enter_context(whole_file(path)) for path in outputs]
+        opened = [stack.enter_context(open_output(path)) for path in outputs]
         run.decide(checked_rule, output)
         with compressing(opened[0], output) as file:
             run.write(file)

@@ -9,7 +9,7 @@ import click
 
 from bmhstream.cli.output import notice
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import LONGEST_RUN, Fields, Form
+from bmhstream.events.input_options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -48,7 +48,7 @@ def _parameters(**given: Any) -> dict[str, Any]:
     return chosen
 
 
-def _form(**given: Any) -> Form:
+def _form(**given: Any) -> FormatOptions:
     from bmhstream.events.option_checks import checked_form
 
     return checked_form(**given)
@@ -197,13 +197,13 @@ _TEXT_OPTIONS = {
     "text": click.option("--text", is_flag=True, help="Each file is a document; count its words."),
     "shingle": click.option(
         "--shingle",
-        type=click.IntRange(1, LONGEST_RUN),
+        type=click.IntRange(1, MAX_SHINGLE_LENGTH),
         metavar="N",
         help="In documents, count runs of N words.  [default: as the store has them, or 1]",
     ),
     "characters": click.option(
         "--characters",
-        type=click.IntRange(1, LONGEST_RUN),
+        type=click.IntRange(1, MAX_SHINGLE_LENGTH),
         metavar="N",
         help="Count runs of N characters in place of words, for names and scripts without spaces.",
     ),
@@ -263,13 +263,15 @@ _TABLE_OPTIONS = (
 )
 
 # form: Form
-form_options = _bundle("form", _form, Form._fields, *_TEXT_OPTIONS.values(), *_TABLE_OPTIONS)
+form_options = _bundle(
+    "form", _form, FormatOptions._fields, *_TEXT_OPTIONS.values(), *_TABLE_OPTIONS
+)
 
 # form: Form, for records that have no weights, without the options for text
 table_form_options = _bundle(
     "form",
     _form,
-    tuple(name for name in Form._fields if name not in (*_TEXT_OPTIONS, "decimal")),
+    tuple(name for name in FormatOptions._fields if name not in (*_TEXT_OPTIONS, "decimal")),
     *(option for option in _TABLE_OPTIONS if option is not decimal_option),
 )
 

@@ -20,9 +20,9 @@ from bmhstream.cli.event_options import (
 )
 from bmhstream.cli.options import command, store_argument
 from bmhstream.cli.output import counted, notice
-from bmhstream.cli.progress import ProgressBar
+from bmhstream.cli.progress import IngestProgress
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import BATCH_SIZE, Fields, Form
+from bmhstream.events.input_options import BATCH_SIZE, Fields, FormatOptions
 
 
 @command(
@@ -52,7 +52,7 @@ def ingest(
     window: str | None,
     step: str | None,
     max_jump: str | None,
-    form: Form,
+    form: FormatOptions,
     policy: BadRowPolicy,
     again: bool,
     batch_size: int,
@@ -92,13 +92,13 @@ def ingest(
     pa.enable_signal_handlers(False)
     with (
         handled_by(signal.default_int_handler, STOP_SIGNALS if job.has_pipe else ()),
-        ProgressBar(sizes) as bar,
+        IngestProgress(sizes) as bar,
     ):
         result = job.run(paths, bar.notice, bar.read, bar.committed)
     sources, seconds = counted(result.files, "input"), time.monotonic() - began
     counts = [
         f"ingested {counted(result.events, 'event')} from {sources} in {seconds:.1f} s",
-        policy.account_of(result.skipped),
+        policy.skipped_summary(result.skipped),
         f"{counted(result.unchanged, 'file')} already ingested" if result.unchanged else "",
         f"{store_path} has {counted(result.keys, 'key')}",
         job.window_summary,

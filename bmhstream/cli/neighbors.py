@@ -16,9 +16,9 @@ from bmhstream.cli.options import (
     top_option,
 )
 from bmhstream.cli.output import Row, write_rows
-from bmhstream.cli.progress import Progress
+from bmhstream.cli.progress import StageProgress
 from bmhstream.cli.stores import existing_store
-from bmhstream.whole_files import whole_file
+from bmhstream.whole_files import open_output
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -70,8 +70,8 @@ def neighbors(
         raise click.UsageError("--format is for standard output; --output goes by the file's name")
     with ExitStack() as stack:
         # Opened first, so that a bad path is found before the work is done.
-        file = None if output is None else stack.enter_context(whole_file(str(output)))
-        progress = stack.enter_context(Progress())
+        file = None if output is None else stack.enter_context(open_output(str(output)))
+        progress = stack.enter_context(StageProgress())
         opened = partial(existing_store, notify=progress.notice)
         with ExitStack() as stores:
             store = stores.enter_context(opened(store_path))
@@ -102,17 +102,17 @@ def _write_csv(file: IO[bytes], batches: Batches) -> None:
 def _write_parquet(file: IO[bytes], batches: Batches) -> None:
     from pyarrow.parquet import ParquetWriter
 
-    from bmhstream.search.neighbor_join import SCHEMA, table_of
+    from bmhstream.search.neighbor_join import NEIGHBOR_SCHEMA, neighbor_table
 
-    with ParquetWriter(file, SCHEMA, write_page_checksum=True) as writer:
+    with ParquetWriter(file, NEIGHBOR_SCHEMA, write_page_checksum=True) as writer:
         group = []
         for batch in batches:
             group.append(batch)
             if sum(map(len, group)) >= _ROWS_PER_GROUP:
-                writer.write_table(table_of(group))
+                writer.write_table(neighbor_table(group))
                 group.clear()
         if group:
-            writer.write_table(table_of(group))
+            writer.write_table(neighbor_table(group))
 
 
 _WRITERS = {".parquet": _write_parquet, ".csv": _write_csv}

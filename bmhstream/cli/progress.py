@@ -20,7 +20,7 @@ _READING_SHARE = 0.3
 _CLEAR_LINE = "\r\x1b[K"
 
 
-class _Line:
+class _ProgressLine:
     def __init__(self) -> None:
         self._wanted = _is_watched()
         self._began = time.monotonic()
@@ -52,7 +52,7 @@ class _Line:
         sys.stderr.flush()
 
 
-class Progress(_Line):
+class StageProgress(_ProgressLine):
     """For a job in stages. Call it with the stage's label and the share of it that is done."""
 
     _label = ""
@@ -75,7 +75,7 @@ class Progress(_Line):
         self.clear()
 
 
-class ProgressBar(_Line):
+class IngestProgress(_ProgressLine):
     """For ingest. `sizes` has the bytes of each input in order; None if one is a pipe."""
 
     def __init__(self, sizes: Mapping[str, int] | None) -> None:

@@ -16,10 +16,10 @@ from bmhstream.cli.options import (
     top_option,
 )
 from bmhstream.cli.output import counted, notice, write_rows
-from bmhstream.cli.progress import Progress
+from bmhstream.cli.progress import StageProgress
 from bmhstream.cli.stores import existing_store
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import Fields, Form
+from bmhstream.events.input_options import Fields, FormatOptions
 
 if TYPE_CHECKING:
     from bmhstream.sketch import StreamingSketch
@@ -73,7 +73,7 @@ def similar(
     output_format: str,
     file: str | None,
     fields: Fields,
-    form: Form,
+    form: FormatOptions,
     policy: BadRowPolicy,
 ) -> None:
     """List the keys most like a key or a file.
@@ -83,15 +83,15 @@ def similar(
     """
     if (key is None) == (file is None):
         raise click.UsageError("give either a KEY or --file")
-    if file is None and (fields != Fields() or form != Form() or policy.skips):
+    if file is None and (fields != Fields() or form != FormatOptions() or policy.skips):
         raise click.UsageError("the options that say how to read a file need --file")
     with existing_store(store_path) as store:
         query: str | StreamingSketch = key or ""
         if file is not None:
-            from bmhstream.ingest.stored_cut import with_stored_cut
+            from bmhstream.ingest.stored_cut import with_stored_tokenizer
             from bmhstream.readers.file_sketch import sketch_of_file
 
-            form = with_stored_cut(fields, form, store, notice)
+            form = with_stored_tokenizer(fields, form, store, notice)
             query = sketch_of_file(file, store._params, fields, form, policy, notice)
         if by == "containment":
             shares = store.similar(query, top or None, threshold, by="containment")
@@ -115,7 +115,7 @@ def pairs(
     Each pair comes once, with a before b in key order. No index is needed. The best of many
     estimates runs high, so some pairs pass by luck; --refine applies T to the true scores.
     """
-    with Progress() as progress, existing_store(store_path, notify=progress.notice) as store:
+    with StageProgress() as progress, existing_store(store_path, notify=progress.notice) as store:
         found = store._candidates(threshold, exact, refine, progress).pairs()
         write_rows(("a", "b", "jaccard"), progress.beside(found), output_format)
 
@@ -135,7 +135,7 @@ def clusters(
     The best of many estimates runs high, so some keys join by luck; --refine applies T to the true
     scores.
     """
-    with Progress() as progress, existing_store(store_path, notify=progress.notice) as store:
+    with StageProgress() as progress, existing_store(store_path, notify=progress.notice) as store:
         groups = store._candidates(threshold, exact, refine, progress).clusters()
     rows = (
         (number, key, key == group[0]) for number, group in enumerate(groups, 1) for key in group

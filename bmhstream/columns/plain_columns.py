@@ -25,7 +25,7 @@ def element_ids(column: Column) -> Ids:
     if isinstance(column, list):
         return _read_list(column, np.empty(len(column), np.uint64), _core.read_elements, element_id)
     integers = whole_numbers(column, "an element")
-    return _core.plain(
+    return _core.as_c_array(
         integers.view(np.uint64) if integers.dtype == np.int64 else integers, np.uint64
     )
 
@@ -35,7 +35,7 @@ def weights(column: Column) -> Floats:
         return _read_list(column, np.empty(len(column)), _core.read_weights, weight_value)
     if column.dtype.kind not in "biuf":
         raise TypeError(f"weights must be numbers, not {column.dtype}")
-    return _core.plain(column, np.float64)
+    return _core.as_c_array(column, np.float64)
 
 
 def key_codes(column: Column) -> tuple[list[str], Integers]:

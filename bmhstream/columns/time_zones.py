@@ -27,7 +27,7 @@ _MILLISECOND = timedelta(milliseconds=1)
 _SPANS = (86_400_000, 1_800_000, 60_000, 1000)
 
 
-def zone_named(name: str) -> ZoneInfo:
+def find_zone(name: str) -> ZoneInfo:
     """Look up an IANA time zone. An unknown name is a `ParameterError`."""
     try:
         return ZoneInfo(name)
@@ -49,7 +49,7 @@ class LocalZone:
     """
 
     def __init__(self, name: str, notify: Callable[[str], None]) -> None:
-        self._zone, self._notify = zone_named(name), notify
+        self._zone, self._notify = find_zone(name), notify
 
     def times(self, local: Integers) -> Integers:
         """Convert times. One that the clocks skipped gives NO_TIME, a repeated one the earlier."""

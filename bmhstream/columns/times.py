@@ -14,7 +14,7 @@ from bmhstream._core import Integers
 from bmhstream.columns.containers import as_column
 from bmhstream.columns.single_values import at_position
 from bmhstream.columns.unix_times import FIRST_TIME, LAST_TIME, NO_TIME, unix_times
-from bmhstream.columns.written_times import number_fault, text_fault, text_time, text_times
+from bmhstream.columns.written_times import explain_bad_time, number_fault, parse_time, parse_times
 from bmhstream.errors import InputError
 
 _EPOCH = datetime(1970, 1, 1)
@@ -23,12 +23,12 @@ _MILLISECOND = timedelta(milliseconds=1)
 _DAY = 86_400_000
 
 
-def latest_allowed() -> int:
+def latest_allowed_time() -> int:
     """A later time is refused, so that one wrong clock cannot empty a window."""
     return time.time_ns() // 1_000_000 + _DAY
 
 
-def time_text(milliseconds: int) -> str:
+def format_time(milliseconds: int) -> str:
     text = str(np.datetime64(int(milliseconds), "ms"))
     return text.removesuffix(".000") + "Z"
 
@@ -45,8 +45,8 @@ def time_value(value: Any, position: int | None = None) -> int:
     elif isinstance(value, np.datetime64):
         found = int(_array_times(np.array([value]))[0])
     elif isinstance(value, str):
-        found = text_time(value.encode(errors="replace"))
-        fault = text_fault(value, None, "") if found == NO_TIME else fault
+        found = parse_time(value.encode(errors="replace"))
+        fault = explain_bad_time(value, None, "") if found == NO_TIME else fault
     elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool | np.timedelta64):
         number = float(max(min(value, 1e300), -1e300))
         found = int(unix_times(np.array(number)))
@@ -68,9 +68,9 @@ def time_column(values: Any) -> Integers:
     elif isinstance(column, np.ndarray):
         times = _array_times(column)
     else:
-        from bmhstream.columns.arrow_columns import times_of  # slow to import
+        from bmhstream.columns.arrow_columns import read_times  # slow to import
 
-        times = times_of(column)
+        times = read_times(column)
     if len(times) and not FIRST_TIME <= times.min() <= times.max() <= LAST_TIME:
         position = int(((times < FIRST_TIME) | (times > LAST_TIME)).argmax())
         value = column[position]
@@ -86,7 +86,7 @@ def _list_times(values: list[Any]) -> Integers:
         if types <= {int, float}:
             return unix_times(np.array(values, np.float64))
     if types == {str} and (joined := "".join(values)).isascii():
-        return text_times(joined.encode(), np.cumsum([0, *map(len, values)]))
+        return parse_times(joined.encode(), np.cumsum([0, *map(len, values)]))
     return np.array([time_value(value, place) for place, value in enumerate(values)], np.int64)
 
 

@@ -84,16 +84,16 @@ _ROUNDED = re.compile(rb"\s*0(?:[.,]0{1,5})?E\+00\s*")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
 
 
-def text_time(text: bytes, time_format: str | None = None) -> int:
+def parse_time(text: bytes, time_format: str | None = None) -> int:
     """Read one time, in UTC if it has no zone. NO_TIME if it is none."""
     match = _match(text.translate(_TO_SHAPE), time_format)
     if match is None or match.re is _NUMBER or _open_abbreviation(match):
-        return int(text_times(text, np.array([0, len(text)]), time_format)[0])
+        return int(parse_times(text, np.array([0, len(text)]), time_format)[0])
     time, exists = _calendar_time(match, lambda start, stop: int(text[start:stop]))
     return int(time) if exists else NO_TIME
 
 
-def text_times(
+def parse_times(
     data: bytes,
     offsets: NDArray[Any],
     time_format: str | None = None,
@@ -120,7 +120,7 @@ def digit_formats(text: str) -> list[str]:
         form
         for form in _DIGIT_FORMATS
         if len(form) + 2 * ("%Y" in form) == len(text)
-        and text_time(text.encode(errors="replace"), form) in _LIKELY_TIMES
+        and parse_time(text.encode(errors="replace"), form) in _LIKELY_TIMES
     ]
     # Two digits fit almost anywhere as a year, so a year of four is the better sign.
     return [form for form in fitting if "%Y" in form] or fitting
@@ -155,7 +155,7 @@ def number_fault(text: str, unit: str | None, option: str) -> str:
     return f"seems to be {seems} (if so, pass {way})"
 
 
-def text_fault(text: str, time_format: str | None, option: str) -> str:
+def explain_bad_time(text: str, time_format: str | None, option: str) -> str:
     """Say why a text is no time. `option` is the one that takes a format, if there is one."""
     data = text.encode(errors="replace")
     shape = data.translate(_TO_SHAPE)

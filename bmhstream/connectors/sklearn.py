@@ -6,14 +6,14 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from bmhstream._core import Floats, Integers, check_weights
-from bmhstream.bag_algebra import joined, offsets_of
+from bmhstream.bag_algebra import combine_bags, offsets_of
 from bmhstream.bags import Bags
 from bmhstream.columns.sparse_rows import sparse_entries
 from bmhstream.errors import MissingExtraError, ParameterError
 from bmhstream.params import MIN_WEIGHT, Params, checked_integer
-from bmhstream.search.all_neighbors import MOST_THREADS
-from bmhstream.search.neighbor_blocks import Block, blocks_of, runs_of_bags
-from bmhstream.search.neighbor_join import Wanted, join
+from bmhstream.search.all_neighbors import MAX_THREADS
+from bmhstream.search.neighbor_blocks import IndexedBlock, index_blocks, runs_of_bags
+from bmhstream.search.neighbor_join import JoinOptions, top_k_join
 from bmhstream.tasks import thread_count
 
 if find_spec("sklearn") is None:
@@ -83,9 +83,9 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             raise ParameterError(f"mode must be 'distance' or 'connectivity', not {self.mode!r}")
         count = checked_integer("n_neighbors", self.n_neighbors, 1, 2**31)
         jobs = 1 if self.n_jobs is None else self.n_jobs
-        if not (jobs := checked_integer("n_jobs", jobs, -MOST_THREADS, MOST_THREADS)):
+        if not (jobs := checked_integer("n_jobs", jobs, -MAX_THREADS, MAX_THREADS)):
             raise ParameterError("n_jobs must not be 0; -1 stands for all cores")
-        threads = jobs if jobs > 0 else max(1, thread_count(MOST_THREADS) + 1 + jobs)
+        threads = jobs if jobs > 0 else max(1, thread_count(MAX_THREADS) + 1 + jobs)
         return count + (self.mode == "distance"), threads
 
     def _checked_rows(self, X: Any, reset: bool) -> Any:
@@ -99,7 +99,7 @@ def _nearest(rows: Any, fitted: Any, top: int, threads: int) -> tuple[Integers, 
     shape = rows.shape[0], top
     numbers, jaccards, unused = np.empty(shape, np.int64), np.zeros(shape), np.ones(shape, bool)
     blocks = _blocks(rows, threads), _blocks(fitted, threads)
-    for queries, others, scores in join(*blocks, Wanted(top, 0.0, 1), threads):
+    for queries, others, scores in top_k_join(*blocks, JoinOptions(top, 0.0, 1), threads):
         ranks = np.arange(len(queries)) - queries.searchsorted(queries)
         numbers[queries, ranks], jaccards[queries, ranks] = others, scores
         unused[queries[others < top], others[others < top]] = False
@@ -110,7 +110,7 @@ def _nearest(rows: Any, fitted: Any, top: int, threads: int) -> tuple[Integers, 
     return numbers, jaccards
 
 
-def _blocks(rows: Any, threads: int) -> list[Block]:
+def _blocks(rows: Any, threads: int) -> list[IndexedBlock]:
     """An empty row gets an element beyond the last column, so that it is like itself."""
     sizes, ids, weights = sparse_entries(rows)
     owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -118,5 +118,5 @@ def _blocks(rows: Any, threads: int) -> list[Block]:
     count = np.count_nonzero(empty)
     beyond = np.full(count, rows.shape[1], np.uint64)
     marks = Bags(offsets_of(empty.astype(np.int64)), beyond, np.ones(count))
-    bags = joined([Bags(offsets_of(sizes), ids, weights), marks])
-    return list(blocks_of(runs_of_bags((), bags, Params(), threads), threads))
+    bags = combine_bags([Bags(offsets_of(sizes), ids, weights), marks])
+    return list(index_blocks(runs_of_bags((), bags, Params(), threads), threads))

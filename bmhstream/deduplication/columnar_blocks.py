@@ -8,7 +8,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from bmhstream.columns.arrow_buffers import text_scalar
-from bmhstream.deduplication.record_blocks import Block, FileFormat, Records, Request
+from bmhstream.deduplication.record_blocks import FileFormat, RecordBlock, RecordOptions, Records
 from bmhstream.errors import InputError
 from bmhstream.events.column_names import column_at
 from bmhstream.events.input_options import Notify
@@ -27,7 +27,7 @@ _Opened = tuple[FileFormat, Iterator[pa.RecordBatch]]
 
 
 def columnar_blocks(
-    part: Part, request: Request, partitions: Mapping[str, str], stack: ExitStack
+    part: Part, request: RecordOptions, partitions: Mapping[str, str], stack: ExitStack
 ) -> Records:
     """`partitions` become columns, as the output has no folders to name them."""
     stack.enter_context(columnar_failures(part))
@@ -44,7 +44,7 @@ def columnar_blocks(
         if schema.names.count(path[0]) > 1:
             raise InputError(f"{part.name}: several columns are named {path[0]!r}; rename one")
 
-    def block(batch: pa.RecordBatch) -> Block:
+    def block(batch: pa.RecordBatch) -> RecordBlock:
         texts = column_at(batch, paths[chosen["element"]])
         plain = texts if holds_text(texts.type) else plain_values(texts, "element")
         if plain is None or not holds_text(plain.type):
@@ -53,9 +53,9 @@ def columnar_blocks(
                 "name another with --text-column"
             )
         keys = column_at(batch, paths[chosen["key"]]).to_pylist() if "key" in chosen else []
-        return Block(batch, plain, keys)
+        return RecordBlock(batch, plain, keys)
 
-    def unfinished() -> Iterator[Callable[[], Block]]:
+    def unfinished() -> Iterator[Callable[[], RecordBlock]]:
         for batch in batches:
             batch.validate(full=True)
             values = (text_scalar(value) if value else _NO_TEXT for value in added.values())

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Ids, Integers
-from bmhstream._core.dedup import Sieve, prepare
+from bmhstream._core.dedup import GreedyDedup, prepare_documents
 from bmhstream._core.words import Texts
 from bmhstream.errors import ParameterError
 from bmhstream.events.input_options import Notify
-from bmhstream.search.working_arrays import large_array, naming_tmpdir
-from bmhstream.text import TextCut
+from bmhstream.search.working_arrays import large_array, tmpdir_errors
+from bmhstream.text import Tokenizer
 
 Keep = Literal["first", "longest"]
 # Given the share that is done.
@@ -31,7 +31,7 @@ _WORK_WORTH_A_NOTICE = 2 * 10**9
 _USUAL_WORK_PER_SHINGLE = 100
 
 
-class Documents(NamedTuple):
+class ShingledTexts(NamedTuple):
     """Some documents, ready to join a corpus. An id stands as often as its shingle occurs."""
 
     sizes: Integers
@@ -48,15 +48,15 @@ class Verdicts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rule:
-    cut: TextCut
+class DedupRule:
+    cut: Tokenizer
     threshold: float
     keep: Keep
 
     @classmethod
     def of(
         cls, threshold: float, shingle: int | None, characters: int | None, keep: Keep
-    ) -> "Rule":
+    ) -> "DedupRule":
         if isinstance(threshold, bool) or not isinstance(threshold, Real):
             raise TypeError(f"threshold must be a number, not {type(threshold).__name__}")
         if not 0 < threshold <= 1:
@@ -65,17 +65,17 @@ class Rule:
             raise ParameterError(f"keep must be 'first' or 'longest', not {keep!r}")
         if shingle is None:
             shingle = 3 if characters is None else 1
-        return cls(TextCut(shingle, characters, fold=True), float(threshold), keep)
+        return cls(Tokenizer(shingle, characters, fold=True), float(threshold), keep)
 
-    def documents(self, texts: Texts) -> Documents:
+    def documents(self, texts: Texts) -> ShingledTexts:
         """Most of the work. Any thread may do it."""
         offsets, ids = self.cut.ids(self.cut.words(texts))
-        band_keys = prepare(offsets, ids, *banding(self.threshold))
+        band_keys = prepare_documents(offsets, ids, *banding(self.threshold))
         characters = np.empty(0, np.int64)
         if self.keep == "longest":
             continuing = np.flatnonzero((texts.data & 0xC0) == 0x80)
             characters = np.diff(texts.offsets - np.searchsorted(continuing, texts.offsets))
-        return Documents(np.diff(offsets), ids, band_keys, characters)
+        return ShingledTexts(np.diff(offsets), ids, band_keys, characters)
 
 
 def banding(threshold: float) -> tuple[int, int]:
@@ -89,7 +89,7 @@ def banding(threshold: float) -> tuple[int, int]:
 
 
 class Corpus:
-    def __init__(self, rule: Rule, file: IO[bytes]) -> None:
+    def __init__(self, rule: DedupRule, file: IO[bytes]) -> None:
         self.count = 0
         self.wordless = 0
         self._rule, self._file = rule, file
@@ -97,8 +97,8 @@ class Corpus:
         np.empty(16 << 20, np.uint8)
         self._sizes, self._band_keys, self._characters = bytearray(8), bytearray(), bytearray()
 
-    def add(self, documents: Documents) -> None:
-        with naming_tmpdir():
+    def add(self, documents: ShingledTexts) -> None:
+        with tmpdir_errors():
             self._file.write(documents.ids.data)
         self._sizes += documents.sizes.tobytes()
         self._band_keys += documents.band_keys.tobytes()
@@ -111,7 +111,7 @@ class Corpus:
         offsets = np.cumsum(np.frombuffer(self._sizes, np.int64))
         band_keys = np.frombuffer(self._band_keys, np.uint32)
         band_keys = band_keys.reshape(self.count, banding(self._rule.threshold)[0])
-        sieve = Sieve(offsets, self._ids(), band_keys, self._rule.threshold, _mapped_zeros)
+        sieve = GreedyDedup(offsets, self._ids(), band_keys, self._rule.threshold, _mapped_zeros)
         order = np.arange(count)
         if self._rule.keep == "longest":
             order = np.argsort(-np.frombuffer(self._characters, np.int64)[:count], kind="stable")
@@ -128,7 +128,7 @@ class Corpus:
         return Verdicts(sieve.kept_for[:count], sieve.similarities[:count])
 
     def _ids(self) -> Ids:
-        with naming_tmpdir():
+        with tmpdir_errors():
             self._file.flush()
         if not self._file.tell():
             return np.empty(0, np.uint64)

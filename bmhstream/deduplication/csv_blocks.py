@@ -5,17 +5,17 @@ from functools import partial
 
 from bmhstream.columns.arrow_buffers import binary_array
 from bmhstream.deduplication.record_blocks import (
-    Block,
     FileFormat,
+    RecordBlock,
+    RecordOptions,
     Records,
-    Request,
     written_records,
 )
 from bmhstream.errors import InputError
 from bmhstream.events.input_limits import MAX_LINE_BYTES
 from bmhstream.readers.csv.csv_escapes import shown_escape
-from bmhstream.readers.csv.csv_layout import Layout, read_layout
-from bmhstream.readers.csv.csv_records import Dialect, Record, split_records, written_delimiter
+from bmhstream.readers.csv.csv_layout import CsvLayout, read_layout
+from bmhstream.readers.csv.csv_records import CsvRecord, Dialect, split_records, written_delimiter
 from bmhstream.readers.text_window import LINE_LIMIT, TextWindow, decoded, encoded
 
 
@@ -30,7 +30,7 @@ class RecordingWindow(TextWindow):
         super().consume(count)
 
 
-def csv_blocks(window: RecordingWindow, request: Request) -> Records:
+def csv_blocks(window: RecordingWindow, request: RecordOptions) -> Records:
     fields = request.fields if request.needs_key else request.fields._replace(key=None)
     layout = read_layout(window, fields, request.form, request.notify)
     head, window.passed = window.passed or b"", None
@@ -53,8 +53,8 @@ def _ended(line: str, line_end: str) -> str:
 
 
 def _blocks(
-    window: TextWindow, layout: Layout, request: Request, line_end: str
-) -> Iterator[Callable[[], Block]]:
+    window: TextWindow, layout: CsvLayout, request: RecordOptions, line_end: str
+) -> Iterator[Callable[[], RecordBlock]]:
     dialect = layout.dialect
     while True:
         text, start = decoded(window.whole_lines()), 0
@@ -75,7 +75,7 @@ def _blocks(
             written.append(encoded(_ended(as_written, line_end)))
             texts.append(cells.get("element", "").encode())
             keys.append(cells.get("key"))
-        yield partial(Block, written_records(written), binary_array(texts), keys)
+        yield partial(RecordBlock, written_records(written), binary_array(texts), keys)
         if len(text) - start > MAX_LINE_BYTES:
             raise InputError(
                 f"{window.place(len(encoded(text[:start])))}: a quote is not closed within "
@@ -86,7 +86,7 @@ def _blocks(
             return
 
 
-def _fault(record: Record, layout: Layout) -> str:
+def _fault(record: CsvRecord, layout: CsvLayout) -> str:
     """Where the cells are in doubt, another text than the record's might decide its fate."""
     if record.fault:
         return record.fault
@@ -106,5 +106,5 @@ def _fault(record: Record, layout: Layout) -> str:
     return ""
 
 
-def _fits(record: Record, layout: Layout) -> bool:
+def _fits(record: CsvRecord, layout: CsvLayout) -> bool:
     return len(record.cells) >= layout.least_width and not any(record.cells[len(layout.names) :])

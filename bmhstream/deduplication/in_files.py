@@ -12,16 +12,16 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core.words import Texts
-from bmhstream.deduplication.corpus import Corpus, Rule, Verdicts
-from bmhstream.deduplication.record_blocks import Block, Request
+from bmhstream.deduplication.corpus import Corpus, DedupRule, Verdicts
+from bmhstream.deduplication.record_blocks import RecordBlock, RecordOptions
 from bmhstream.deduplication.record_reading import RecordFile, RecordReader
 from bmhstream.deduplication.record_writing import chosen_rows, require_fit, write_records
 from bmhstream.readers.input_sources import input_paths, is_pipe
 from bmhstream.readers.text_window import encoded
-from bmhstream.search.working_arrays import naming_tmpdir
+from bmhstream.search.working_arrays import tmpdir_errors
 from bmhstream.tasks import map_ahead, thread_count
 from bmhstream.text import lacks_spaces
-from bmhstream.text.text_columns import packed, text_at
+from bmhstream.text.text_columns import pack_texts, text_at
 from bmhstream.text.text_cut import text_tasks
 
 NO_SPACES_NOTICE = (
@@ -39,7 +39,7 @@ class Deduplication:
         self,
         inputs: Sequence[str],
         references: Sequence[str],
-        request: Request,
+        request: RecordOptions,
         progress: Callable[[str, float], None],
         stack: ExitStack,
     ) -> None:
@@ -56,7 +56,7 @@ class Deduplication:
         self._keys: list[Texts] = []
         self._bytes_read = 0
 
-    def decide(self, rule: Rule, output: str) -> None:
+    def decide(self, rule: DedupRule, output: str) -> None:
         """`output` is only a name, which has to fit the format."""
         sizes = [0 if is_pipe(p) else os.path.getsize(p) for p in self.paths + self.reference_paths]
         total = sum(sizes)
@@ -72,7 +72,7 @@ class Deduplication:
         with tempfile.TemporaryFile() as shingles:
             corpus = Corpus(rule, shingles)
 
-            def add(blocks: Iterable[Block]) -> None:
+            def add(blocks: Iterable[RecordBlock]) -> None:
                 tasks = chain.from_iterable(self._texts(block, rule) for block in blocks)
                 for documents in map_ahead(rule.documents, tasks, threads):
                     corpus.add(documents)
@@ -88,19 +88,21 @@ class Deduplication:
                 self.count, self._request.notify, lambda share: self._progress("comparing", share)
             )
 
-    def _spooled(self, blocks: Iterable[Block], output: str) -> Iterator[Block]:
+    def _spooled(self, blocks: Iterable[RecordBlock], output: str) -> Iterator[RecordBlock]:
         for block in blocks:
             require_fit(self._files[-1], self._files[0], output)
-            with naming_tmpdir():
+            with tmpdir_errors():
                 self._spooler = self._spooler or pa.ipc.new_stream(
                     self._spool, block.records.schema
                 )
                 self._spooler.write_batch(block.records)
             yield block
 
-    def _texts(self, block: Block, rule: Rule) -> Iterator[Texts]:
+    def _texts(self, block: RecordBlock, rule: DedupRule) -> Iterator[Texts]:
         if self._request.fields.key is not None:
-            self._keys.append(packed(list(map(_key_text, block.keys or [None] * len(block.texts)))))
+            self._keys.append(
+                pack_texts(list(map(_key_text, block.keys or [None] * len(block.texts))))
+            )
         if rule.cut.characters is None and lacks_spaces(block.texts):
             self._request.notify(NO_SPACES_NOTICE)
         return text_tasks(block.texts)
@@ -112,7 +114,7 @@ class Deduplication:
     def _survivors(self) -> Iterator[pa.RecordBatch]:
         if self._spooler is None:
             return
-        with naming_tmpdir():
+        with tmpdir_errors():
             self._spooler.close()
             self._spool.seek(0)
         stays, done = self.verdicts.kept_for == np.arange(self.count), 0

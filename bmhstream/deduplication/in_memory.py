@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from bmhstream._core import Integers
-from bmhstream.deduplication.corpus import Corpus, Keep, Rule
+from bmhstream.deduplication.corpus import Corpus, DedupRule, Keep
 from bmhstream.errors import InputWarning
 from bmhstream.params import checked_integer
 from bmhstream.tasks import map_ahead, thread_count
@@ -28,7 +28,7 @@ def dedup(
     cut into runs of `shingle` words (3 by default), or of `characters` characters. Those that are
     missing or have no words all stay. One that goes for `against[j]` gets `len(texts) + j`.
     """
-    rule = Rule.of(threshold, shingle, characters, keep)
+    rule = DedupRule.of(threshold, shingle, characters, keep)
     workers = thread_count() if threads is None else checked_integer("threads", threads, 1, 1024)
     with tempfile.TemporaryFile() as file:
         corpus = Corpus(rule, file)

@@ -8,23 +8,23 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import binary_array, byte_lengths, selected, spans_of
+from bmhstream.columns.arrow_buffers import binary_array, byte_lengths, filter_array, split_bytes
 from bmhstream.deduplication.record_blocks import (
     WRITTEN_RECORDS,
-    Block,
     FileFormat,
+    RecordBlock,
+    RecordOptions,
     Records,
-    Request,
     written_records,
 )
 from bmhstream.errors import InputError
-from bmhstream.events.column_names import listed
+from bmhstream.events.column_names import quote_names
 from bmhstream.events.decoded_records import Undecodable
 from bmhstream.events.event_blocks import Origin
 from bmhstream.events.input_options import Fields
 from bmhstream.events.record_fields import field_names, field_path, field_value
-from bmhstream.readers.json.json_files import record_blocks
-from bmhstream.readers.json.json_lines import decoded_json, json_rows, trimmed
+from bmhstream.readers.json.json_files import split_json
+from bmhstream.readers.json.json_lines import decode_json, json_rows, trim_records
 from bmhstream.readers.text_window import TextWindow, count_line_ends
 
 _FORMATS = {
@@ -38,26 +38,26 @@ class _RecordError(Exception):
     """`args[0]` says why."""
 
 
-def json_blocks(window: TextWindow, request: Request) -> Records:
-    style, blocks = record_blocks(window)
+def json_blocks(window: TextWindow, request: RecordOptions) -> Records:
+    style, blocks = split_json(window)
 
-    def unfinished() -> Iterator[Callable[[], Block]]:
+    def unfinished() -> Iterator[Callable[[], RecordBlock]]:
         for data, ends in blocks:
             start = window.name, window.line
-            yield partial(_block, spans_of(data, ends), style, request.fields, start)
+            yield partial(_block, split_bytes(data, ends), style, request.fields, start)
 
     return _FORMATS[style], unfinished()
 
 
-def _block(spans: pa.Array, style: str, fields: Fields, start: tuple[str, int]) -> Block:
-    bare = trimmed(spans)
+def _block(spans: pa.Array, style: str, fields: Fields, start: tuple[str, int]) -> RecordBlock:
+    bare = trim_records(spans)
     is_filled = byte_lengths(bare) > 0
     records = _as_written(_only(spans, is_filled), style)
     if len(records):
         rows = json_rows(_only(bare, is_filled), fields, lambda _: Origin("", ""))
         texts, keys = rows.columns["element"], rows.columns.get("key")
-        if not rows.faults and texts.type == pa.string():
-            return Block(records, texts, [] if keys is None else keys.to_pylist())
+        if not rows.errors and texts.type == pa.string():
+            return RecordBlock(records, texts, [] if keys is None else keys.to_pylist())
 
     # A missing text is a fault to `ingest`, but not here.
     pieces, filled = spans.to_pylist(), np.flatnonzero(is_filled).tolist()
@@ -78,13 +78,13 @@ def _block(spans: pa.Array, style: str, fields: Fields, start: tuple[str, int]) 
             before = b"".join(pieces[: index + 1]).removesuffix(pieces[index].lstrip())
             line = start[1] + count_line_ends(before)
             raise InputError(f"{start[0]}, line {line}: {error.args[0]}") from None
-    return Block(records, binary_array(found["element"]), found["key"], absent)
+    return RecordBlock(records, binary_array(found["element"]), found["key"], absent)
 
 
 def _only(spans: pa.Array, wanted: NDArray[np.bool_]) -> pa.Array:
     """Most blocks of lines end in an empty span, which is left out without a copy."""
     count = int(np.count_nonzero(wanted))
-    return spans[:count] if wanted[:count].all() else selected(spans, wanted)
+    return spans[:count] if wanted[:count].all() else filter_array(spans, wanted)
 
 
 def _as_written(spans: pa.Array, style: str) -> pa.RecordBatch:
@@ -98,7 +98,7 @@ def _as_written(spans: pa.Array, style: str) -> pa.RecordBatch:
 
 
 def _decoded(piece: bytes) -> dict[str, Any]:
-    record = decoded_json(piece.strip())
+    record = decode_json(piece.strip())
     if isinstance(record, Undecodable):
         raise _RecordError(record.reason)
     if not isinstance(record, dict):
@@ -122,5 +122,5 @@ def _text(value: Any, piece: bytes) -> bytes:
 def _no_field(fields: Fields, role: str, record: dict[str, Any]) -> str:
     return (
         f"no record has a field {fields.columns()[role]!r}; the first has "
-        f"{listed(list(field_names(record)))}. Name the field with {fields.option(role)}"
+        f"{quote_names(list(field_names(record)))}. Name the field with {fields.option(role)}"
     )

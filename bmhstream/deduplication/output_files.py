@@ -31,7 +31,7 @@ _FORMATS = {
 }
 
 
-def require_apart(outputs: list[str], inputs: Iterable[str]) -> None:
+def require_distinct_files(outputs: list[str], inputs: Iterable[str]) -> None:
     read = {_identity(path, 0): path for path in inputs}
     written = [_identity(path, 1) for path in outputs]
     for path, identity in zip(outputs, written, strict=True):

@@ -8,15 +8,15 @@ import pyarrow as pa
 from bmhstream.columns.arrow_buffers import binary_array
 from bmhstream.errors import InputError
 from bmhstream.events.column_names import find_columns
-from bmhstream.events.input_options import Fields, Form, Notify
+from bmhstream.events.input_options import Fields, FormatOptions, Notify
 
 # The records of a text format are their bytes, in UTF-8.
 WRITTEN_RECORDS = pa.schema([("record", pa.binary())])
 
 
-class Request(NamedTuple):
+class RecordOptions(NamedTuple):
     fields: Fields
-    form: Form
+    form: FormatOptions
     notify: Notify
     # A reference set need not have the corpus's key column.
     needs_key: bool = True
@@ -47,7 +47,7 @@ class FileFormat(NamedTuple):
     parquet_options: dict[str, Any] | None = None
 
 
-class Block(NamedTuple):
+class RecordBlock(NamedTuple):
     records: pa.RecordBatch
     texts: pa.Array
     # None where a record has no key.
@@ -57,7 +57,7 @@ class Block(NamedTuple):
 
 
 # The format is None for a file with nothing in it. Any thread may finish a block.
-Records = tuple[FileFormat | None, Iterator[Callable[[], Block]]]
+Records = tuple[FileFormat | None, Iterator[Callable[[], RecordBlock]]]
 
 
 def written_records(records: Sequence[bytes]) -> pa.RecordBatch:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from bmhstream.deduplication.columnar_blocks import columnar_blocks
 from bmhstream.deduplication.csv_blocks import RecordingWindow, csv_blocks
 from bmhstream.deduplication.json_blocks import json_blocks
-from bmhstream.deduplication.record_blocks import Block, FileFormat, Records, Request
+from bmhstream.deduplication.record_blocks import FileFormat, RecordBlock, RecordOptions, Records
 from bmhstream.errors import InputError
 from bmhstream.readers.columnar_files import is_columnar
-from bmhstream.readers.compression import Part, parts_of
+from bmhstream.readers.compression import Part, source_parts
 from bmhstream.readers.event_reading import is_json
 from bmhstream.readers.input_sources import open_source
 from bmhstream.readers.partition_folders import partition_values
@@ -35,11 +35,13 @@ class RecordFile:
 
 
 class RecordReader:
-    def __init__(self, request: Request, threads: int, on_bytes: Callable[[int], None]) -> None:
+    def __init__(
+        self, request: RecordOptions, threads: int, on_bytes: Callable[[int], None]
+    ) -> None:
         self.files: list[RecordFile] = []
         self._request, self._threads, self._on_bytes = request, threads, on_bytes
 
-    def blocks(self, paths: Iterable[str], folders: Iterable[str]) -> Iterator[Block]:
+    def blocks(self, paths: Iterable[str], folders: Iterable[str]) -> Iterator[RecordBlock]:
         """`folders` are those that the user named. Folders within them may name partitions."""
         starts = [os.path.join(folder, "") for folder in folders]
         for path in paths:
@@ -47,13 +49,13 @@ class RecordReader:
             partitions = _partitions(path, inner)
             with open_source(path) as source:
                 reported = 0
-                for part in parts_of(source, self._request.notify):
+                for part in source_parts(source, self._request.notify):
                     for block in self._blocks_of(part, partitions):
                         yield block
                         self._on_bytes(source.bytes_read - reported)
                         reported = source.bytes_read
 
-    def _blocks_of(self, part: Part, partitions: dict[str, str]) -> Iterator[Block]:
+    def _blocks_of(self, part: Part, partitions: dict[str, str]) -> Iterator[RecordBlock]:
         is_marked, encodings = part.stream.peek().startswith(_BYTE_ORDER_MARKS), ["utf-8"]
         with ExitStack() as stack:
             if is_columnar(part.stream.peek()):

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import bytes_of, number_array
+from bmhstream.columns.arrow_buffers import number_array, value_bytes
 from bmhstream.deduplication.columnar_blocks import ARROW_FILE, ARROW_STREAM, PARQUET
 from bmhstream.deduplication.output_files import format_suffix, promised_format
 from bmhstream.deduplication.record_blocks import FileFormat
@@ -123,5 +123,5 @@ def _pieces(batches: Iterable[pa.RecordBatch], kind: FileFormat, marked: bool) -
         if kind.separator:
             yield kind.separator.join([b""] * (number > 0) + batch[0].to_pylist())
         else:
-            yield bytes_of(batch[0])
+            yield value_bytes(batch[0])
     yield kind.tail

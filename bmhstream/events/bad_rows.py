@@ -8,7 +8,7 @@ from typing import IO, TYPE_CHECKING, Literal
 
 from bmhstream.errors import InputError, ParameterError
 from bmhstream.events.input_options import Notify, silently
-from bmhstream.events.reject_marks import marked
+from bmhstream.events.reject_marks import escape_reject
 
 if TYPE_CHECKING:
     from bmhstream.events.event_blocks import BadRow
@@ -71,7 +71,7 @@ class BadRowPolicy:
             if self.rejects is not None:
                 self._keep(row)
 
-    def account_of(self, skipped: int) -> str:
+    def skipped_summary(self, skipped: int) -> str:
         """What became of so many skipped rows; empty for none."""
         rows = "1 bad row" if skipped == 1 else f"{skipped:,} bad rows"
         kept = f" and kept in {self.rejects}" if self.rejects else ""
@@ -100,5 +100,5 @@ class BadRowPolicy:
             text = f"{header}\n{text}"
         self._header = header
         self._pending_text.write(
-            f"{marked(text, self.delimiter)}\n".encode(errors="surrogateescape")
+            f"{escape_reject(text, self.delimiter)}\n".encode(errors="surrogateescape")
         )

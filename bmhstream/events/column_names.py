@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bmhstream.errors import InputError
-from bmhstream.events.event_blocks import shown
+from bmhstream.events.event_blocks import quote_value
 from bmhstream.events.input_options import Fields, Notify
 
 WIDE_TABLE = (
@@ -19,16 +19,16 @@ WIDE_TABLE = (
 _MOST_LISTED = 40
 
 
-def plain_name(name: str) -> str:
+def normalized_name(name: str) -> str:
     """A name without what people do not mean by it: letter case and the spaces round it."""
     return unicodedata.normalize("NFC", name.lstrip("\ufeff").strip()).casefold()
 
 
-def matches(name: str, found: Sequence[str]) -> list[int]:
+def matching_columns(name: str, found: Sequence[str]) -> list[int]:
     """Where `name` stands in `found`: exactly, or else apart from case and spaces."""
     exact = [index for index, candidate in enumerate(found) if candidate == name]
-    plain = plain_name(name)
-    return exact or [i for i, candidate in enumerate(found) if plain_name(candidate) == plain]
+    plain = normalized_name(name)
+    return exact or [i for i, candidate in enumerate(found) if normalized_name(candidate) == plain]
 
 
 def column_number(name: str) -> int | None:
@@ -41,7 +41,7 @@ def find_columns(fields: Fields, found: Sequence[str], place: str) -> dict[str, 
     """The index of each role's column. A name wins over a column number."""
     columns = {}
     for role, name in fields.columns().items():
-        indexes = matches(name, found)
+        indexes = matching_columns(name, found)
         number = column_number(name)
         if len(indexes) > 1:
             choices = " or ".join(f"{fields.option(role)} {index + 1}" for index in indexes)
@@ -51,7 +51,7 @@ def find_columns(fields: Fields, found: Sequence[str], place: str) -> dict[str, 
         elif number is not None and number < len(found):
             columns[role] = number
         elif not fields.is_optional(role):
-            raise InputError(f"{place}: {missing_column(fields, role, found)}")
+            raise InputError(f"{place}: {missing_column_message(fields, role, found)}")
     return columns
 
 
@@ -62,13 +62,15 @@ def column_at(batch: pa.RecordBatch, path: Sequence[str]) -> pa.Array:
     return column
 
 
-def missing_column(fields: Fields, role: str, found: Sequence[str], noun: str = "column") -> str:
+def missing_column_message(
+    fields: Fields, role: str, found: Sequence[str], noun: str = "column"
+) -> str:
     is_table = fields.text_column is None
     other_way = ", or put all under one key with --as" if role == "key" and is_table else ""
     if other_way and noun == "column":
         other_way += ", or each file under its own with --key-from-name"
     return (
-        f"no {noun} {fields.columns()[role]!r}; the {noun}s are {listed(found)}. "
+        f"no {noun} {fields.columns()[role]!r}; the {noun}s are {quote_names(found)}. "
         f"Name the {role if is_table or role != 'element' else 'text'} {noun} with "
         f"{fields.option(role)}{other_way}"
     )
@@ -80,10 +82,10 @@ def notice_spare_columns(
     if spare and "weight" in fields.columns() and "weight" not in roles_found:
         notify(
             "no column is named weight, so each event weighs 1; "
-            f"--weight names another, of {listed(spare)}"
+            f"--weight names another, of {quote_names(spare)}"
         )
 
 
-def listed(names: Sequence[str]) -> str:
+def quote_names(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
-    return (", ".join(map(shown, names[:_MOST_LISTED])) or "none") + more
+    return (", ".join(map(quote_value, names[:_MOST_LISTED])) or "none") + more

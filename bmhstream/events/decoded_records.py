@@ -13,10 +13,10 @@ import pyarrow as pa
 from msgpack import Timestamp
 
 from bmhstream.columns.arrow_buffers import number_array, text_array
-from bmhstream.columns.times import time_text
+from bmhstream.columns.times import format_time
 from bmhstream.columns.unix_times import FIRST_TIME, LAST_TIME
-from bmhstream.events.column_names import matches, missing_column
-from bmhstream.events.event_blocks import Faults, Origin, Rows
+from bmhstream.events.column_names import matching_columns, missing_column_message
+from bmhstream.events.event_blocks import Origin, RowErrors, Rows
 from bmhstream.events.input_options import Fields
 from bmhstream.events.record_fields import (
     field_names,
@@ -48,33 +48,33 @@ def record_rows(
     keys: Sequence[Any] | None = None,
 ) -> Rows:
     """`keys` takes the place of the key field. A record with no optional weight weighs 1."""
-    faults: Faults = {}
-    return Rows(columns_of(role_values(records, fields, faults, keys), faults), faults, origin)
+    errors: RowErrors = {}
+    return Rows(role_columns(role_values(records, fields, errors, keys), errors), errors, origin)
 
 
 def role_values(
-    records: Sequence[Any], fields: Fields, faults: Faults, keys: Sequence[Any] | None = None
+    records: Sequence[Any], fields: Fields, errors: RowErrors, keys: Sequence[Any] | None = None
 ) -> dict[str, Sequence[Any]]:
     values = {
-        role: keys if role == "key" and keys is not None else _values(records, fields, role, faults)
+        role: keys if role == "key" and keys is not None else _values(records, fields, role, errors)
         for role in fields.columns()
     }
     if keys is None and not {dict, list}.isdisjoint(map(type, values.get("key", ()))):
         for index, key in enumerate(values["key"]):
             if type(key) in (dict, list) and (shape := table_shape(records[index])):
-                faults.setdefault(index, f"key is {_kind(key)} ({shape})")
+                errors.setdefault(index, f"key is {_kind(key)} ({shape})")
     return values
 
 
-def columns_of(values: Mapping[str, Sequence[Any]], faults: Faults) -> dict[str, pa.Array]:
+def role_columns(values: Mapping[str, Sequence[Any]], errors: RowErrors) -> dict[str, pa.Array]:
     readers = {"weight": _weight_column, "time": _time_column}
     return {
-        role: readers[role](cells, faults) if role in readers else label_column(cells, role, faults)
+        role: readers[role](cells, errors) if role in readers else label_column(cells, role, errors)
         for role, cells in values.items()
     }
 
 
-def _values(records: Sequence[Any], fields: Fields, role: str, faults: Faults) -> Sequence[Any]:
+def _values(records: Sequence[Any], fields: Fields, role: str, errors: RowErrors) -> Sequence[Any]:
     name, optional = fields.columns()[role], fields.is_optional(role)
     with contextlib.suppress(LookupError, TypeError):
         return _values_at_one_path(records, name, optional)
@@ -82,7 +82,7 @@ def _values(records: Sequence[Any], fields: Fields, role: str, faults: Faults) -
     for index, record in enumerate(records):
         path = field_path(record, name)
         if path is None and not optional:
-            faults.setdefault(index, _absence(record, fields, role))
+            errors.setdefault(index, _absence(record, fields, role))
         values.append(1 if path is None else field_value(record, path))
     return values
 
@@ -93,7 +93,7 @@ def _values_at_one_path(records: Sequence[Any], name: str, optional: bool) -> Se
     if path is None:
         if optional and "." not in name and set(map(type, records)) == {dict}:
             members = set().union(*records)
-            if not matches(name, list(map(member_name, members))):
+            if not matching_columns(name, list(map(member_name, members))):
                 return [1] * len(records)
         raise KeyError(name)
     values = records
@@ -109,7 +109,7 @@ def _absence(record: Any, fields: Fields, role: str) -> str:
     if not isinstance(record, dict):
         missing = f"the record is {_kind(record)}, not an object with fields"
     else:
-        missing = missing_column(fields, role, list(field_names(record)), "field")
+        missing = missing_column_message(fields, role, list(field_names(record)), "field")
     return f"{missing} ({shape})" if shape else missing
 
 
@@ -119,7 +119,7 @@ def _kind(value: Any) -> str:
     return _KINDS.get(type(value), "a number" if type(value) in (int, float) else "of another type")
 
 
-def label_column(values: Sequence[Any], role: str, faults: Faults) -> pa.Array:
+def label_column(values: Sequence[Any], role: str, errors: RowErrors) -> pa.Array:
     types = set(map(type, values))
     with contextlib.suppress(OverflowError, UnicodeError):
         if types == {str}:
@@ -128,32 +128,32 @@ def label_column(values: Sequence[Any], role: str, faults: Faults) -> pa.Array:
             return number_array(np.array(values, np.int64))
         if types == {bytes}:
             return text_array(list(map(bytes.decode, values)))
-    return _texts(values, lambda value: _label_text(value, role), faults)
+    return _texts(values, lambda value: _label_text(value, role), errors)
 
 
-def _weight_column(values: Sequence[Any], faults: Faults) -> pa.Array:
+def _weight_column(values: Sequence[Any], errors: RowErrors) -> pa.Array:
     if set(map(type, values)) <= {int, float}:
         with contextlib.suppress(OverflowError):
             return number_array(np.array(values, np.float64))
-    return _texts(values, _weight_text, faults)
+    return _texts(values, _weight_text, errors)
 
 
-def _time_column(values: Sequence[Any], faults: Faults) -> pa.Array:
+def _time_column(values: Sequence[Any], errors: RowErrors) -> pa.Array:
     types = set(map(type, values))
     if types == {float}:
         return number_array(np.array(values))
     if types <= {int, str}:
-        return label_column(values, "time", faults)
-    return _texts(values, _time_text, faults)
+        return label_column(values, "time", errors)
+    return _texts(values, _time_text, errors)
 
 
-def _texts(values: Sequence[Any], to_text: Callable[[Any], str], faults: Faults) -> pa.Array:
+def _texts(values: Sequence[Any], to_text: Callable[[Any], str], errors: RowErrors) -> pa.Array:
     texts = [""] * len(values)
     for index, value in enumerate(values):
         try:
             texts[index] = to_text(value)
         except _RecordError as error:
-            faults.setdefault(index, error.args[0])
+            errors.setdefault(index, error.args[0])
     return text_array(texts)
 
 
@@ -179,7 +179,7 @@ def _time_text(value: Any) -> str:
         time = value.to_unix_nano() // 1_000_000
         if not FIRST_TIME <= time <= LAST_TIME:
             raise _RecordError("time is outside the years 1 to 9999")
-        return f"+{time_text(time)}"
+        return f"+{format_time(time)}"
     if type(value) in (int, float, Decimal):
         return str(value).removesuffix(".0")
     return _checked_text(value, "time")

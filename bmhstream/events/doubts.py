@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bmhstream.columns import element_ids
-from bmhstream.columns.arrow_buffers import bytes_of, flags_of, text_array
-from bmhstream.events.event_blocks import Events, Rows, shown
-from bmhstream.events.input_options import Form, Notify
+from bmhstream.columns.arrow_buffers import text_array, to_mask, value_bytes
+from bmhstream.events.event_blocks import Events, Rows, quote_value
+from bmhstream.events.input_options import FormatOptions, Notify
 from bmhstream.events.odd_spellings import (
-    ANEW,
     COMMENTS,
     ESCAPES,
+    INTO_NEW_STORE,
     MISSING,
     SPELLINGS,
     Spelling,
@@ -47,16 +47,16 @@ class _Tally:
         return f"{first}{more}: {count:,} {singular if count == 1 else plural}"
 
 
-class Doubts:
+class DataWarnings:
     """One notice for each kind of doubt, however many files raise it."""
 
     def __init__(self) -> None:
         self._tallies: defaultdict[str | Spelling, _Tally] = defaultdict(_Tally)
-        self._file: FileDoubts | None = None
+        self._file: FileInspector | None = None
 
-    def watch(self, name: str, form: Form) -> "FileDoubts":
+    def watch(self, name: str, form: FormatOptions) -> "FileInspector":
         self._close_file()
-        self._file = FileDoubts(name, form)
+        self._file = FileInspector(name, form)
         return self._file
 
     def _close_file(self) -> None:
@@ -71,9 +71,9 @@ class Doubts:
     def report(self, notify: Notify) -> None:
         self._close_file()
         for kind, tally in self._tallies.items():
-            texts = ", ".join(map(shown, tally.counts))
+            texts = ", ".join(map(quote_value, tally.counts))
             skip = "".join(f"--null {shlex.quote(text)} " for text in tally.counts)
-            skip += f"--on-error skip {ANEW}"
+            skip += f"--on-error skip {INTO_NEW_STORE}"
             if kind == "missing":
                 cells = tally.opening("key or element is", "keys or elements are")
                 notify(f"{cells} {texts}, read as text; if that means missing, pass {skip}")
@@ -82,16 +82,16 @@ class Doubts:
                 notify(f"{rows} named {texts}, read as events; if they are totals, pass {skip}")
             elif isinstance(kind, Spelling):
                 cells = tally.opening("key or element is", "keys or elements are")
-                notify(f"{cells} like {shown(next(iter(tally.counts)))}: {kind.message}")
+                notify(f"{cells} like {quote_value(next(iter(tally.counts)))}: {kind.message}")
             elif len(tally.counts) > 1:
                 notify(f"the weights are in several currencies, {texts}, and are not converted")
         self._tallies.clear()
 
 
-class FileDoubts:
+class FileInspector:
     """Looks at one file's blocks, with a glance at each where they are clean."""
 
-    def __init__(self, name: str, form: Form) -> None:
+    def __init__(self, name: str, form: FormatOptions) -> None:
         self._name, self._form = name, form
         self._spellings: dict[str, list[Spelling]] = {}
         self._first: dict[str, pa.Array] = {}
@@ -116,17 +116,17 @@ class FileDoubts:
         for role, column in texts.items():
             self._look_at_spellings(role, column, rows.is_csv)
 
-    def close(self, doubts: Doubts) -> None:
+    def close(self, data_warnings: DataWarnings) -> None:
         has_totals = self._has_totals()
         for word, count in self._counts.items():
             if word in MISSING:
-                doubts.add("missing", self._name, word, count)
+                data_warnings.add("missing", self._name, word, count)
             elif has_totals or word in _SURE_TOTALS:
-                doubts.add("totals", self._name, word, count)
+                data_warnings.add("totals", self._name, word, count)
         for (_, spelling), (example, count) in self._spelt.items():
-            doubts.add(spelling, self._name, example, count)
+            data_warnings.add(spelling, self._name, example, count)
         if self._currency:
-            doubts.add("currencies", self._name, self._currency, 1)
+            data_warnings.add("currencies", self._name, self._currency, 1)
 
     def _count_words(
         self, ids: NDArray[np.uint64], events: Events, counted: dict[str, NDArray[np.intp]]
@@ -157,14 +157,14 @@ class FileDoubts:
             unsettled = [kind for kind, option in optional.items() if is_csv and option is None]
             self._spellings[role] = [*SPELLINGS, *unsettled]
             self._first[role] = column[:64]
-        data = bytes_of(column)
+        data = value_bytes(column)
         for spelling in list(self._spellings[role]):
             if (role, spelling) not in self._spelt and not has_clue(data, spelling):
                 continue
             if not all(may_all_be(part, spelling) for part in (self._first[role], column)):
                 self._spellings[role].remove(spelling)
                 self._spelt.pop((role, spelling), None)
-            elif (found := flags_of(pc.match_substring_regex(column, spelling.pattern))).any():
+            elif (found := to_mask(pc.match_substring_regex(column, spelling.pattern))).any():
                 first = column.view(pa.binary())[found.argmax()].as_py().decode(errors="replace")
                 example, count = self._spelt.get((role, spelling), (first, 0))
                 self._spelt[role, spelling] = example, count + int(found.sum())

@@ -8,10 +8,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bmhstream.columns import element_ids
-from bmhstream.columns.arrow_buffers import number_array, numbers_of, repeated_text
+from bmhstream.columns.arrow_buffers import number_array, repeated_text, to_numpy
 
 # Why each faulty row of a block is no event, by its index.
-Faults = dict[int, str]
+RowErrors = dict[int, str]
 
 _LONGEST_SHOWN = 80
 
@@ -26,11 +26,11 @@ class Origin(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A block of rows as a format's reader found them. A row in `faults` holds any value."""
+    """A block of rows as a format's reader found them. A row in `errors` holds any value."""
 
     # A column a role: "key" unless one key is given for all, "element", maybe "weight" and "time".
     columns: dict[str, pa.Array]
-    faults: Faults
+    errors: RowErrors
     # Called only for bad rows, and before the next block is read, so it may be slow.
     origin: Callable[[int], Origin]
     # False where the input's form suggests a country that writes 1.234 for 1234.
@@ -51,13 +51,15 @@ class BadRow(NamedTuple):
 
     def __str__(self) -> str:
         place, text, _ = self.origin
-        return f"{place}: {self.reason}" + ("" if text in ("", place) else f" in {shown(text)}")
+        return f"{place}: {self.reason}" + (
+            "" if text in ("", place) else f" in {quote_value(text)}"
+        )
 
 
 class Events(NamedTuple):
     """Valid events, ready for `batch.update(keys, ids, weights)`, and the rows that were not."""
 
-    # As `coded_keys` gives them, or plain int64, which is far cheaper to sort and look up.
+    # As `dictionary_keys` gives them, or plain int64, which is far cheaper to sort and look up.
     keys: pa.Array
     ids: NDArray[np.uint64]
     weights: NDArray[np.float64]
@@ -70,7 +72,7 @@ class Events(NamedTuple):
         return cls(repeated_text(key, len(ids)), ids, weights)
 
     @classmethod
-    def none(cls) -> "Events":
+    def empty(cls) -> "Events":
         return cls.under("none", np.empty(0, np.uint64), np.empty(0))
 
     @property
@@ -93,19 +95,19 @@ class Events(NamedTuple):
         """Each event's key, as the id that it would have as an element."""
         if self.keys.type == pa.int64():
             return element_ids(self.keys)
-        return element_ids(self.keys.dictionary).take(numbers_of(self.keys.indices))
+        return element_ids(self.keys.dictionary).take(to_numpy(self.keys.indices))
 
     def distinct_key_ids(self) -> NDArray[np.uint64]:
         if self.keys.type == pa.int64():
             return element_ids(self.keys.unique())
-        used = np.flatnonzero(np.bincount(numbers_of(self.keys.indices)))
+        used = np.flatnonzero(np.bincount(to_numpy(self.keys.indices)))
         return element_ids(self.keys.dictionary)[used]
 
 
-def coded_keys(keys: pa.Array) -> pa.DictionaryArray:
+def dictionary_keys(keys: pa.Array) -> pa.DictionaryArray:
     return keys.dictionary_encode().cast(pa.dictionary(pa.int32(), pa.string()))
 
 
-def shown(text: str) -> str:
+def quote_value(text: str) -> str:
     """Quote a value for a message, cut short if it is long."""
     return repr(text[:_LONGEST_SHOWN]) + ("..." if len(text) > _LONGEST_SHOWN else "")

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Integers
-from bmhstream.columns.times import latest_allowed, time_text
+from bmhstream.columns.times import format_time, latest_allowed_time
 from bmhstream.columns.unix_times import NO_TIME
 
 # [earliest, latest, count, until]: the next `count` times from `earliest` to `latest` were refused,
 # the last of them after `until` events.
-Refusals = list[int]
+RefusedRange = list[int]
 
 _STRETCH_AFTER_JUMP = 64
 
@@ -50,20 +50,23 @@ class JumpLimit:
             if len(jumps):
                 reasons[start] = (
                     f"is more than --max-jump {self._span_text} ahead of the newest time so far, "
-                    f"{time_text(newest)}"
+                    f"{format_time(newest)}"
                 )
                 start, length = start + 1, _STRETCH_AFTER_JUMP
         self._newest = newest
         return reasons
 
 
-class FutureRows:
+class FutureTimeFilter:
     """Sees one input's times in order. Its first `known` events are judged by `earlier` alone."""
 
     def __init__(
-        self, earlier: Iterable[Refusals] = (), known: int = 0, jump_limit: JumpLimit | None = None
+        self,
+        earlier: Iterable[RefusedRange] = (),
+        known: int = 0,
+        jump_limit: JumpLimit | None = None,
     ) -> None:
-        self.refusals: list[Refusals] = []
+        self.refusals: list[RefusedRange] = []
         self.jump_limit = jump_limit
         self._earlier, self._known = deque(earlier), known
         self._events = 0
@@ -74,7 +77,7 @@ class FutureRows:
 
     def among(self, times: Integers) -> NDArray[np.bool_]:
         """Take the next block of times, and tell which are refused."""
-        refused, ahead = self._refused_before(times), times > latest_allowed()
+        refused, ahead = self._refused_before(times), times > latest_allowed_time()
         if ahead.any() or self.jump_limit is not None:
             is_known = ~refused & (self._events + np.cumsum(~refused) <= self._known)
             refused |= ahead & ~is_known
@@ -95,10 +98,10 @@ class FutureRows:
 
     def reason(self, index: int, time: int) -> str:
         """Say why the time at this index of the last block was refused."""
-        if time > latest_allowed():
-            return f"time {time_text(time)} is more than a day in the future"
+        if time > latest_allowed_time():
+            return f"time {format_time(time)} is more than a day in the future"
         why = self._jumps.get(index, "was too far ahead when it was first read")
-        return f"time {time_text(time)} {why}"
+        return f"time {format_time(time)} {why}"
 
     def _refused_before(self, times: Integers) -> NDArray[np.bool_]:
         refused = np.zeros(len(times), np.bool_)
@@ -126,5 +129,5 @@ class FutureRows:
         refusals.append(new)
 
 
-def _joined(first: Refusals, second: Refusals) -> Refusals:
+def _joined(first: RefusedRange, second: RefusedRange) -> RefusedRange:
     return [min(first[0], second[0]), max(first[1], second[1]), first[2] + second[2], second[3]]

@@ -8,7 +8,7 @@ DecimalMark = Literal["point", "comma"]
 
 RUNS_OF_SPACES = "\\s+"
 # The most words or characters of a shingle.
-LONGEST_RUN = 64
+MAX_SHINGLE_LENGTH = 64
 # The events of a commit, unless another number is given.
 BATCH_SIZE = 2_000_000
 REPEATS_NOTICE = (
@@ -59,10 +59,10 @@ class Fields(NamedTuple):
         is_text = role == "element" and self.text_column is not None
         return "--text-column" if is_text else f"--{role}"
 
-    def reads_text(self, form: "Form") -> bool:
+    def reads_text(self, form: "FormatOptions") -> bool:
         return form.text or self.text_column is not None
 
-    def names_keys(self, form: "Form") -> bool:
+    def names_keys(self, form: "FormatOptions") -> bool:
         """Whether the keys are named after the files."""
         has_no_key = self.key is None and self.as_key is None
         return self.key_from_name or (self.reads_text(form) and has_no_key)
@@ -71,7 +71,7 @@ class Fields(NamedTuple):
         return role == "weight" and self.weight is None
 
 
-class Form(NamedTuple):
+class FormatOptions(NamedTuple):
     """How a file is written. What is None is worked out from the file."""
 
     input_format: str | None = None

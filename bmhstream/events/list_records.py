@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bmhstream.columns.arrow_buffers import number_array
-from bmhstream.events.decoded_records import columns_of, role_values
-from bmhstream.events.event_blocks import Faults, Origin, Rows
+from bmhstream.events.decoded_records import role_columns, role_values
+from bmhstream.events.event_blocks import Origin, RowErrors, Rows
 from bmhstream.events.input_options import Fields
 from bmhstream.events.record_fields import field_path
 from bmhstream.events.record_shapes import frame_shape
@@ -16,17 +16,17 @@ from bmhstream.events.written_numbers import is_number
 
 def item_rows(records: Sequence[Any], fields: Fields, origin: Callable[[int], Origin]) -> Rows:
     """As `record_rows`, with an entry for each item."""
-    faults: Faults = {}
-    values = role_values(records, fields, faults)
+    errors: RowErrors = {}
+    values = role_values(records, fields, errors)
     if not {list, dict}.intersection(map(type, values.get("element", ()))):
-        return Rows(columns_of(values, faults), faults, origin)
+        return Rows(role_columns(values, errors), errors, origin)
     values.setdefault("weight", [1] * len(records))
     items: dict[str, list[Any]] = {role: [] for role in values if role != "key"}
     sizes = np.zeros(len(records), np.intp)
     for index, record in enumerate(records):
         cells = {role: values[role][index] for role in items}
         if fault := _fault(record, cells, fields):
-            faults.setdefault(index, fault)
+            errors.setdefault(index, fault)
             continue
         if type(element := cells["element"]) is dict:
             cells |= {"element": list(element), "weight": list(element.values())}
@@ -34,14 +34,14 @@ def item_rows(records: Sequence[Any], fields: Fields, origin: Callable[[int], Or
         for role, cell in cells.items():
             items[role] += cell if type(cell) is list else [cell] * size
     owners = np.repeat(np.arange(len(records)), sizes)
-    item_faults: Faults = {}
-    columns = columns_of(items, item_faults)
+    item_faults: RowErrors = {}
+    columns = role_columns(items, item_faults)
     if "key" in values:
-        keys = columns_of({"key": values["key"]}, faults)["key"]
+        keys = role_columns({"key": values["key"]}, errors)["key"]
         columns["key"] = keys.take(number_array(owners))
     for item, fault in sorted(item_faults.items()):
-        faults.setdefault(int(owners[item]), fault)
-    return Rows(columns, faults, origin, owners=owners)
+        errors.setdefault(int(owners[item]), fault)
+    return Rows(columns, errors, origin, owners=owners)
 
 
 def _fault(record: Any, cells: dict[str, Any], fields: Fields) -> str:

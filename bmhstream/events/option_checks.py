@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from bmhstream.columns import checked_key
-from bmhstream.columns.time_zones import zone_named
+from bmhstream.columns.time_zones import find_zone
 from bmhstream.columns.unix_times import UNITS
 from bmhstream.columns.written_times import format_pattern
 from bmhstream.errors import ParameterError
-from bmhstream.events.input_options import LONGEST_RUN, RUNS_OF_SPACES, Fields, Form
+from bmhstream.events.input_options import MAX_SHINGLE_LENGTH, RUNS_OF_SPACES, Fields, FormatOptions
 from bmhstream.params import checked_integer
 
 TIME_NEEDS_WINDOW = "--time needs --window, which says how long events are kept, as in --window 28d"
@@ -50,7 +50,7 @@ def checked_fields(as_key: str | int | None = None, **given: Any) -> Fields:
         if zone.upper() == "UTC":  # the default, under which positions were recorded
             fields = fields._replace(time_zone=None)
         else:
-            zone_named(zone)
+            find_zone(zone)
     if fields.time_format is not None:
         if fields.time is None:
             raise ParameterError("--time-format needs --time, which names the column of the times")
@@ -64,12 +64,12 @@ def checked_fields(as_key: str | int | None = None, **given: Any) -> Fields:
     return fields
 
 
-def checked_form(null: str | Iterable[str] = (), **given: Any) -> Form:
+def checked_form(null: str | Iterable[str] = (), **given: Any) -> FormatOptions:
     """In the form that positions record: one spelling for each encoding and delimiter."""
     nulls = [null] if isinstance(null, str) else list(null)
     if not all(isinstance(text, str) for text in nulls):
         raise TypeError("null must be a str, or several")
-    form = Form(null=tuple(sorted(set(nulls))), **given)
+    form = FormatOptions(null=tuple(sorted(set(nulls))), **given)
     _require_texts(form, "encoding", "delimiter", "escape", "comment")
     require_choice("input_format", form.input_format, "csv", "json", None)
     require_choice("decimal", form.decimal, "point", "comma", None)
@@ -78,7 +78,7 @@ def checked_form(null: str | Iterable[str] = (), **given: Any) -> Form:
     checked_integer("skip_lines", form.skip_lines, 0, 2**63)
     for name in ("shingle", "characters"):
         if getattr(form, name) is not None:
-            checked_integer(name, getattr(form, name), 1, LONGEST_RUN)
+            checked_integer(name, getattr(form, name), 1, MAX_SHINGLE_LENGTH)
     if form.shingle and form.characters:
         raise ParameterError("give --shingle, for runs of words, or --characters, not both")
     delimiter = form.delimiter and _DELIMITER_NAMES.get(form.delimiter, form.delimiter)
@@ -99,7 +99,7 @@ def checked_form(null: str | Iterable[str] = (), **given: Any) -> Form:
     return form._replace(encoding=_encoding(form.encoding), delimiter=delimiter)
 
 
-def require_agreement(fields: Fields, form: Form) -> None:
+def require_agreement(fields: Fields, form: FormatOptions) -> None:
     if form.text and fields.text_column is not None:
         raise ParameterError("give --text, for a document a file, or --text-column, not both")
     if form.text and (fields.key, fields.element, fields.weight) != (None, None, None):
@@ -120,7 +120,7 @@ def require_choice(name: str, value: object, *choices: object) -> None:
         raise ParameterError(f"{name} must be {named}, not {value!r}")
 
 
-def _require_texts(options: Fields | Form, *names: str) -> None:
+def _require_texts(options: Fields | FormatOptions, *names: str) -> None:
     for name in names:
         if not isinstance(value := getattr(options, name), str | None):
             raise TypeError(f"{name} must be a str, not {type(value).__name__}")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from bmhstream.events.column_names import matches
+from bmhstream.events.column_names import matching_columns
 
 FieldPath = tuple[Any, ...]
 
@@ -24,7 +24,7 @@ def field_path(record: Any, name: str) -> FieldPath | None:
     member_names = list(map(member_name, members))
     dots = [index for index, char in enumerate(name) if char == "."]
     for end in (len(name), *dots):
-        found = matches(name[:end], member_names)
+        found = matching_columns(name[:end], member_names)
         if len(found) == 1:
             member = members[found[0]]
             rest = () if end == len(name) else _path_inside(record[member], name[end + 1 :])

@@ -25,7 +25,7 @@ _CONTEXT = 2048
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
-def marked(text: str, delimiter: str | None = None) -> str:
+def escape_reject(text: str, delimiter: str | None = None) -> str:
     """Put `{bmhstream}` before what would be a formula, and spell U+001B as `{bmhstream:1b}`.
 
     Text that already looks like a mark has its first brace spelled in that way too.
@@ -49,7 +49,7 @@ def _formula_start(delimiter: str | None) -> re.Pattern[str]:
     return re.compile(rf'{start}(?=[\s"]{{0,99}}+{_SIGN})(?!{number})')
 
 
-def unmarked(
+def unescape_rejects(
     chunks: Iterator[bytes],
     delimiter: str | None = None,
     *,
@@ -109,7 +109,7 @@ def _spelled_character(code: bytes, is_json: bool) -> bytes | None:
 
 
 def _guards_formula(left: str, right: str, ends: str, is_json: bool) -> bool:
-    """Whether a `{bmhstream}` between these two texts can be one that `marked` put there."""
+    """Whether a `{bmhstream}` between these two texts can be one that `escape_reject` put there."""
     unquoted = left[:-1].rstrip(" ") if left.endswith('"') else left
     starts_cell = unquoted.endswith(tuple(ends)) or (" " in ends and left.endswith(' "'))
     if _FORMULA_AHEAD.match(right):

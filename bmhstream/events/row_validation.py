@@ -11,25 +11,32 @@ from bmhstream._core import Integers
 from bmhstream.columns import MAX_KEY_BYTES, element_ids
 from bmhstream.columns.arrow_buffers import (
     byte_lengths,
-    flags_of,
+    filter_array,
     number_array,
-    numbers_of,
     repeated_text,
-    selected,
     text_array,
     text_scalar,
+    to_mask,
+    to_numpy,
 )
-from bmhstream.columns.arrow_columns import time_texts, times_of
+from bmhstream.columns.arrow_columns import format_times, read_times
 from bmhstream.columns.time_zones import LocalZone
-from bmhstream.columns.times import latest_allowed
+from bmhstream.columns.times import latest_allowed_time
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.columns.written_times import digit_formats, text_fault
+from bmhstream.columns.written_times import digit_formats, explain_bad_time
 from bmhstream.errors import InputError
-from bmhstream.events.event_blocks import BadRow, Events, Faults, Rows, coded_keys, shown
-from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.event_blocks import (
+    BadRow,
+    Events,
+    RowErrors,
+    Rows,
+    dictionary_keys,
+    quote_value,
+)
+from bmhstream.events.future_rows import FutureTimeFilter
 from bmhstream.events.input_limits import MAX_ELEMENT_BYTES
 from bmhstream.events.input_options import Fields, Notify, silently
-from bmhstream.events.odd_spellings import ANEW
+from bmhstream.events.odd_spellings import INTO_NEW_STORE
 from bmhstream.events.written_numbers import AmbiguousNumberError, NumberReader
 from bmhstream.params import MAX_WEIGHT
 
@@ -38,12 +45,12 @@ _MAX_BYTES = {"key": MAX_KEY_BYTES, "element": MAX_ELEMENT_BYTES}
 _SAMPLED_TIMES = 16
 
 
-def checked_events(
+def validate_rows(
     rows: Rows,
     fields: Fields,
     numbers: NumberReader,
     nulls: Sequence[str] = (),
-    future: FutureRows | None = None,
+    future: FutureTimeFilter | None = None,
     notify: Notify = silently,
 ) -> Events:
     """Keys and elements come as strings, integers or floats; weights as strings or float64.
@@ -51,77 +58,81 @@ def checked_events(
     Times come in any type that holds them. A cell whose text is in `nulls` is missing. A row with
     one bad item gives no event. `notify` may be given the same notice for block after block.
     """
-    faults = dict(rows.faults) if rows.owners is None else {}
+    errors = dict(rows.errors) if rows.owners is None else {}
     count = len(rows.columns["element"])
     keys = None
     if fields.as_key is None:
-        keys = checked_labels(rows.columns["key"], "key", faults, nulls)
-    elements = checked_labels(rows.columns["element"], "element", faults, nulls)
+        keys = validate_labels(rows.columns["key"], "key", errors, nulls)
+    elements = validate_labels(rows.columns["element"], "element", errors, nulls)
     has_weights = "weight" in rows.columns
-    weights = _weights(rows, numbers, faults, nulls) if has_weights else np.ones(count)
+    weights = _weights(rows, numbers, errors, nulls) if has_weights else np.ones(count)
     times = None
     if "time" in rows.columns:
-        times = _times(rows.columns["time"], fields, faults, nulls, notify)
+        times = _times(rows.columns["time"], fields, errors, nulls, notify)
     if rows.owners is not None:
-        faults = {rows.row_of(item): faults[item] for item in sorted(faults)[::-1]} | rows.faults
+        errors = {rows.row_of(item): errors[item] for item in sorted(errors)[::-1]} | rows.errors
     if times is not None:
-        _blame_future(times, rows.owners, future or FutureRows(), faults)
+        _blame_future(times, rows.owners, future or FutureTimeFilter(), errors)
     bad_rows = []
-    if faults:
-        owners, bad = np.arange(count) if rows.owners is None else rows.owners, sorted(faults)
+    if errors:
+        owners, bad = np.arange(count) if rows.owners is None else rows.owners, sorted(errors)
         good = ~np.isin(owners, bad)
         before = np.searchsorted(owners[good], bad).tolist()
-        bad_rows = [BadRow(rows.origin(i), faults[i], n) for i, n in zip(bad, before, strict=True)]
-        keys = None if keys is None else selected(keys, good)
-        elements, weights = selected(elements, good), weights[good]
+        bad_rows = [BadRow(rows.origin(i), errors[i], n) for i, n in zip(bad, before, strict=True)]
+        keys = None if keys is None else filter_array(keys, good)
+        elements, weights = filter_array(elements, good), weights[good]
         times = None if times is None else times[good]
     if keys is None:
         keys = repeated_text(str(fields.as_key), len(weights))
     else:
-        keys = keys.cast(pa.int64()) if pa.types.is_signed_integer(keys.type) else coded_keys(keys)
+        keys = (
+            keys.cast(pa.int64())
+            if pa.types.is_signed_integer(keys.type)
+            else dictionary_keys(keys)
+        )
     return Events(keys, element_ids(elements), weights, bad_rows, times)
 
 
-def _blame(faults: Faults, wrong: NDArray[np.bool_], reason: Callable[[int], str]) -> None:
+def _blame(errors: RowErrors, wrong: NDArray[np.bool_], reason: Callable[[int], str]) -> None:
     """A row keeps the first reason that it was given."""
     for index in np.flatnonzero(wrong).tolist():
-        if index not in faults:
-            faults[index] = reason(index)
+        if index not in errors:
+            errors[index] = reason(index)
 
 
-def blame_nulls(column: pa.Array, role: str, faults: Faults, nulls: Sequence[str]) -> None:
+def reject_nulls(column: pa.Array, role: str, errors: RowErrors, nulls: Sequence[str]) -> None:
     if nulls and not pa.types.is_temporal(column.type):
         texts = column.cast(pa.string())
-        missing = flags_of(pc.is_in(texts, text_array(nulls)))
-        _blame(faults, missing, lambda i: f"{role} is missing ({texts[i].as_py()!r}, by --null)")
+        missing = to_mask(pc.is_in(texts, text_array(nulls)))
+        _blame(errors, missing, lambda i: f"{role} is missing ({texts[i].as_py()!r}, by --null)")
 
 
-def checked_labels(
-    column: pa.Array, role: str, faults: Faults, nulls: Sequence[str] = ()
+def validate_labels(
+    column: pa.Array, role: str, errors: RowErrors, nulls: Sequence[str] = ()
 ) -> pa.Array:
-    """Keys or elements as strings or integers. `faults` gets the rows that have none."""
+    """Keys or elements as strings or integers. `errors` gets the rows that have none."""
     if column.null_count:
-        _blame(faults, flags_of(column.is_null()), lambda _: f"empty {role}")
+        _blame(errors, to_mask(column.is_null()), lambda _: f"empty {role}")
     if pa.types.is_floating(column.type):
-        column = _whole_numbers(column, role, faults)
-    blame_nulls(column, role, faults, nulls)
+        column = _whole_numbers(column, role, errors)
+    reject_nulls(column, role, errors, nulls)
     if pa.types.is_string(column.type):
         lengths, limit = byte_lengths(column), _MAX_BYTES[role]
-        _blame(faults, lengths == 0, lambda _: f"empty {role}")
+        _blame(errors, lengths == 0, lambda _: f"empty {role}")
         _blame(
-            faults,
+            errors,
             lengths > limit,
             lambda i: f"{role} of {lengths[i]:,} bytes is over the limit of {limit:,}",
         )
     return column
 
 
-def _whole_numbers(column: pa.Array, role: str, faults: Faults) -> pa.Array:
+def _whole_numbers(column: pa.Array, role: str, errors: RowErrors) -> pa.Array:
     """Ids in a float column, which is what pandas makes of integers with gaps."""
-    values = numbers_of(column.cast(pa.float64()))
+    values = to_numpy(column.cast(pa.float64()))
     digits = {16: 11, 32: 24, 64: 53}[column.type.bit_width]
     exact = (np.abs(values) < 2.0**digits) & (values == np.floor(values))
-    _blame(faults, ~exact, lambda i: float_label_fault(role, float(values[i])))
+    _blame(errors, ~exact, lambda i: float_label_fault(role, float(values[i])))
     return number_array(np.where(exact, values, 0).astype(np.int64))
 
 
@@ -133,36 +144,47 @@ def float_label_fault(role: str, value: float) -> str:
 
 
 def _times(
-    column: pa.Array, fields: Fields, faults: Faults, nulls: Sequence[str], notify: Notify
+    column: pa.Array, fields: Fields, errors: RowErrors, nulls: Sequence[str], notify: Notify
 ) -> Integers:
-    blame_nulls(column, "time", faults, nulls)
+    reject_nulls(column, "time", errors, nulls)
     zone = None if fields.time_zone is None else LocalZone(fields.time_zone, notify)
-    times = times_of(column, fields.time_format, zone)
+    times = read_times(column, fields.time_format, zone)
     if fields.time_format is None and not pa.types.is_temporal(column.type):
         _doubt_unix_times(column, times, notify)
 
     def reason(index: int) -> str:
         if (text := _time_as_written(column, index)) in ("", "nan"):
             return "empty time"
-        if zone is not None and times_of(column[index : index + 1], fields.time_format) != NO_TIME:
-            return f"time {shown(text)} does not exist in {fields.time_zone}: the clocks skipped it"
+        if (
+            zone is not None
+            and read_times(column[index : index + 1], fields.time_format) != NO_TIME
+        ):
+            return (
+                f"time {quote_value(text)} does not exist in {fields.time_zone}: the "
+                "clocks skipped it"
+            )
         if pa.types.is_temporal(column.type):
-            return f"time {shown(text)} is outside the years 1 to 9999"
-        return f"time {shown(text)} {text_fault(text, fields.time_format, '--time-format')}"
+            return f"time {quote_value(text)} is outside the years 1 to 9999"
+        return (
+            f"time {quote_value(text)} "
+            f"{explain_bad_time(text, fields.time_format, '--time-format')}"
+        )
 
-    _blame(faults, times == NO_TIME, reason)
+    _blame(errors, times == NO_TIME, reason)
     return times
 
 
 def _time_as_written(column: pa.Array, index: int) -> str:
-    data: bytes = time_texts(column[index : index + 1]).view(pa.binary())[0].as_py() or b""
+    data: bytes = format_times(column[index : index + 1]).view(pa.binary())[0].as_py() or b""
     return data.decode(errors="replace").strip()
 
 
 def _doubt_unix_times(column: pa.Array, times: Integers, notify: Notify) -> None:
     """Warn of numbers that are unlikely as Unix times, and all fit a date without separators."""
     # Milliseconds of 12 digits are from 1973 to 2001.
-    unlikely = np.flatnonzero(((times >= 10**11) & (times < 10**12)) | (times > latest_allowed()))
+    unlikely = np.flatnonzero(
+        ((times >= 10**11) & (times < 10**12)) | (times > latest_allowed_time())
+    )
     formats: list[str] = []
     for index in unlikely[:: len(unlikely) // _SAMPLED_TIMES + 1].tolist():
         fitting = digit_formats(_time_as_written(column, index))
@@ -174,12 +196,12 @@ def _doubt_unix_times(column: pa.Array, times: Integers, notify: Notify) -> None
         ways = " or ".join(f"--time-format {form}" for form in formats)
         notify(
             f"some numbers are read as Unix {read_as}, but look like dates without separators; "
-            f"if they are, pass {ways} {ANEW}"
+            f"if they are, pass {ways} {INTO_NEW_STORE}"
         )
 
 
 def _blame_future(
-    times: Integers, owners: NDArray[np.intp] | None, future: FutureRows, faults: Faults
+    times: Integers, owners: NDArray[np.intp] | None, future: FutureTimeFilter, errors: RowErrors
 ) -> None:
     """Only rows with no other fault are shown to `future`, each item with its row's latest time."""
     if owners is None:
@@ -187,29 +209,29 @@ def _blame_future(
     elif len(owners):
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
         times = np.maximum.reduceat(times, starts).repeat(np.diff(starts, append=len(owners)))
-    if faults:
-        good = ~np.isin(owners, list(faults))
+    if errors:
+        good = ~np.isin(owners, list(errors))
         owners, times = owners[good], times[good]
     for index in np.flatnonzero(future.among(times)).tolist():
-        faults.setdefault(int(owners[index]), future.reason(index, int(times[index])))
+        errors.setdefault(int(owners[index]), future.reason(index, int(times[index])))
 
 
 def _weights(
-    rows: Rows, numbers: NumberReader, faults: Faults, nulls: Sequence[str]
+    rows: Rows, numbers: NumberReader, errors: RowErrors, nulls: Sequence[str]
 ) -> NDArray[np.float64]:
     column = rows.columns["weight"]
-    blame_nulls(column, "weight", faults, nulls)
+    reject_nulls(column, "weight", errors, nulls)
     if column.null_count:
-        _blame(faults, flags_of(column.is_null()), lambda _: "empty weight")
+        _blame(errors, to_mask(column.is_null()), lambda _: "empty weight")
     if pa.types.is_string(column.type):
-        weights = _written_weights(rows, numbers, faults)
+        weights = _written_weights(rows, numbers, errors)
     else:
-        weights = numbers_of(column)
-    _blame(faults, ~((weights >= 0) & (weights <= MAX_WEIGHT)), lambda i: _range_fault(weights[i]))
+        weights = to_numpy(column)
+    _blame(errors, ~((weights >= 0) & (weights <= MAX_WEIGHT)), lambda i: _range_fault(weights[i]))
     return weights
 
 
-def _written_weights(rows: Rows, numbers: NumberReader, faults: Faults) -> NDArray[np.float64]:
+def _written_weights(rows: Rows, numbers: NumberReader, errors: RowErrors) -> NDArray[np.float64]:
     texts = rows.columns["weight"]
     if texts.null_count:
         texts = pc.coalesce(texts, text_scalar(""))
@@ -223,9 +245,13 @@ def _written_weights(rows: Rows, numbers: NumberReader, faults: Faults) -> NDArr
 
     def reason(index: int) -> str:
         text = texts[index].as_py()
-        return f"weight {shown(text)} {numbers.why_not(text)}" if text.strip() else "empty weight"
+        return (
+            f"weight {quote_value(text)} {numbers.why_not(text)}"
+            if text.strip()
+            else "empty weight"
+        )
 
-    _blame(faults, np.isnan(weights), reason)
+    _blame(errors, np.isnan(weights), reason)
     return weights
 
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import flags_of, numbers_of, selected
+from bmhstream.columns.arrow_buffers import filter_array, to_mask, to_numpy
 from bmhstream.events.input_options import DecimalMark
 
 # Spaces (plain, no-break, thin, narrow) and apostrophes group digits under either mark.
@@ -80,7 +80,7 @@ class NumberReader:
             self.currency = _currency_of(texts)
         texts = self._without_currency(texts)
         if self.mark is None and self._infer:
-            if flags_of(pc.ascii_is_decimal(texts)).all():
+            if to_mask(pc.ascii_is_decimal(texts)).all():
                 return _plain_numbers(texts)
             self._settle_mark(texts)
         if self.mark != "comma":
@@ -122,15 +122,17 @@ class NumberReader:
             return
         if self._point_is_usual and not self.currency and two_way.any():
             self._point_was_assumed = True
-            two_way = two_way & flags_of(pc.match_substring(texts, ","))
+            two_way = two_way & to_mask(pc.match_substring(texts, ","))
         if two_way.any():
             raise AmbiguousNumberError(int(two_way.argmax()))
 
     def _formatted_numbers(self, texts: pa.Array) -> NDArray[np.float64]:
         mark = self.mark or ("point" if self._infer else None)
-        valid = flags_of(pc.match_substring_regex(texts, _PATTERNS[mark]))
+        valid = to_mask(pc.match_substring_regex(texts, _PATTERNS[mark]))
         decimal, grouper = _SEPARATORS[mark or "point"]
-        digits = pc.replace_substring_regex(selected(texts, valid), f"[{grouper}{_GROUPERS}]", "")
+        digits = pc.replace_substring_regex(
+            filter_array(texts, valid), f"[{grouper}{_GROUPERS}]", ""
+        )
         numbers = np.full(len(texts), np.nan)
         numbers[valid] = _plain_numbers(pc.replace_substring(digits, decimal, "."))
         return numbers
@@ -165,14 +167,14 @@ def unambiguous_text(number: float) -> str:
 
 
 def _plain_numbers(texts: pa.Array) -> NDArray[np.float64]:
-    return numbers_of(texts.cast(pa.float64()))
+    return to_numpy(texts.cast(pa.float64()))
 
 
 def _evidence(texts: pa.Array) -> _Evidence:
     trimmed = pc.utf8_trim_whitespace(texts)
-    point = flags_of(pc.match_substring_regex(trimmed, _PATTERNS["point"]))
-    comma = flags_of(pc.match_substring_regex(trimmed, _PATTERNS["comma"]))
+    point = to_mask(pc.match_substring_regex(trimmed, _PATTERNS["point"]))
+    comma = to_mask(pc.match_substring_regex(trimmed, _PATTERNS["comma"]))
     lead = np.count_nonzero(point) - np.count_nonzero(comma)
     one_way = (point != comma).any()
     mark: DecimalMark | None = ("point" if lead >= 0 else "comma") if one_way else None
-    return _Evidence(mark, point & comma & flags_of(pc.match_substring_regex(trimmed, "[.,]")))
+    return _Evidence(mark, point & comma & to_mask(pc.match_substring_regex(trimmed, "[.,]")))

@@ -15,10 +15,10 @@ from bmhstream.events.event_blocks import Events
 from bmhstream.events.grid_losses import GridLosses
 from bmhstream.ingest.event_spool import BUCKETS, EventSpool
 from bmhstream.ingest.event_writer import EventWriter
-from bmhstream.ingest.file_ledger import Ledger
-from bmhstream.ingest.file_position import FilePosition, State
+from bmhstream.ingest.file_ledger import FileLedger
+from bmhstream.ingest.file_position import FilePosition, ReadState
 from bmhstream.params import checked_params
-from bmhstream.readers.document_records import Documents, bytes_a_shingle, events_of_bags
+from bmhstream.readers.document_records import DocumentBlock, bytes_per_shingle, events_of_bags
 from bmhstream.store import SketchStore
 from bmhstream.store.database.store_files import holds_store
 from bmhstream.tasks import Task, thread_count
@@ -35,7 +35,7 @@ _TEXT_BYTES_A_TASK = 2 << 20
 
 
 @dataclass
-class Share:
+class PendingInput:
     """What one input has pending."""
 
     position: FilePosition
@@ -81,9 +81,9 @@ class Committer(EventWriter):
         self._spool = None
         self._blocks: list[Events] = []
         # By the index of a block of documents, the cutting of it.
-        self._cutting: dict[int, Task[Documents, tuple[Events, int]]] = {}
+        self._cutting: dict[int, Task[DocumentBlock, tuple[Events, int]]] = {}
         self._first_blocks: list[Events] = []
-        self.shares: list[Share] = []
+        self.shares: list[PendingInput] = []
         # The positions of the shares, by name.
         self.pending: dict[str, FilePosition] = {}
         self.pending_events = self._pending_documents = self._key_text_bytes = 0
@@ -116,25 +116,25 @@ class Committer(EventWriter):
 
     def fitting(self, events: Events, start: int) -> int:
         """How many to add next, of the events from `start` on."""
-        if not isinstance(events, Documents):
+        if not isinstance(events, DocumentBlock):
             return min(self.room, _BLOCK_EVENTS, events.size - start)
         lengths = events.weights[start : start + self._most_keys - self._pending_documents]
-        room = min(self.room * bytes_a_shingle(events.cut), _TEXT_BYTES_A_TASK)
+        room = min(self.room * bytes_per_shingle(events.cut), _TEXT_BYTES_A_TASK)
         return int((lengths.cumsum() - lengths < room).sum())
 
     @property
     def is_behind(self) -> bool:
-        return bool(self.shares) and self.shares[-1].position.state is State.REPLAYING
+        return bool(self.shares) and self.shares[-1].position.state is ReadState.REPLAYING
 
     @property
     def seconds_pending(self) -> float:
         return time.monotonic() - self._started if self.shares else 0.0
 
-    def share(self, position: FilePosition) -> Share:
+    def share(self, position: FilePosition) -> PendingInput:
         if not self.shares:
             self._started = time.monotonic()
         if not self.shares or self.shares[-1].position is not position:
-            self.shares.append(Share(position, len(self._spool or self._blocks)))
+            self.shares.append(PendingInput(position, len(self._spool or self._blocks)))
             self.pending[position.identity.name] = position
         return self.shares[-1]
 
@@ -143,7 +143,7 @@ class Committer(EventWriter):
         if not events.size:
             return
         self._blocks.append(events)
-        if isinstance(events, Documents):
+        if isinstance(events, DocumentBlock):
             self._start_cutting(events)
             return
         self.pending_events += events.size
@@ -163,7 +163,7 @@ class Committer(EventWriter):
             self._first_blocks.append(events)
             self.pending_events += events.size
 
-    def commit(self, ledger: Ledger, *, ends_run: bool = False) -> None:
+    def commit(self, ledger: FileLedger, *, ends_run: bool = False) -> None:
         """Raises PositionConflictError if another ingest has committed from one of the inputs."""
         assert not self.is_behind
         documents, wordless = self._finish_cutting()
@@ -186,14 +186,14 @@ class Committer(EventWriter):
         self.wordless += wordless
         self.forget()
 
-    def _start_cutting(self, documents: Documents) -> None:
+    def _start_cutting(self, documents: DocumentBlock) -> None:
         """They are never spooled, as the events of each are together already."""
         index = len(self._blocks) - 1
         if earlier := self._cutting.get(index - thread_count()):
             earlier.result()
         self._cutting[index] = Task(_cut, documents)
         self._pending_documents += documents.size
-        self.pending_events += int(documents.weights.sum()) // bytes_a_shingle(documents.cut) + 1
+        self.pending_events += int(documents.weights.sum()) // bytes_per_shingle(documents.cut) + 1
 
     def _finish_cutting(self) -> tuple[int, int]:
         """Put events in the place of the documents, and count those with any and without."""
@@ -229,7 +229,7 @@ class Committer(EventWriter):
     def _write(
         self,
         store: SketchStore,
-        ledger: Ledger,
+        ledger: FileLedger,
         blocks: list[Events],
         buckets_done: int,
         ends_run: bool,
@@ -241,7 +241,7 @@ class Committer(EventWriter):
         ledger.note_commit(changes)
 
 
-def _cut(block: Documents) -> tuple[Events, int]:
+def _cut(block: DocumentBlock) -> tuple[Events, int]:
     bags = bags_of_texts(block.texts, block.cut)
     events = events_of_bags(block.keys, bags, block.times)
     return events, int(np.count_nonzero(np.diff(bags.offsets)))

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import number_array, numbers_of
+from bmhstream.columns.arrow_buffers import number_array, to_numpy
 from bmhstream.events.event_blocks import Events
 from bmhstream.ingest.spool_file import SpoolFile
 
@@ -62,5 +62,5 @@ class EventSpool(SpoolFile):
             if len(schemas) > 1:
                 parts = [part.cast(schemas[pa.large_string()]) for part in parts]
             keys, *numbers = pa.concat_batches(parts).columns
-            ids, weights, *times = map(numbers_of, numbers)
+            ids, weights, *times = map(to_numpy, numbers)
             yield Events(keys.dictionary_encode(), ids, weights, (), *times)

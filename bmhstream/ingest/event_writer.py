@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.events.event_blocks import Events, coded_keys
+from bmhstream.events.event_blocks import Events, dictionary_keys
 from bmhstream.events.future_rows import JumpLimit
 from bmhstream.events.grid_losses import GridLosses
 from bmhstream.events.input_options import Notify, silently
@@ -16,7 +16,7 @@ from bmhstream.store import SketchStore
 from bmhstream.store.batch import Batch, PositionCheck
 from bmhstream.store.windows.sliding import Slide
 from bmhstream.store.windows.spans import Span, span_milliseconds, span_text
-from bmhstream.store.windows.window_state import NO_STEP, WindowState, state_of
+from bmhstream.store.windows.window_state import NO_STEP, WindowState, load_window_state
 
 
 class _Counts(NamedTuple):
@@ -72,7 +72,7 @@ class EventWriter:
                     batch._note_setting(*setting)
                 keys, ids, weights, _, times = zip(*blocks, strict=True)
                 if len({column.type for column in keys}) > 1:
-                    keys = tuple(map(coded_keys, keys))
+                    keys = tuple(map(dictionary_keys, keys))
                 batch.update(
                     pa.chunked_array(keys),
                     np.concatenate(ids),
@@ -136,7 +136,7 @@ def window_summary(store: SketchStore, expired: int) -> str:
 
 def _window_state(store: SketchStore) -> WindowState:
     with store._read() as transaction:
-        state = state_of(transaction)
+        state = load_window_state(transaction)
     assert state is not None
     return state
 

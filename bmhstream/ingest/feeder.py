@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.event_blocks import BadRow, Events, shown
+from bmhstream.events.event_blocks import BadRow, Events, quote_value
 from bmhstream.events.input_options import Notify
 from bmhstream.ingest.committer import Committer
-from bmhstream.ingest.file_marks import Mark
-from bmhstream.ingest.file_position import FilePosition, State
+from bmhstream.ingest.file_marks import Checkpoint
+from bmhstream.ingest.file_position import FilePosition, ReadState
 from bmhstream.ingest.half_written_rows import completion, document_completion
-from bmhstream.readers.document_records import Documents
+from bmhstream.readers.document_records import DocumentBlock
 
 
 @dataclass
@@ -25,13 +25,13 @@ class Feeder:
     def feed(self, events: Events) -> None:
         position = self.position
         bad_rows = position.begin_block(events)
-        start = self._replay(events) if position.state is State.REPLAYING else 0
+        start = self._replay(events) if position.state is ReadState.REPLAYING else 0
         if bad_rows and not self.policy.skips:
             # What a pipe brought before the bad row may not come again.
             if position.identity.is_pipe:
                 self._add(events.part(0, bad_rows[0].events_before), start, ())
             self.policy.handle(bad_rows)
-        if position.state is State.REPLAYING:
+        if position.state is ReadState.REPLAYING:
             self._skip(bad_rows)
         else:
             self._add(events, start, bad_rows)
@@ -71,15 +71,15 @@ class Feeder:
         if completed is not None:
             self._complete(completed, mark)
         # A mark has room for only one run of events that is committed in part.
-        if position.state is State.READING and (mark.settled < mark.events or completed):
+        if position.state is ReadState.READING and (mark.settled < mark.events or completed):
             self.committer.share(position)
             self.commit()
         return known
 
-    def _complete(self, whole: Events, mark: Mark) -> None:
+    def _complete(self, whole: Events, mark: Checkpoint) -> None:
         committer, share, noun = self.committer, self.committer.share(self.position), "event"
         assert committer.store is not None
-        if isinstance(whole, Documents):
+        if isinstance(whole, DocumentBlock):
             noun = "document"
             rest, share.discards, is_exact = document_completion(mark, whole, committer.store)
         else:
@@ -95,7 +95,8 @@ class Feeder:
         )
         self.notify(
             f"{self.position.identity.path}: the last row was half written when it was ingested "
-            f"({noun} {mark.events:,}, now under the key {shown(str(whole.keys[0]))}); {outcome}"
+            f"({noun} {mark.events:,}, now under the key "
+            f"{quote_value(str(whole.keys[0]))}); {outcome}"
         )
 
 

@@ -16,7 +16,7 @@ from bmhstream.events.input_options import (
     REPEATS_NOTICE,
     DecimalMark,
     Fields,
-    Form,
+    FormatOptions,
     Notify,
 )
 from bmhstream.events.option_checks import (
@@ -32,9 +32,14 @@ from bmhstream.events.option_checks import (
 from bmhstream.ingest.committer import Committer
 from bmhstream.ingest.event_writer import checked_jump, jump_limit, late_notice, window_summary
 from bmhstream.ingest.ingestion import Ingestion
-from bmhstream.ingest.stored_cut import SETTING, flags_of, stored_cuts, with_stored_cut
+from bmhstream.ingest.stored_cut import (
+    TOKENIZER_SETTING,
+    stored_tokenizers,
+    tokenizer_flags,
+    with_stored_tokenizer,
+)
 from bmhstream.params import Repeats, checked_integer, checked_params
-from bmhstream.readers.input_reading import cut_of
+from bmhstream.readers.input_reading import tokenizer_of
 from bmhstream.readers.input_sources import input_paths, is_pipe
 from bmhstream.readers.table_formats import LiveFiles
 from bmhstream.store import SketchStore
@@ -172,7 +177,7 @@ def ingest_files(
 class IngestJob:
     store_path: Path
     fields: Fields
-    form: Form
+    form: FormatOptions
     parameters: dict[str, Any]
     policy: BadRowPolicy
     again: bool
@@ -193,7 +198,7 @@ class IngestJob:
         checked_jump(self.max_jump)
         outputs = filter(None, [self.store_path, self.policy.rejects])
         paths = input_paths(
-            files, notify, prose=self.form.text, outputs=outputs, tables=self._tables
+            files, notify, as_text=self.form.text, outputs=outputs, tables=self._tables
         )
         self.has_pipe = any(map(is_pipe, set(files).intersection(paths)))
         if self.fields.names_keys(self.form) and self.has_pipe:
@@ -216,10 +221,12 @@ class IngestJob:
         committer = Committer(self.store_path, self.parameters, spans, self.batch_size, on_commit)
         with closing(committer):
             self._require_times_for_window(committer.store)
-            form = with_stored_cut(fields, self.form, committer.store, notify)
+            form = with_stored_tokenizer(fields, self.form, committer.store, notify)
             if fields.reads_text(form):
-                cuts = [*stored_cuts(committer.store, fields.as_key), cut_of(form)]
-                committer.settings = [(SETTING, flags_of(cut)) for cut in dict.fromkeys(cuts)]
+                cuts = [*stored_tokenizers(committer.store, fields.as_key), tokenizer_of(form)]
+                committer.settings = [
+                    (TOKENIZER_SETTING, tokenizer_flags(cut)) for cut in dict.fromkeys(cuts)
+                ]
             keys_before = 0 if committer.store is None else len(committer.store)
             run = Ingestion(
                 committer, fields, form, policy, notify, on_read, self.again, self.commit_every
@@ -235,7 +242,7 @@ class IngestJob:
                 raise
             finally:
                 policy.forget()
-                run.reader.doubts.report(notify)
+                run.reader.data_warnings.report(notify)
             return self._result(run, len(paths), keys_before)
 
     def _require_times_for_window(self, store: SketchStore | None) -> None:
@@ -258,7 +265,7 @@ class IngestJob:
         if committer.wordless:
             notify(f"documents with no words, which are left out: {committer.wordless:,}")
         if store is None:
-            skipped = self.policy.account_of(committer.skipped)
+            skipped = self.policy.skipped_summary(committer.skipped)
             raise InputError(
                 f"no events in the input{skipped and f' ({skipped})'}, so no store was created"
             )
@@ -274,7 +281,7 @@ class IngestJob:
             notify(f"documents that were added to another under the same key: {joined:,}")
         if len(committer.settings) > 1 and committer.replaced >= keys_before:
             with store.batch() as batch:
-                batch._note_setting(SETTING, flags_of(run.reader.cut), only=True)
+                batch._note_setting(TOKENIZER_SETTING, tokenizer_flags(run.reader.cut), only=True)
         self.window_summary = window_summary(store, committer.expired)
         events, skipped_rows = committer.events, committer.skipped
         return IngestResult(

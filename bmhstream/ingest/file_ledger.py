@@ -13,36 +13,36 @@ from typing import Any, NamedTuple
 
 from bmhstream.caching import cached_property
 from bmhstream.errors import InputError, PositionConflictError
-from bmhstream.events.column_names import plain_name
-from bmhstream.events.input_options import Fields, Form
+from bmhstream.events.column_names import normalized_name
+from bmhstream.events.input_options import Fields, FormatOptions
 from bmhstream.ingest.event_spool import BUCKETS
 from bmhstream.ingest.file_marks import (
-    MOST_MARKS_A_NAME,
-    Mark,
+    MAX_CHECKPOINTS_PER_NAME,
+    Checkpoint,
+    decode_checkpoints,
+    encode_checkpoints,
     end_of,
     has_bytes_of,
     inode_of,
-    marks_in,
-    options_of,
-    position_of,
-    prefix_of,
-    reading_of,
+    options_text,
+    position_prefix,
+    reading_digest,
     short_digest,
     stamp_of,
     text_prefixes,
 )
-from bmhstream.ingest.file_names import NAMED_TABLES, FileNames
-from bmhstream.ingest.file_position import FilePosition, Identity
+from bmhstream.ingest.file_names import NAMED_TABLES, FileKeyNames
+from bmhstream.ingest.file_position import FilePosition, InputIdentity
 from bmhstream.ingest.mark_index import (
-    MarkIndex,
+    CheckpointIndex,
     Routes,
     path_in,
     position_name,
     with_rotation_risk,
 )
 from bmhstream.ingest.resumption import (
-    Candidates,
-    Read,
+    CandidateCheckpoints,
+    ReadFromStart,
     Resumption,
     find_resumption,
     under_other_reading,
@@ -55,23 +55,25 @@ from bmhstream.store import SketchStore
 _MOST_LOOKALIKES = 64
 
 
-class Changes(NamedTuple):
+class PositionChanges(NamedTuple):
     """What one transaction does to the positions."""
 
     values: dict[str, Any]
     # It is refused unless these positions still have these values.
     expected: dict[str, Any]
     # The next mark of each input.
-    marks: list[tuple[FilePosition, Mark | None]]
+    marks: list[tuple[FilePosition, Checkpoint | None]]
     buckets_done: int
 
 
-class Ledger:
+class FileLedger:
     """The positions of all inputs that are read with one choice of columns."""
 
-    def __init__(self, path: Path, store: SketchStore | None, fields: Fields, form: Form) -> None:
+    def __init__(
+        self, path: Path, store: SketchStore | None, fields: Fields, form: FormatOptions
+    ) -> None:
         self._routes, self._is_prose = Routes(path), form.text
-        self._options, self._reading = options_of(fields, form), reading_of(fields, form)
+        self._options, self._reading = options_text(fields, form), reading_digest(fields, form)
         self._names_keys = fields.names_keys(form)
         self.reads_documents = fields.text_column is not None
         self.numbers_keys = self._names_keys and self.reads_documents and not fields.key_from_name
@@ -114,21 +116,21 @@ class Ledger:
         """Whether a file may continue a mark from under another name."""
         return not (self._names_keys or self._round)
 
-    def identify(self, source: Source) -> Identity:
+    def identify(self, source: Source) -> InputIdentity:
         """Find the name of an input's position, and describe the input for its next mark."""
         details: dict[str, Any] = {"round": self._round}
         if not isinstance(source, FileSource):
             name = self._prefix + STANDARD_INPUT
             stored = None if self._store is None else self._store.position(name)
             details["process"] = os.getpid()
-            return Identity(source.name, name, marks_in(name, stored), details)
+            return InputIdentity(source.name, name, decode_checkpoints(name, stored), details)
         # The file was opened after the positions were read, so it is no shorter than they say.
         path, route = self._routes.locate(source.name)
         place = short_digest(path)
         if self._names_keys:
             path = self.file_names.name_of(source, path, route, place)
         name = position_name(self._prefix, path)
-        marks = marks_in(name, self._positions.get(name))
+        marks = decode_checkpoints(name, self._positions.get(name))
         length, stamp = source.status.st_size, stamp_of(source, self._options)
         is_untouched = bool(stamp and marks and marks[0].finished and marks[0].stamp == stamp)
         details |= {
@@ -142,11 +144,11 @@ class Ledger:
             "modified": source.status.st_mtime_ns,
         }
         if not self._names_keys:
-            return Identity(source.name, name, marks, details, is_untouched)
+            return InputIdentity(source.name, name, marks, details, is_untouched)
         superseded = self.file_names.other_positions(name)
-        return Identity(source.name, name, marks, details, is_untouched, path, superseded)
+        return InputIdentity(source.name, name, marks, details, is_untouched, path, superseded)
 
-    def latest(self, identity: Identity) -> Mark | None:
+    def latest(self, identity: InputIdentity) -> Checkpoint | None:
         """The last mark under the input's name, if this run may continue it."""
         mark = identity.marks[0] if identity.marks else None
         if mark is None or self._round not in ("", mark.round) or _is_running(mark.process):
@@ -161,14 +163,18 @@ class Ledger:
         return mark if is_held and not identity.superseded else None
 
     def open(
-        self, source: Source, identity: Identity, read: Read, pending: Mapping[str, FilePosition]
+        self,
+        source: Source,
+        identity: InputIdentity,
+        read: ReadFromStart,
+        pending: Mapping[str, FilePosition],
     ) -> FilePosition | None:
         """Find where an input goes on. None if that depends on `pending`: commit those first."""
         latest = self.latest(identity)
         if latest and identity.is_untouched:
             found = Resumption(latest, is_whole=True)
         elif not (self._follows_files and isinstance(source, FileSource)):
-            found = self._compare(source, read, Candidates(latest))
+            found = self._compare(source, read, CandidateCheckpoints(latest))
         else:
             return self._open_anywhere(source, identity, read, pending)
         return FilePosition(identity, found)
@@ -183,16 +189,16 @@ class Ledger:
 
     def changes(
         self, pending: Iterable[FilePosition], buckets_done: int, ends_run: bool
-    ) -> Changes:
+    ) -> PositionChanges:
         """Put each input's next mark in the place of the one that it continues."""
         marks = [(position, position.mark(buckets_done)) for position in pending]
-        kept: dict[str, list[Mark]] = {}
+        kept: dict[str, list[Checkpoint]] = {}
         expected: dict[str, Any] = {}
 
-        def marks_under(name: str) -> list[Mark]:
+        def marks_under(name: str) -> list[Checkpoint]:
             if name not in kept:
                 expected[name] = self._positions.get(name)
-                kept[name] = marks_in(name, expected[name])
+                kept[name] = decode_checkpoints(name, expected[name])
             return kept[name]
 
         for position, mark in marks:
@@ -205,13 +211,15 @@ class Ledger:
                 marks_under(old.position).remove(old)
             marks_under(identity.name).insert(0, mark)
             kept |= {name: [] for name in identity.superseded}
-        values: dict[str, Any] = {name: position_of(_trimmed(kept[name])) for name in kept}
+        values: dict[str, Any] = {name: encode_checkpoints(_trimmed(kept[name])) for name in kept}
         if self._round_position is not None:
             name, number = self._round_position
             values[name] = {"round": number, "finished": ends_run and buckets_done == BUCKETS}
-        return Changes(values, expected, marks, buckets_done)
+        return PositionChanges(values, expected, marks, buckets_done)
 
-    def require_no_rival(self, changes: Changes, stored: Callable[[], dict[str, Any]]) -> None:
+    def require_no_rival(
+        self, changes: PositionChanges, stored: Callable[[], dict[str, Any]]
+    ) -> None:
         """Refuse the changes if another run may have read the same files under other names."""
         names, inodes = set[str](), []
         for position, mark in changes.marks if self._follows_files else ():
@@ -225,11 +233,11 @@ class Ledger:
         for name, value in now.items():
             if not name.startswith(self._prefix) or value == self._positions.get(name):
                 continue
-            has_inode = any(mark.inode in inodes for mark in marks_in(name, value))
+            has_inode = any(mark.inode in inodes for mark in decode_checkpoints(name, value))
             if has_inode or names & names_of_log(path_in(name)):
                 raise PositionConflictError(f"another writer has moved the position {name!r}")
 
-    def note_commit(self, changes: Changes) -> None:
+    def note_commit(self, changes: PositionChanges) -> None:
         self._positions |= changes.values
         self._claimed.clear()
         for position, mark in changes.marks:
@@ -262,7 +270,7 @@ class Ledger:
         name = mark.position if mark else position.identity.name
         return not (len(store) or store.window) or store._was_cleared(name)
 
-    def has_under_other_columns(self, identity: Identity) -> bool:
+    def has_under_other_columns(self, identity: InputIdentity) -> bool:
         path = path_in(identity.name)
         others = self._prefixes - {self._prefix}
         return not identity.key_name and any(prefix + path in self._positions for prefix in others)
@@ -270,8 +278,8 @@ class Ledger:
     def _open_anywhere(
         self,
         source: FileSource,
-        identity: Identity,
-        read: Read,
+        identity: InputIdentity,
+        read: ReadFromStart,
         pending: Mapping[str, FilePosition],
     ) -> FilePosition | None:
         """Like `open`, for a file whose mark may be under another name."""
@@ -281,7 +289,7 @@ class Ledger:
         if is_covered:
             return FilePosition(identity, Resumption(is_whole=True))
 
-        def marks(name: str) -> list[Mark]:
+        def marks(name: str) -> list[Checkpoint]:
             stored = self._index.marks(name)
             coming = pending[name].final_mark if name in pending else None
             return [coming, *stored] if coming else stored
@@ -299,8 +307,8 @@ class Ledger:
         return FilePosition(identity, found, self._starting_with)
 
     def _as_copy(
-        self, source: FileSource, identity: Identity, logs: Sequence[str]
-    ) -> tuple[Identity, bool]:
+        self, source: FileSource, identity: InputIdentity, logs: Sequence[str]
+    ) -> tuple[InputIdentity, bool]:
         """Take a copy of the start of a log for that log as it was then, which has one position.
 
         Also tells whether to skip the copy, as the log itself was read as far or is an input too.
@@ -320,11 +328,13 @@ class Ledger:
                     f"{source.name} is a copy of the start of {path}, whose ingest was "
                     "interrupted; ingest that file to go on"
                 )
-            copy = Identity(source.name, theirs.name, theirs.marks, theirs.details | then)
+            copy = InputIdentity(source.name, theirs.name, theirs.marks, theirs.details | then)
             return copy._replace(copy_of=path), is_covered
         return identity, False
 
-    def _compare(self, source: Source, read: Read, candidates: Candidates) -> Resumption:
+    def _compare(
+        self, source: Source, read: ReadFromStart, candidates: CandidateCheckpoints
+    ) -> Resumption:
         found = find_resumption(source, read, candidates)
         # Word counts have no rows to be half written or mended.
         if self._is_prose and (found.was_half_written or found.risk):
@@ -337,32 +347,34 @@ class Ledger:
             return found
         return under_other_reading(source, found, candidates, self._reading) or found
 
-    def _is_pending(self, mark: Mark, pending: Mapping[str, FilePosition]) -> bool:
+    def _is_pending(self, mark: Checkpoint, pending: Mapping[str, FilePosition]) -> bool:
         """Whether the next commit stores this mark, or replaces it."""
         if (mark.position, mark.digest) in self._claimed:
             return True
         return mark.position in pending and pending[mark.position].final_mark is mark
 
-    def _is_still_needed(self, old: Mark, new: Mark) -> bool:
+    def _is_still_needed(self, old: Checkpoint, new: Checkpoint) -> bool:
         """Whether the old mark's name still leads to its file: a hard link, or a copied folder."""
         is_same_file = old.inode == new.inode or old.route == new.route
         has_moved = old.position != new.position
         return has_moved and is_same_file and is_in_place(path_in(old.position), old)
 
-    def _starting_with(self, event: list[int]) -> list[Mark]:
+    def _starting_with(self, event: list[int]) -> list[Checkpoint]:
         return list(self._by_first_event.get(tuple(event), ()))
 
     @cached_property
-    def file_names(self) -> FileNames:
-        return FileNames(self._store, self._positions, self._prefix)
+    def file_names(self) -> FileKeyNames:
+        return FileKeyNames(self._store, self._positions, self._prefix)
 
     @cached_property
-    def _index(self) -> MarkIndex:
-        return MarkIndex(self._positions, self._prefix, self._routes, self._paths, self._is_prose)
+    def _index(self) -> CheckpointIndex:
+        return CheckpointIndex(
+            self._positions, self._prefix, self._routes, self._paths, self._is_prose
+        )
 
     @cached_property
-    def _by_first_event(self) -> dict[tuple[int, ...], deque[Mark]]:
-        marks: dict[tuple[int, ...], deque[Mark]] = defaultdict(
+    def _by_first_event(self) -> dict[tuple[int, ...], deque[Checkpoint]]:
+        marks: dict[tuple[int, ...], deque[Checkpoint]] = defaultdict(
             lambda: deque(maxlen=_MOST_LOOKALIKES)
         )
         for mark in self._index.all_marks():
@@ -370,10 +382,10 @@ class Ledger:
         return marks
 
 
-def _trimmed(marks: list[Mark]) -> list[Mark]:
+def _trimmed(marks: list[Checkpoint]) -> list[Checkpoint]:
     """Keep the latest marks of one name. The oldest that stays notes that others were dropped."""
     marks = [*marks[:1], *(mark for mark in marks[1:] if mark.events or mark.skipped)]
-    kept, dropped = marks[:MOST_MARKS_A_NAME], marks[MOST_MARKS_A_NAME:]
+    kept, dropped = marks[:MAX_CHECKPOINTS_PER_NAME], marks[MAX_CHECKPOINTS_PER_NAME:]
     if dropped:
         oldest = kept[-1]
         times = [oldest.modified, oldest.forgotten, *(mark.forgotten for mark in dropped)]
@@ -381,15 +393,15 @@ def _trimmed(marks: list[Mark]) -> list[Mark]:
     return kept
 
 
-def _prefix_for(fields: Fields, form: Form) -> str:
+def _prefix_for(fields: Fields, form: FormatOptions) -> str:
     if form.text:
         return text_prefixes(fields.as_key)[(form.shingle or 1) - 1]
     if fields.names_keys(form):
         return NAMED_TABLES
     # The time is left out: under another, they are the same events, and must not count again.
     columns = fields.columns()
-    choice = [plain_name(columns.get(role, "")) for role in ("key", "element", "weight")]
-    return prefix_of(*choice, fields.as_key or "", *["documents"] * fields.reads_text(form))
+    choice = [normalized_name(columns.get(role, "")) for role in ("key", "element", "weight")]
+    return position_prefix(*choice, fields.as_key or "", *["documents"] * fields.reads_text(form))
 
 
 def _is_running(process: int) -> bool:

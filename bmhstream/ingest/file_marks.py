@@ -16,25 +16,25 @@ from numpy.typing import NDArray
 
 from bmhstream.errors import FormatError
 from bmhstream.events.event_blocks import Events
-from bmhstream.events.future_rows import Refusals
-from bmhstream.events.input_options import LONGEST_RUN, Fields, Form
+from bmhstream.events.future_rows import RefusedRange
+from bmhstream.events.input_options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
 from bmhstream.readers.input_sources import FileSource
 
 # A row an event: the key's id, the element's id and the weight's bits; then its time, if any.
-Triples = NDArray[np.uint64]
+EventRecords = NDArray[np.uint64]
 
 END_BYTES = 256
-MOST_MARKS_A_NAME = 9
+MAX_CHECKPOINTS_PER_NAME = 9
 # The value of `forgotten` where a release may have dropped marks, since it kept no times.
 UNKNOWN_TIME = 1
 # To be raised when the same file and options come to give other events.
 _READING_VERSION = 1
 # A file written this recently could change again with no change in its times.
-_SETTLED_NANOSECONDS = 2_000_000_000
+_STAMP_MIN_AGE_NS = 2_000_000_000
 
 
 @dataclass
-class Mark:
+class Checkpoint:
     """A checkpoint of one input: the store has these events, which the input starts with.
 
     It is stored as a map with these names, and docs/formats.md specifies each.
@@ -64,11 +64,11 @@ class Mark:
     process: int = 0
     # Which run of `--again` wrote it.
     round: str = ""
-    # Of a file: a digest of its real path, and `reading_of`. Format 1 has neither.
+    # Of a file: a digest of its real path, and `reading_digest`. Format 1 has neither.
     place: str = ""
     reading: str = ""
     # The rows that were skipped for a time too far ahead. It is left out if there are none.
-    future: list[Refusals] = field(default_factory=list)
+    future: list[RefusedRange] = field(default_factory=list)
     # The digests of the skipped rows after the last event. It is left out if it is None.
     trailing: list[int] | None = None
     # Times in nanoseconds, left out if 0: when the file was last written; and, if marks of older
@@ -79,27 +79,27 @@ class Mark:
     position: str = field(default="", compare=False)
 
 
-_ENTRIES = {item.name for item in dataclasses.fields(Mark)} - {"position"}
+_ENTRIES = {item.name for item in dataclasses.fields(Checkpoint)} - {"position"}
 
 
-def marks_in(name: str, position: Any) -> list[Mark]:
+def decode_checkpoints(name: str, position: Any) -> list[Checkpoint]:
     """Decode the value of the position of this name into its marks, latest first."""
     if position is None:
         return []
     try:
         maps = (position, *position["earlier"])
         marks = [
-            Mark(**{entry: old[entry] for entry in old.keys() & _ENTRIES}, position=name)
+            Checkpoint(**{entry: old[entry] for entry in old.keys() & _ENTRIES}, position=name)
             for old in maps
         ]
     except (AttributeError, KeyError, TypeError):
         raise FormatError("a position named ingest:... was not written by ingest") from None
-    if len(marks) == MOST_MARKS_A_NAME and not marks[-1].modified:
+    if len(marks) == MAX_CHECKPOINTS_PER_NAME and not marks[-1].modified:
         marks[-1].forgotten = marks[-1].forgotten or UNKNOWN_TIME
     return marks
 
 
-def position_of(marks: list[Mark]) -> dict[str, Any] | None:
+def encode_checkpoints(marks: list[Checkpoint]) -> dict[str, Any] | None:
     """Encode marks, latest first, as the value of a position. None removes the position."""
     if not marks:
         return None
@@ -119,14 +119,14 @@ def short_digest(*values: object) -> str:
     return xxhash.xxh3_64_hexdigest(text.encode(errors="surrogateescape"))
 
 
-def prefix_of(*choice: str) -> str:
+def position_prefix(*choice: str) -> str:
     """How the names of positions start, for a choice of key, element, weight and `--as` key."""
     return f"ingest:{short_digest(*choice)}:"
 
 
 def text_prefixes(as_key: str | None) -> list[str]:
     """Those of `--text`, for shingles of 1, 2, ... words."""
-    return [prefix_of("", "", str(n), as_key or "") for n in range(1, LONGEST_RUN + 1)]
+    return [position_prefix("", "", str(n), as_key or "") for n in range(1, MAX_SHINGLE_LENGTH + 1)]
 
 
 def inode_of(source: FileSource) -> list[int]:
@@ -139,7 +139,7 @@ def end_of(source: FileSource, length: int) -> str:
     return digest_of_end(source.read_at(start, length - start))
 
 
-def has_bytes_of(source: FileSource, mark: Mark) -> bool:
+def has_bytes_of(source: FileSource, mark: Checkpoint) -> bool:
     """Whether the file has the mark's last bytes, at the place where the mark ends."""
     return end_of(source, mark.length) == mark.end
 
@@ -151,29 +151,31 @@ def digest_of_end(data: bytes) -> str:
 def stamp_of(source: FileSource, options: str) -> str:
     """While this stays the same, reading the file gives the same events. Empty if unsure."""
     status = source.status
-    if time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
+    if time.time_ns() - status.st_ctime_ns < _STAMP_MIN_AGE_NS:
         return ""
     times = (status.st_mtime_ns, status.st_ctime_ns)
     return short_digest(*inode_of(source), status.st_size, *times, options)
 
 
-def reading_of(fields: Fields, form: Form) -> str:
+def reading_digest(fields: Fields, form: FormatOptions) -> str:
     """While this stays the same, the same bytes give the same events."""
     return short_digest(
-        _READING_VERSION, fields.columns(), fields.key_from_name, options_of(fields, form)
+        _READING_VERSION, fields.columns(), fields.key_from_name, options_text(fields, form)
     )
 
 
-def options_of(fields: Fields, form: Form) -> str:
+def options_text(fields: Fields, form: FormatOptions) -> str:
     """Later options count only where they are set, so that they leave earlier stamps valid."""
     options = list(form._replace(shingle=form.shingle or 1)._asdict().items())
-    later = [(name, value) for name, value in options[9:] if value != Form._field_defaults[name]]
+    later = [
+        (name, value) for name, value in options[9:] if value != FormatOptions._field_defaults[name]
+    ]
     later += [] if fields.time is None else [(fields.time, fields.time_format)]
     later += [] if fields.time_zone is None else [("time_zone", fields.time_zone)]
     return "\0".join(map(str, [*(value for _, value in options[:9]), *later]))
 
 
-def triples_of(events: Events) -> Triples:
+def event_records(events: Events) -> EventRecords:
     triples = np.empty((events.size, 3 if events.times is None else 4), "<u8")
     triples[:, 0] = events.key_ids()
     triples[:, 1] = events.ids
@@ -184,12 +186,12 @@ def triples_of(events: Events) -> Triples:
     return triples
 
 
-def digest_of(triples: Triples) -> str:
-    """Digest all of an input's events at once, as a `Fingerprint` does block by block."""
+def digest_of(triples: EventRecords) -> str:
+    """Digest all of an input's events at once, as a `EventDigest` does block by block."""
     return xxhash.xxh3_64_hexdigest(triples.tobytes())
 
 
-class Fingerprint:
+class EventDigest:
     """A digest of the events so far, whatever blocks they came in."""
 
     def __init__(self, probes: Iterable[int] = ()) -> None:
@@ -205,7 +207,7 @@ class Fingerprint:
         # The last event at each of those counts.
         self.probed_last: dict[int, list[int]] = {}
 
-    def add(self, triples: Triples) -> None:
+    def add(self, triples: EventRecords) -> None:
         start, stop = self.count, self.count + len(triples)
         if start == stop:
             return
@@ -227,7 +229,7 @@ class Fingerprint:
         """Keep the digest at these counts too, when they are reached."""
         self._probes.update(counts)
 
-    def may_match(self, mark: Mark, *, last_rows: bool = True) -> bool:
+    def may_match(self, mark: Checkpoint, *, last_rows: bool = True) -> bool:
         """Whether the steps agree as far as the shorter of the two goes.
 
         Without `last_rows`, the shorter one's last event is left aside: it may be half written.
@@ -236,12 +238,12 @@ class Fingerprint:
         digits = 4 * max(shared, 0).bit_length()
         return self.steps[:digits] == mark.steps[:digits]
 
-    def matches(self, mark: Mark) -> bool:
+    def matches(self, mark: Checkpoint) -> bool:
         """Whether the events started with the mark's. Its count has to be among the probes."""
         return self.probed.get(mark.events) == mark.digest
 
-    def mark(self, **details: Any) -> Mark:
-        return Mark(
+    def mark(self, **details: Any) -> Checkpoint:
+        return Checkpoint(
             events=self.count,
             digest=self.digest,
             digest_before_last=self.digest_before_last,

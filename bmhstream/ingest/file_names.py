@@ -7,34 +7,34 @@ from typing import Any
 
 from bmhstream.caching import cached_property
 from bmhstream.ingest.file_marks import (
-    Mark,
+    Checkpoint,
+    decode_checkpoints,
     has_bytes_of,
     inode_of,
-    marks_in,
-    prefix_of,
+    position_prefix,
     text_prefixes,
 )
 from bmhstream.readers.input_sources import FileSource
 from bmhstream.store import SketchStore
 
 # How the positions of such files start. A file has one of them, whatever its options.
-NAMED_TABLES = prefix_of("names")
+NAMED_TABLES = position_prefix("names")
 _NAMING_PREFIXES = frozenset([NAMED_TABLES, *text_prefixes(None)])
 _KEYS_A_LOOKUP = 20
 
 
-class FileNames:
+class FileKeyNames:
     def __init__(
         self, store: SketchStore | None, positions: Mapping[str, Any], prefix: str
     ) -> None:
         self._store, self._prefix, self._position_count = store, prefix, len(positions)
         self._prefixes_by_name: dict[str, list[str]] = defaultdict(list)
-        self._by_clue: dict[object, list[tuple[str, Mark]]] = defaultdict(list)
+        self._by_clue: dict[object, list[tuple[str, Checkpoint]]] = defaultdict(list)
         for position, value in positions.items():
             start, name = position[: len(prefix)], position[len(prefix) :]
             if start in _NAMING_PREFIXES:
                 self._prefixes_by_name[name].append(start)
-                mark = marks_in(position, value)[0]
+                mark = decode_checkpoints(position, value)[0]
                 for clue in (mark.route, mark.place, tuple(mark.inode)):
                     self._by_clue[clue].append((name, mark))
         # The real path of the file that has each name in this run.

@@ -20,29 +20,29 @@ from bmhstream._core import Ids
 from bmhstream.caching import cached_property
 from bmhstream.errors import InputError
 from bmhstream.events.event_blocks import BadRow, Events
-from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.future_rows import FutureTimeFilter
 from bmhstream.ingest.event_spool import BUCKETS, buckets_of
-from bmhstream.ingest.file_marks import Fingerprint, Mark, Triples, end_of, triples_of
+from bmhstream.ingest.file_marks import Checkpoint, EventDigest, EventRecords, end_of, event_records
 from bmhstream.ingest.resumption import Resumption
 from bmhstream.ingest.skipped_rows import SkippedRows
 from bmhstream.readers.input_sources import FileSource
 
 
-class State(Enum):
+class ReadState(Enum):
     REPLAYING = auto()
     READING = auto()
     FINISHED = auto()
     UNCHANGED = auto()
 
 
-class Identity(NamedTuple):
+class InputIdentity(NamedTuple):
     """Which input this is, as found when it was opened."""
 
     # As the user gave it.
     path: str
     # The name of its position, and the marks that were stored there.
     name: str
-    marks: list[Mark]
+    marks: list[Checkpoint]
     # The entries of a mark that describe the input and not its events.
     details: dict[str, Any]
     # Whether the file was ingested whole and has not been written since.
@@ -81,25 +81,25 @@ class FilePosition:
 
     def __init__(
         self,
-        identity: Identity,
+        identity: InputIdentity,
         resumption: Resumption,
-        starting_with: Callable[[list[int]], list[Mark]] = lambda _: [],
+        starting_with: Callable[[list[int]], list[Checkpoint]] = lambda _: [],
     ) -> None:
         """`starting_with` gives the known marks that have a given first event."""
         self.identity, self.resumption = identity, resumption
         mark = self._continued = resumption.mark
-        self._state = State.REPLAYING if resumption.known_events else State.READING
+        self._state = ReadState.REPLAYING if resumption.known_events else ReadState.READING
         if resumption.is_whole:
-            self._state = State.UNCHANGED
+            self._state = ReadState.UNCHANGED
         # The reader consults it, and notes there the rows that it leaves out.
-        self.future = FutureRows(mark.future, mark.events) if mark else FutureRows()
-        self._skipped, self._fingerprint = SkippedRows(mark), Fingerprint()
+        self.future = FutureTimeFilter(mark.future, mark.events) if mark else FutureTimeFilter()
+        self._skipped, self._fingerprint = SkippedRows(mark), EventDigest()
         self._settled, self._buckets = (mark.settled, mark.buckets) if mark else (0, 0)
         self._block_start = 0
-        self._starting_with, self._lookalikes = starting_with, list[Mark]()
+        self._starting_with, self._lookalikes = starting_with, list[Checkpoint]()
 
     @property
-    def state(self) -> State:
+    def state(self) -> ReadState:
         return self._state
 
     @property
@@ -107,12 +107,12 @@ class FilePosition:
         return self._fingerprint.count
 
     @property
-    def continued(self) -> Mark | None:
+    def continued(self) -> Checkpoint | None:
         """The stored mark that the next one replaces."""
         return self._continued
 
     @property
-    def repeated(self) -> Mark | None:
+    def repeated(self) -> Checkpoint | None:
         """The longest mark of another input whose events this one has counted again."""
         repeated = filter(self._fingerprint.matches, self._lookalikes)
         return max(repeated, key=lambda mark: mark.events, default=None)
@@ -125,16 +125,16 @@ class FilePosition:
     def replay(self, events: Events) -> Replay:
         """Pass over the events of the block that the mark covers; READING follows the last."""
         mark = self.resumption.mark
-        assert self._state is State.REPLAYING and mark is not None
+        assert self._state is ReadState.REPLAYING and mark is not None
         known = events.part(0, mark.events - self._block_start)
-        self._fingerprint.add(triples_of(known))
+        self._fingerprint.add(event_records(known))
         count, completed = known.size, None
         if self.events == mark.events:
             if self.resumption.was_half_written:
                 known, completed = known.part(0, count - 1), known.part(count - 1, count)
             elif self._fingerprint.digest != mark.digest:
                 raise self.changed()
-            self._state = State.READING
+            self._state = ReadState.READING
         unsettled = known.part(max(mark.settled - self._block_start, 0), known.size)
         if not unsettled.size:
             return Replay(count, unsettled, completed)
@@ -147,12 +147,12 @@ class FilePosition:
 
     def advance(self, events: Events) -> Ids:
         """Move past new events, which the caller must commit with the mark. Returns key ids."""
-        triples = triples_of(events)
+        triples = event_records(events)
         self.advance_by(triples)
         return triples[:, 0]
 
-    def advance_by(self, triples: Triples) -> None:
-        assert self._state is State.READING
+    def advance_by(self, triples: EventRecords) -> None:
+        assert self._state is ReadState.READING
         if len(triples) and not self.events:
             alike = self._starting_with(triples[0].tolist())
             self._lookalikes = [mark for mark in alike if mark.position != self.identity.name]
@@ -164,27 +164,27 @@ class FilePosition:
         self._skipped.add(bad_rows, self._block_start)
 
     def finish(self) -> None:
-        if self._state is State.REPLAYING:
+        if self._state is ReadState.REPLAYING:
             raise self.changed()
-        self._state = State.FINISHED
+        self._state = ReadState.FINISHED
 
     def changed(self) -> InputError:
         return InputError(
             f"{self.identity.path} changed while it was being read; run the command again"
         )
 
-    def mark(self, buckets_done: int = BUCKETS) -> Mark | None:
+    def mark(self, buckets_done: int = BUCKETS) -> Checkpoint | None:
         """Make the mark to store once so many buckets of the pending events are committed.
 
         A pipe that has ended has none, since the next pipe is new input.
         """
-        assert self._state is not State.REPLAYING
+        assert self._state is not ReadState.REPLAYING
         old, is_settled = self._continued, buckets_done == BUCKETS
         details: dict[str, Any] = self.identity.details | {"position": self.identity.name}
-        is_finished = self._state is State.FINISHED and is_settled
+        is_finished = self._state is ReadState.FINISHED and is_settled
         if self.identity.is_pipe and is_finished:
             return None
-        if self._state is State.UNCHANGED:
+        if self._state is ReadState.UNCHANGED:
             # Only the file's name and times are news.
             assert old is not None
             details |= {"round": old.round, "reading": old.reading}
@@ -201,12 +201,12 @@ class FilePosition:
         )
 
     @cached_property
-    def final_mark(self) -> Mark | None:
+    def final_mark(self) -> Checkpoint | None:
         """The mark of an input that has been read to its end, for comparing later inputs with."""
-        assert self._state in (State.FINISHED, State.UNCHANGED)
+        assert self._state in (ReadState.FINISHED, ReadState.UNCHANGED)
         return self.mark()
 
-    def note_stored(self, mark: Mark | None, buckets_done: int) -> None:
+    def note_stored(self, mark: Checkpoint | None, buckets_done: int) -> None:
         """Take note that a transaction has stored this mark."""
         self._continued = mark
         if buckets_done == BUCKETS:

@@ -8,25 +8,25 @@ from bmhstream.columns import element_ids
 from bmhstream.columns.arrow_buffers import binary_array
 from bmhstream.events.event_blocks import Events
 from bmhstream.ingest.event_spool import buckets_of
-from bmhstream.ingest.file_marks import Mark, triples_of
-from bmhstream.readers.document_records import Documents
+from bmhstream.ingest.file_marks import Checkpoint, event_records
+from bmhstream.readers.document_records import DocumentBlock
 from bmhstream.sketch import StreamingSketch
 from bmhstream.store import SketchStore
 from bmhstream.text import bags_of_texts
 
 
-def completion(mark: Mark, whole: Events, store: SketchStore) -> tuple[Events, bool]:
+def completion(mark: Checkpoint, whole: Events, store: SketchStore) -> tuple[Events, bool]:
     """What to add for the mark's half-written row, and whether that makes the count exact."""
     fragment = mark.last
     if mark.settled < mark.events and buckets_of(np.array(fragment, np.uint64))[0] >= mark.buckets:
         return whole, True
     counted = float(np.uint64(fragment[2]).view(np.float64))
     has_moved, is_gone = _moved(mark, whole, store)
-    if has_moved or triples_of(whole)[0, :2].tolist() != fragment[:2]:
+    if has_moved or event_records(whole)[0, :2].tolist() != fragment[:2]:
         return whole, is_gone or counted == 0
     missing = Fraction(float(whole.weights[0])) - Fraction(counted)
     if store.repeats != "sum" or missing < 0:
-        return (whole if missing > 0 else Events.none()), missing >= 0
+        return (whole if missing > 0 else Events.empty()), missing >= 0
     # The difference of two doubles need not be one.
     parts = []
     while missing:
@@ -37,7 +37,7 @@ def completion(mark: Mark, whole: Events, store: SketchStore) -> tuple[Events, b
 
 
 def document_completion(
-    mark: Mark, whole: Documents, store: SketchStore
+    mark: Checkpoint, whole: DocumentBlock, store: SketchStore
 ) -> tuple[Events, list[str], bool]:
     """As `completion`, for a half-written text, and with the keys to drop first."""
     key_id, text_id, length = mark.last[:3]
@@ -57,7 +57,7 @@ def document_completion(
     return shingles._replace(weights=rest), [], not counts and all(before <= shingles.weights)
 
 
-def _moved(mark: Mark, whole: Events, store: SketchStore) -> tuple[bool, bool]:
+def _moved(mark: Checkpoint, whole: Events, store: SketchStore) -> tuple[bool, bool]:
     """Whether the fragment's time was in another step, and whether in one that has expired."""
     if whole.times is None or (window := store._window) is None:
         return False, False

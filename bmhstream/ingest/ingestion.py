@@ -12,14 +12,14 @@ import pyarrow as pa
 from bmhstream.errors import InputError, PositionConflictError
 from bmhstream.events.bad_rows import BadRowPolicy
 from bmhstream.events.event_blocks import Events
-from bmhstream.events.future_rows import FutureRows
-from bmhstream.events.input_options import Fields, Form, Notify, silently
+from bmhstream.events.future_rows import FutureTimeFilter
+from bmhstream.events.input_options import Fields, FormatOptions, Notify, silently
 from bmhstream.ingest.committer import Committer
 from bmhstream.ingest.feeder import Feeder
-from bmhstream.ingest.file_ledger import Ledger
-from bmhstream.ingest.file_position import FilePosition, State
+from bmhstream.ingest.file_ledger import FileLedger
+from bmhstream.ingest.file_position import FilePosition, ReadState
 from bmhstream.ingest.input_notices import InputNotices
-from bmhstream.ingest.interrupts import Interrupts
+from bmhstream.ingest.interrupts import DeferredInterrupts
 from bmhstream.ingest.small_texts import small_texts
 from bmhstream.readers.input_reading import InputReader, document_key
 from bmhstream.readers.input_sources import FileSource, PipeSource, Source, is_pipe, open_source
@@ -30,7 +30,7 @@ from bmhstream.readers.table_formats import LiveFiles
 class Ingestion:
     committer: Committer
     fields: Fields
-    form: Form
+    form: FormatOptions
     policy: BadRowPolicy
     notify: Notify
     # Told which input is being read, how many of its bytes are done, and the events so far.
@@ -42,10 +42,10 @@ class Ingestion:
         committer, fields, form = self.committer, self.fields, self.form
         self.reader = InputReader(fields, form, self.notify)
         self._silent_reader = InputReader(fields, form, silently)
-        self._ledger = Ledger(committer.path, committer.store, fields, form)
+        self._ledger = FileLedger(committer.path, committer.store, fields, form)
         adds_up = committer.params.repeats == "sum"
         self.notices = InputNotices(self._ledger, self.notify, adds_up=adds_up, again=self.again)
-        self._interrupts = Interrupts()
+        self._interrupts = DeferredInterrupts()
 
     def run(self, paths: list[str], tables: LiveFiles) -> None:
         self._ledger.begin_run(paths, again=self.again)
@@ -108,7 +108,7 @@ class Ingestion:
 
     def _read(self, source: Source) -> None:
         position = self._open(source)
-        if position.state is State.UNCHANGED:
+        if position.state is ReadState.UNCHANGED:
             self._skip(position)
             return
         self.notices.beginning(position)
@@ -160,7 +160,7 @@ class Ingestion:
         return taken > 0
 
     def _note_small_text(self, position: FilePosition) -> None:
-        if position.state is State.UNCHANGED:
+        if position.state is ReadState.UNCHANGED:
             self._skip(position)
             return
         self.notices.beginning(position)
@@ -168,7 +168,7 @@ class Ingestion:
         self.notices.ending(position)
 
     def _blocks(
-        self, source: Source, key_name: str, reader: InputReader, future: FutureRows
+        self, source: Source, key_name: str, reader: InputReader, future: FutureTimeFilter
     ) -> Iterator[Events]:
         for events in reader.blocks(source, key_name, future):
             yield events

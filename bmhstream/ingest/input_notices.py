@@ -1,10 +1,10 @@
 """Say how each input stands to what the store has, and refuse what would count twice."""
 
-from bmhstream.columns.times import latest_allowed
+from bmhstream.columns.times import latest_allowed_time
 from bmhstream.errors import InputError
 from bmhstream.events.input_options import Notify
-from bmhstream.ingest.file_ledger import Ledger
-from bmhstream.ingest.file_marks import Mark
+from bmhstream.ingest.file_ledger import FileLedger
+from bmhstream.ingest.file_marks import Checkpoint
 from bmhstream.ingest.file_position import FilePosition
 from bmhstream.ingest.mark_index import path_in
 from bmhstream.ingest.resumption import Resumption, Risk
@@ -50,7 +50,7 @@ _REFUSALS = {
 
 
 class InputNotices:
-    def __init__(self, ledger: Ledger, notify: Notify, *, adds_up: bool, again: bool) -> None:
+    def __init__(self, ledger: FileLedger, notify: Notify, *, adds_up: bool, again: bool) -> None:
         self._ledger, self._notify, self._adds_up, self._again = ledger, notify, adds_up, again
         # The inputs that the store had whole already, and those that are read.
         self.unchanged: set[str] = set()
@@ -141,13 +141,13 @@ class InputNotices:
 
     def _recall_future_rows(self, path: str, resumption: Resumption) -> None:
         refusals = resumption.mark.future if resumption.mark else []
-        if any(earliest <= latest_allowed() for earliest, *_ in refusals):
+        if any(earliest <= latest_allowed_time() for earliest, *_ in refusals):
             self._notify(
                 f"{path}: the rows that were skipped for a time too far ahead stay skipped; "
                 "to add them, ingest them from a file of their own, such as that of --rejects"
             )
 
-    def _known(self, mark: Mark) -> str:
+    def _known(self, mark: Checkpoint) -> str:
         noun = "document" if self._ledger.reads_documents else "event"
         return f"{mark.events:,} {noun}" + "s" * (mark.events != 1)
 

@@ -23,7 +23,7 @@ def handled_by(handler: Any, numbers: Iterable[int]) -> Iterator[None]:
             signal.signal(number, old)
 
 
-class Interrupts:
+class DeferredInterrupts:
     def __init__(self) -> None:
         self._has_come = False
 

@@ -18,19 +18,19 @@ from pathlib import Path
 from typing import Any
 
 from bmhstream.caching import cached_property
-from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.future_rows import FutureTimeFilter
 from bmhstream.ingest.file_marks import (
-    MOST_MARKS_A_NAME,
+    MAX_CHECKPOINTS_PER_NAME,
     UNKNOWN_TIME,
-    Mark,
+    Checkpoint,
+    decode_checkpoints,
     has_bytes_of,
     inode_of,
-    marks_in,
-    prefix_of,
+    position_prefix,
     short_digest,
 )
-from bmhstream.ingest.file_position import Identity
-from bmhstream.ingest.resumption import Candidates, Read, Resumption, Risk
+from bmhstream.ingest.file_position import InputIdentity
+from bmhstream.ingest.resumption import CandidateCheckpoints, ReadFromStart, Resumption, Risk
 from bmhstream.ingest.rotated_logs import (
     LogIndex,
     is_compressed_name,
@@ -41,13 +41,13 @@ from bmhstream.ingest.rotated_logs import (
 )
 from bmhstream.readers.input_sources import STANDARD_INPUT, FileSource
 
-_PREFIX_LENGTH = len(prefix_of())
+_PREFIX_LENGTH = len(position_prefix())
 _ESCAPED_BYTE = re.compile(rb"\\x([89a-f][0-9a-f])")
 # Each new file is compared with all of these.
 _MOST_EMPTIED = 100
 
 # Gives the marks under a position's name.
-Marks = Callable[[str], list[Mark]]
+CheckpointLookup = Callable[[str], list[Checkpoint]]
 
 
 def position_name(prefix: str, path: str) -> str:
@@ -84,7 +84,7 @@ class Routes:
         return real + name, short_digest(way + name)
 
 
-class MarkIndex:
+class CheckpointIndex:
     """Indexes the names of positions. Their marks are looked up afresh, as commits change them."""
 
     def __init__(
@@ -99,7 +99,7 @@ class MarkIndex:
         self._inputs = inputs
         # The word counts of a text do not grow at their end, as the rows of a log do.
         self._follows_logs = not is_prose
-        self._decoded: dict[str, tuple[Any, list[Mark]]] = {}
+        self._decoded: dict[str, tuple[Any, list[Checkpoint]]] = {}
         self._names = [
             name
             for name in positions
@@ -114,13 +114,13 @@ class MarkIndex:
     def add(self, name: str, inode: list[int], route: str) -> None:
         self._by_clue[tuple(inode)][name] = self._by_clue[route][name] = None
 
-    def marks(self, name: str) -> list[Mark]:
+    def marks(self, name: str) -> list[Checkpoint]:
         value = self._positions.get(name)
         if name not in self._decoded or self._decoded[name][0] is not value:
-            self._decoded[name] = value, marks_in(name, value)
+            self._decoded[name] = value, decode_checkpoints(name, value)
         return self._decoded[name][1]
 
-    def all_marks(self) -> Iterator[Mark]:
+    def all_marks(self) -> Iterator[Checkpoint]:
         return (mark for name in self._names for mark in self.marks(name))
 
     def names_with(self, clue: list[int] | str) -> list[str]:
@@ -139,8 +139,13 @@ class MarkIndex:
         return [log for log in logs if os.path.dirname(log) not in left] or logs
 
     def candidates(
-        self, source: FileSource, own: Identity, identity: Identity, marks: Marks, is_rotated: bool
-    ) -> Candidates:
+        self,
+        source: FileSource,
+        own: InputIdentity,
+        identity: InputIdentity,
+        marks: CheckpointLookup,
+        is_rotated: bool,
+    ) -> CandidateCheckpoints:
         """Collect the marks that a file may continue.
 
         `identity` is its `own`, unless it is a copy of the start of a log: then it is the log's.
@@ -166,7 +171,7 @@ class MarkIndex:
             elsewhere += self._under(self._logs.rotated_of(path), marks)
             elsewhere += self._emptied_into(source)
         elsewhere = [mark for mark in elsewhere if mark.position != identity.name]
-        return Candidates(latest, identity.marks[1:], elsewhere, is_rotated)
+        return CandidateCheckpoints(latest, identity.marks[1:], elsewhere, is_rotated)
 
     def paths_under(self, folder: str) -> list[str]:
         """The files under a folder that have a mark, also from before a move with the store."""
@@ -178,7 +183,7 @@ class MarkIndex:
             paths += [new for new in moved if self._routes.locate(new)[1] == route]
         return paths
 
-    def _of_same_log(self, path: str, marks: Marks) -> list[Mark]:
+    def _of_same_log(self, path: str, marks: CheckpointLookup) -> list[Checkpoint]:
         """For a rotated file, the marks of its log and then of that log's other rotated files."""
         folder, name = os.path.split(path)
         homes = [folder, *self._folders_before(folder)]
@@ -192,7 +197,7 @@ class MarkIndex:
         ]
         return self._under([*logs, *rotated], marks)
 
-    def _before_compression(self, path: str, marks: Marks) -> list[Mark]:
+    def _before_compression(self, path: str, marks: CheckpointLookup) -> list[Checkpoint]:
         """For a compressed file with no log in sight, the marks of plain ones that are gone."""
         folder, name = os.path.split(path)
         paths = [
@@ -203,7 +208,7 @@ class MarkIndex:
         ]
         return [mark for mark in self._under(paths, marks) if not _is_in_folder(mark, folder)]
 
-    def _emptied_into(self, source: FileSource) -> list[Mark]:
+    def _emptied_into(self, source: FileSource) -> list[Checkpoint]:
         """The marks whose bytes are in this file, and no longer in their own."""
         return [
             mark
@@ -211,7 +216,7 @@ class MarkIndex:
             if has_bytes_of(source, mark) and mark in self.marks(mark.position)
         ]
 
-    def _under(self, paths: list[str], marks: Marks) -> list[Mark]:
+    def _under(self, paths: list[str], marks: CheckpointLookup) -> list[Checkpoint]:
         names = (position_name(self._prefix, path) for path in dict.fromkeys(paths))
         return [mark for name in names for mark in marks(name) if mark.events]
 
@@ -241,13 +246,17 @@ class MarkIndex:
         return LogIndex([*map(path_in, self._names), *self._real_inputs])
 
     @cached_property
-    def _emptied(self) -> list[Mark]:
+    def _emptied(self) -> list[Checkpoint]:
         found = [mark for mark in self.all_marks() if mark.events and _was_emptied(mark)]
         return sorted(found, key=lambda mark: mark.modified)[-_MOST_EMPTIED:]
 
 
 def with_rotation_risk(
-    found: Resumption, identity: Identity, logs: Sequence[str], candidates: Candidates, read: Read
+    found: Resumption,
+    identity: InputIdentity,
+    logs: Sequence[str],
+    candidates: CandidateCheckpoints,
+    read: ReadFromStart,
 ) -> Resumption:
     """Add the risks of a rotated file that its events do not show."""
     path, details, mark = path_in(identity.name), identity.details, found.mark
@@ -263,21 +272,21 @@ def with_rotation_risk(
         return found
     if mark.forgotten == UNKNOWN_TIME:
         # The log itself may be in another folder.
-        is_old = newer_files(path, details["modified"]) >= MOST_MARKS_A_NAME - 1
+        is_old = newer_files(path, details["modified"]) >= MAX_CHECKPOINTS_PER_NAME - 1
     else:
         is_old = bool(mark.forgotten) and details["modified"] <= mark.forgotten
-    if is_old and any(events.size for events in read(FutureRows())):
+    if is_old and any(events.size for events in read(FutureTimeFilter())):
         return Resumption(risk=(Risk.FORGOTTEN, mark))
     return found
 
 
-def _is_in_folder(mark: Mark, folder: str) -> bool:
+def _is_in_folder(mark: Checkpoint, folder: str) -> bool:
     """Whether the folder has the mark's bytes under the mark's name."""
     with opened_if_there(os.path.join(folder, os.path.basename(path_in(mark.position)))) as file:
         return bool(file and has_bytes_of(file, mark))
 
 
-def _was_emptied(mark: Mark) -> bool:
+def _was_emptied(mark: Checkpoint) -> bool:
     """Whether the mark's file is still there, but was truncated or overwritten in place."""
     path = path_in(mark.position)
     with suppress(OSError):

@@ -8,25 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from bmhstream.events.event_blocks import Events
-from bmhstream.events.future_rows import FutureRows
-from bmhstream.ingest.file_marks import Fingerprint, Mark, Triples, triples_of
+from bmhstream.events.future_rows import FutureTimeFilter
+from bmhstream.ingest.file_marks import Checkpoint, EventDigest, EventRecords, event_records
 from bmhstream.ingest.rotated_logs import boundary_of, ends_with_line, is_compressed_name
 from bmhstream.ingest.skipped_rows import SkippedRows
 from bmhstream.readers.input_sources import FileSource, Source
 
 # Reads the input from its start, leaving out these rows.
-Read = Callable[[FutureRows], Iterator[Events]]
+ReadFromStart = Callable[[FutureTimeFilter], Iterator[Events]]
 
 
-class Candidates(NamedTuple):
+class CandidateCheckpoints(NamedTuple):
     """The marks that an input may continue."""
 
     # What was last ingested under its name.
-    latest: Mark | None = None
+    latest: Checkpoint | None = None
     # Other files that had its name. It may well start as one of them does, so only all counts.
-    earlier: Sequence[Mark] = ()
+    earlier: Sequence[Checkpoint] = ()
     # Marks that may be its own from under another name.
-    elsewhere: Sequence[Mark] = ()
+    elsewhere: Sequence[Checkpoint] = ()
     # Whether it is named as a rotated log, and so may be a copy that holds less than a mark.
     is_rotated: bool = False
 
@@ -54,13 +54,13 @@ class Resumption(NamedTuple):
     """How an input stands to what the store has. The default is a new input."""
 
     # The input starts with this mark's events.
-    mark: Mark | None = None
+    mark: Checkpoint | None = None
     # It has nothing more.
     is_whole: bool = False
     # The last of those events came from a row that has since become longer.
     was_half_written: bool = False
     # With the mark that gives rise to it.
-    risk: tuple[Risk, Mark] | None = None
+    risk: tuple[Risk, Checkpoint] | None = None
 
     @property
     def known_events(self) -> int:
@@ -70,19 +70,21 @@ class Resumption(NamedTuple):
         return self.risk is not None and self.risk[0] is kind
 
 
-def find_resumption(source: Source, read: Read, candidates: Candidates) -> Resumption:
+def find_resumption(
+    source: Source, read: ReadFromStart, candidates: CandidateCheckpoints
+) -> Resumption:
     """Find the mark that covers the most of the input.
 
     The input is read once for each set of future rows that a mark has left out.
     """
-    alike: dict[str, list[Mark]] = defaultdict(list)
+    alike: dict[str, list[Checkpoint]] = defaultdict(list)
     for mark in filter(None, [candidates.latest, *candidates.elsewhere, *candidates.earlier]):
         alike[str(mark.future)].append(mark)
     found = [
         resumption
         for marks in alike.values()
         for resumption in _compare(
-            source, read(FutureRows(marks[0].future, 2**62)), marks, candidates
+            source, read(FutureTimeFilter(marks[0].future, 2**62)), marks, candidates
         )
     ]
     best = max((match for match in found if match.mark), key=_progress, default=Resumption())
@@ -91,7 +93,7 @@ def find_resumption(source: Source, read: Read, candidates: Candidates) -> Resum
 
 
 def under_other_reading(
-    source: FileSource, found: Resumption, candidates: Candidates, reading: str
+    source: FileSource, found: Resumption, candidates: CandidateCheckpoints, reading: str
 ) -> Resumption | None:
     """Detect a file that has a mark's bytes but not its events, as it is read in another way."""
     if found.known_events and not found.was_half_written:
@@ -128,7 +130,7 @@ def _progress(found: Resumption) -> tuple[int, ...]:
     return mark.events, fragment, mark.settled, mark.buckets, found.is_whole
 
 
-def _outweighs(risk: tuple[Risk, Mark], best: Resumption) -> bool:
+def _outweighs(risk: tuple[Risk, Checkpoint], best: Resumption) -> bool:
     """Whether a risk remains although the input continues the best mark."""
     kind, mark = risk
     if kind is Risk.SHORTER_COPY:
@@ -137,20 +139,23 @@ def _outweighs(risk: tuple[Risk, Mark], best: Resumption) -> bool:
 
 
 def _compare(
-    source: Source, blocks: Iterator[Events], marks: list[Mark], candidates: Candidates
+    source: Source,
+    blocks: Iterator[Events],
+    marks: list[Checkpoint],
+    candidates: CandidateCheckpoints,
 ) -> Iterator[Resumption]:
     """Yield a match or a risk for each mark that has one.
 
     Reads no further than it takes to tell, which matters on a pipe that stays open.
     """
     latest, is_file = candidates.latest, isinstance(source, FileSource)
-    seen = Fingerprint(count for mark in marks for count in (mark.events - 1, mark.events))
+    seen = EventDigest(count for mark in marks for count in (mark.events - 1, mark.events))
     landmarks = _Landmarks(latest if is_file and latest in marks else None)
     # The marks that know every bad row so far.
     knowing, ended = [(mark, SkippedRows(mark)) for mark in marks], False
     last_bad_row = -1  # after how many events it came
     for events in blocks:
-        triples = triples_of(events)
+        triples = event_records(events)
         landmarks.look(seen.count, triples)
         knowing = [pair for pair in knowing if not pair[1].new_among(events.bad_rows, seen.count)]
         if events.bad_rows:
@@ -187,7 +192,7 @@ def _compare(
         yield Resumption(risk=(Risk.EDITED, latest))
 
 
-def _grew_in_its_last_row(source: FileSource, seen: Fingerprint, mark: Mark) -> bool:
+def _grew_in_its_last_row(source: FileSource, seen: EventDigest, mark: Checkpoint) -> bool:
     """Whether the mark's bytes and all its events but the last are still there, and more bytes."""
     if not mark.events or seen.probed.get(mark.events - 1) != mark.digest_before_last:
         return False
@@ -195,7 +200,9 @@ def _grew_in_its_last_row(source: FileSource, seen: Fingerprint, mark: Mark) -> 
     return boundary is not None and boundary.has_more
 
 
-def _may_be_start_of(source: FileSource, seen: Fingerprint, mark: Mark, last_bad_row: int) -> bool:
+def _may_be_start_of(
+    source: FileSource, seen: EventDigest, mark: Checkpoint, last_bad_row: int
+) -> bool:
     """Whether all the file's events may be the first of the mark's, which has few digests."""
     # The first row may be the half-written one, with only its key and element complete.
     words = 2 if seen.count == 1 else None
@@ -208,7 +215,7 @@ def _may_be_start_of(source: FileSource, seen: Fingerprint, mark: Mark, last_bad
     return agrees and last_bad_row < seen.count and not ends_with_line(source)
 
 
-def _may_complete(seen: Fingerprint, mark: Mark) -> bool:
+def _may_complete(seen: EventDigest, mark: Checkpoint) -> bool:
     """Whether just the last weight or time differs from a mark whose bytes cannot be compared."""
     return (
         is_compressed_name(mark.position)
@@ -223,12 +230,12 @@ class _Landmarks:
     Only a file that stopped early or had rows skipped gives its owner a reason to mend it.
     """
 
-    def __init__(self, mark: Mark | None) -> None:
+    def __init__(self, mark: Checkpoint | None) -> None:
         self._mark = mark if mark and mark.events and (mark.skipped or not mark.finished) else None
         self.reach = self._mark.events + self._mark.skipped if self._mark else 0
         self._found = [False, False]
 
-    def look(self, start: int, triples: Triples) -> None:
+    def look(self, start: int, triples: EventRecords) -> None:
         if (mark := self._mark) is None:
             return
         for index, (place, event) in enumerate([(0, mark.first), (mark.events - 1, mark.last)]):

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 from bmhstream.ingest.file_marks import (
     END_BYTES,
-    Mark,
+    Checkpoint,
     digest_of_end,
     has_bytes_of,
     inode_of,
 )
-from bmhstream.readers.compression import unpacked
+from bmhstream.readers.compression import open_decompressed
 from bmhstream.readers.input_sources import FileSource
 
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst)$")
@@ -116,13 +116,13 @@ class Boundary(NamedTuple):
     has_more: bool
 
 
-def boundary_of(source: FileSource, mark: Mark) -> Boundary | None:
+def boundary_of(source: FileSource, mark: Checkpoint) -> Boundary | None:
     """Look for the mark's last bytes in the file, as it is or else once it is decompressed."""
     start = max(mark.length - END_BYTES, 0)
     size = mark.length - start
     data = source.read_at(start, size + 1)
     if digest_of_end(data[:size]) != mark.end:
-        stream = unpacked(source.name, source.open)
+        stream = open_decompressed(source.name, source.open)
         if stream.seekable():
             return None
         while start and (passed := len(stream.read(min(start, _CHUNK_BYTES)))):
@@ -134,7 +134,7 @@ def boundary_of(source: FileSource, mark: Mark) -> Boundary | None:
 
 
 def ends_with_line(source: FileSource) -> bool:
-    stream, last = unpacked(source.name, source.open), b""
+    stream, last = open_decompressed(source.name, source.open), b""
     while chunk := stream.read(_CHUNK_BYTES):
         last = chunk
     return last.endswith(b"\n")
@@ -142,7 +142,7 @@ def ends_with_line(source: FileSource) -> bool:
 
 def copied_length(source: FileSource, log: FileSource) -> int:
     """Count the file's bytes, decompressed, if the log starts with all of them; otherwise 0."""
-    stream, length = unpacked(source.name, source.open), 0
+    stream, length = open_decompressed(source.name, source.open), 0
     while chunk := stream.read(_CHUNK_BYTES):
         if chunk != log.read_at(length, len(chunk)):
             return 0
@@ -150,7 +150,7 @@ def copied_length(source: FileSource, log: FileSource) -> int:
     return length
 
 
-def is_in_place(path: str, mark: Mark) -> bool:
+def is_in_place(path: str, mark: Checkpoint) -> bool:
     """Whether the mark's file is still at this path, and still has the mark's bytes."""
     with opened_if_there(path) as file:
         return bool(file and inode_of(file) == mark.inode and has_bytes_of(file, mark))

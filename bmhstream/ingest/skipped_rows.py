@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from xxhash import xxh32_intdigest
 
 from bmhstream.events.event_blocks import BadRow
-from bmhstream.ingest.file_marks import Mark
+from bmhstream.ingest.file_marks import Checkpoint
 
 _MOST_TRAILING = 1000
 
@@ -18,7 +18,7 @@ _MOST_TRAILING = 1000
 class SkippedRows:
     """Of one input, read from its start. `start` is the number of events before a block."""
 
-    def __init__(self, mark: Mark | None = None) -> None:
+    def __init__(self, mark: Checkpoint | None = None) -> None:
         self.count = 0
         self._trailing: list[int] = []
         self._trailing_after = 0

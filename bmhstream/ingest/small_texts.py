@@ -15,15 +15,15 @@ import numpy as np
 from bmhstream.columns.arrow_buffers import binary_array, text_array
 from bmhstream.errors import InputError
 from bmhstream.events.event_blocks import Events
-from bmhstream.ingest.file_ledger import Ledger
-from bmhstream.ingest.file_marks import Mark, Triples, digest_of, triples_of
-from bmhstream.ingest.file_position import FilePosition, Identity, State
+from bmhstream.ingest.file_ledger import FileLedger
+from bmhstream.ingest.file_marks import Checkpoint, EventRecords, digest_of, event_records
+from bmhstream.ingest.file_position import FilePosition, InputIdentity, ReadState
 from bmhstream.ingest.resumption import Resumption
-from bmhstream.readers.document_records import bytes_a_shingle, events_of_bags
+from bmhstream.readers.document_records import bytes_per_shingle, events_of_bags
 from bmhstream.readers.input_reading import InputReader, document_key
 from bmhstream.readers.input_sources import FileSource
 from bmhstream.tasks import map_ahead, thread_count
-from bmhstream.text import TextCut, bags_of_texts
+from bmhstream.text import Tokenizer, bags_of_texts
 
 # Too short for a word to be over the limit of an element, however it is normalised.
 _LONGEST_BYTES = 1 << 16
@@ -34,13 +34,13 @@ _CONTROLS = bytes(set(range(32)) - set(b"\t\n\r"))
 
 
 class SmallText(NamedTuple):
-    identity: Identity
+    identity: InputIdentity
     # What the store has of it.
-    latest: Mark | None
+    latest: Checkpoint | None
     # None if it has not been written since then.
     data: bytes | None
 
-    def position(self, triples: Triples) -> FilePosition:
+    def position(self, triples: EventRecords) -> FilePosition:
         """Move past all the text's events, unless the store has just those."""
         latest = self.latest
         is_same = latest and latest.finished and latest.digest == digest_of(triples)
@@ -53,7 +53,7 @@ class SmallText(NamedTuple):
 
 
 def small_texts(
-    paths: Iterable[str], reader: InputReader, ledger: Ledger, room: int
+    paths: Iterable[str], reader: InputReader, ledger: FileLedger, room: int
 ) -> Iterator[tuple[list[FilePosition], Events]]:
     """Read groups of files, each with the events of those that are news.
 
@@ -61,29 +61,29 @@ def small_texts(
     """
     if reader.form.encoding not in (None, "utf-8"):
         return
-    groups = filter(None, _groups(paths, reader, ledger, room * bytes_a_shingle(reader.cut)))
+    groups = filter(None, _groups(paths, reader, ledger, room * bytes_per_shingle(reader.cut)))
     cut = map_ahead(partial(_cut, reader.cut), groups, thread_count())
     for texts, events, triples, offsets in cut:
         positions = [
             text.position(triples[start:stop])
             for text, (start, stop) in zip(texts, pairwise(offsets), strict=True)
         ]
-        news = np.array([position.state is State.FINISHED for position in positions])
+        news = np.array([position.state is ReadState.FINISHED for position in positions])
         if not news.all():
             events = events.take(np.flatnonzero(news.repeat(np.diff(offsets))))
         yield positions, events
 
 
 def _groups(
-    paths: Iterable[str], reader: InputReader, ledger: Ledger, most_bytes: int
+    paths: Iterable[str], reader: InputReader, ledger: FileLedger, most_bytes: int
 ) -> Iterator[list[SmallText]]:
     group: list[SmallText] = []
     size = start = 0
     for text in _texts(iter(paths), ledger):
         if text.data is not None:
-            reader.look_for_records(text.identity.path, text.data)
+            reader.warn_if_records(text.identity.path, text.data)
             if not text.data.isascii():
-                reader.look_for_spaces([text.data.decode()])
+                reader.warn_if_unspaced([text.data.decode()])
         group.append(text)
         size += len(text.data or b"")
         if size >= most_bytes:
@@ -94,7 +94,7 @@ def _groups(
     yield group
 
 
-def _texts(paths: Iterator[str], ledger: Ledger) -> Iterator[SmallText]:
+def _texts(paths: Iterator[str], ledger: FileLedger) -> Iterator[SmallText]:
     while ahead := list(islice(paths, _FILES_AHEAD)):
         is_asked_for = False
         for index, path in enumerate(ahead):
@@ -121,7 +121,7 @@ def _ask_for(paths: list[str]) -> None:
                 os.close(descriptor)
 
 
-def _read(path: str, ledger: Ledger) -> SmallText | None:
+def _read(path: str, ledger: FileLedger) -> SmallText | None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         source = FileSource(path, descriptor)
@@ -143,9 +143,9 @@ def _read(path: str, ledger: Ledger) -> SmallText | None:
 
 
 def _cut(
-    cut: TextCut, texts: list[SmallText]
-) -> tuple[list[SmallText], Events, Triples, list[int]]:
+    cut: Tokenizer, texts: list[SmallText]
+) -> tuple[list[SmallText], Events, EventRecords, list[int]]:
     bags = bags_of_texts(binary_array([text.data or b"" for text in texts]), cut)
     keys = text_array([text.identity.key_name for text in texts])
     events = events_of_bags(keys.dictionary_encode(), bags)
-    return texts, events, triples_of(events), bags.offsets.tolist()
+    return texts, events, event_records(events), bags.offsets.tolist()

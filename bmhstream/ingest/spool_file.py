@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Self
 
-from bmhstream.store.database.store_failures import explained
+from bmhstream.store.database.store_failures import translate_errors
 
 
 class SpoolFile:
@@ -16,7 +16,7 @@ class SpoolFile:
         self._store = store
         self._spans: list[slice] = []
         # On the store's disk: the system's folder for temporary files may be small, or memory.
-        with explained(store, "write"):
+        with translate_errors(store, "write"):
             self._file = TemporaryFile(dir=store if store.is_dir() else store.parent)  # noqa: SIM115
 
     def __enter__(self) -> Self:
@@ -29,7 +29,7 @@ class SpoolFile:
 
     def append(self, block: bytes) -> None:
         start = self._file.tell()
-        with explained(self._store, "write"):
+        with translate_errors(self._store, "write"):
             self._file.write(block)
             self._file.flush()
         self._spans.append(slice(start, self._file.tell()))

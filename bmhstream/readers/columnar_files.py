@@ -9,17 +9,17 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import is_number, number_array, selected, text_scalar
-from bmhstream.columns.arrow_columns import time_texts
+from bmhstream.columns.arrow_buffers import filter_array, is_numeric_type, number_array, text_scalar
+from bmhstream.columns.arrow_columns import format_times
 from bmhstream.errors import InputError
 from bmhstream.events.column_names import (
     WIDE_TABLE,
     column_at,
     find_columns,
-    matches,
+    matching_columns,
     notice_spare_columns,
 )
-from bmhstream.events.event_blocks import Faults, Origin, Rows
+from bmhstream.events.event_blocks import Origin, RowErrors, Rows
 from bmhstream.events.input_options import Fields, Notify
 from bmhstream.readers.columnar_values import (
     ColumnPath,
@@ -162,7 +162,7 @@ def _chosen_columns(
     try:
         indexes = find_columns(fields, [column.name for column in columns], name)
     except InputError as error:
-        is_wide = len(stored) > 2 and all(is_number(column.kind) for column in stored[1:])
+        is_wide = len(stored) > 2 and all(is_numeric_type(column.kind) for column in stored[1:])
         if is_wide and fields.element is None and "element" not in schema.names:
             error.add_note(WIDE_TABLE)
         raise
@@ -192,9 +192,11 @@ def _supplied_values(
     values = partition_values(name)
     if (logged := delta_file(name)) is None:
         return values
-    outside = [column for column in values if not matches(column, logged.columns)]
+    outside = [column for column in values if not matching_columns(column, logged.columns)]
     for column in outside:
-        if fields.is_optional("weight") and matches(fields.columns().get("weight", ""), [column]):
+        if fields.is_optional("weight") and matching_columns(
+            fields.columns().get("weight", ""), [column]
+        ):
             notify(
                 f"the folder {column}={values.pop(column)} is no partition of the Delta table in "
                 f"it, so it gives no weights; --weight {column} makes it do so"
@@ -202,9 +204,9 @@ def _supplied_values(
     values.update(logged.partition_values)
     present = [*schema.names, *logged.partition_values]
     for column in logged.columns:
-        if not matches(column, present):
+        if not matching_columns(column, present):
             values[column] = ""
-            if any(matches(wanted, [column]) for wanted in fields.columns().values()):
+            if any(matching_columns(wanted, [column]) for wanted in fields.columns().values()):
                 notify(
                     f"rows that are older than the Delta table's column {column!r} have no value "
                     "in it; fill it in the table, or leave them out with --on-error skip"
@@ -262,18 +264,18 @@ def _spread(
     """Each item of a list gets its row's key, and a weight and time of the row or of a list."""
     elements = sizes["element"]
     is_even = np.all([other == elements for other in sizes.values()], axis=0)
-    faults: Faults = {
+    errors: RowErrors = {
         row: "empty element" if elements[row] < 0 else "the lists differ in length"
         for row in np.flatnonzero((elements < 0) | ~is_even).tolist()
     }
     owners = np.repeat(np.arange(len(elements)), elements.clip(0) * is_even)
     spread = {
-        role: selected(values, np.repeat(is_even, sizes[role].clip(0)))
+        role: filter_array(values, np.repeat(is_even, sizes[role].clip(0)))
         if role in sizes
         else values.take(number_array(owners))
         for role, values in columns.items()
     }
-    return Rows(spread, faults, origin, owners=owners)
+    return Rows(spread, errors, origin, owners=owners)
 
 
 def _type_refusal(name: str, column: _Column, role: str, fields: Fields) -> str:
@@ -290,7 +292,7 @@ def _type_refusal(name: str, column: _Column, role: str, fields: Fields) -> str:
 
 def _values(column: pa.Array) -> list[Any]:
     if pa.types.is_temporal(column.type):
-        return [text or None for text in time_texts(column).to_pylist()]
+        return [text or None for text in format_times(column).to_pylist()]
     if not pa.types.is_string(column.type):
         return list(column.to_pylist())
     cells = column.view(pa.binary()).to_pylist()

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bmhstream.columns.arrow_buffers import (
-    decoded,
-    flags_of,
+    decode_array,
     is_encoded,
-    is_number,
-    numbers_of,
+    is_numeric_type,
     text_array,
+    to_mask,
+    to_numpy,
 )
 
 ColumnPath = tuple[str, ...]
@@ -54,8 +54,8 @@ def items_of(column: pa.Array, path: ColumnPath) -> tuple[pa.Array, NDArray[np.i
         path = (entry[path == ("value",)].name,)
     if not isinstance(column.type, _LISTS):
         return column, None
-    sizes = numbers_of(pc.list_value_length(column)).astype(np.intp)
-    sizes[flags_of(column.is_null())] = -1
+    sizes = to_numpy(pc.list_value_length(column)).astype(np.intp)
+    sizes[to_mask(column.is_null())] = -1
     items = column.flatten()
     for name in path:
         items = pc.struct_field(items, items.type.get_field_index(name))
@@ -66,12 +66,12 @@ def plain_values(column: pa.Array, role: str) -> pa.Array | None:
     """The column in one of the types that validation takes, if it has one."""
     kind = column.type
     if is_encoded(kind):
-        return plain_values(decoded(column), role)
+        return plain_values(decode_array(column), role)
     if kind in _TEXTS:
         return column.cast(pa.string())
     if isinstance(kind, pa.BaseExtensionType) and kind.storage_type in _TEXTS:
         return plain_values(column.storage, role)
-    if is_number(kind):
+    if is_numeric_type(kind):
         return column.cast(pa.float64(), safe=False) if role == "weight" else column
     if role == "time":
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):

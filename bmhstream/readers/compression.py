@@ -35,17 +35,19 @@ class Part(NamedTuple):
     reopen: Callable[[], Stream] | None
 
 
-def parts_of(source: Source, notify: Notify, *, prose: bool = False) -> Iterator[Part]:
-    stream = unpacked(source.name, source.open)
+def source_parts(source: Source, notify: Notify, *, as_text: bool = False) -> Iterator[Part]:
+    stream = open_decompressed(source.name, source.open)
     if not stream.peek().startswith(_ZIP_MAGIC):
-        reopen = partial(unpacked, source.name, source.open)
+        reopen = partial(open_decompressed, source.name, source.open)
         yield Part(source.name, stream, reopen if isinstance(source, FileSource) else None)
         return
     with seekable(stream) as file:
         with _unpacking(source.name):
             archive = zipfile.ZipFile(file)
-        for name, member in _members(source.name, archive, notify, prose):
-            reopen = partial(unpacked, name, partial(_member_stream, name, archive, member))
+        for name, member in _members(source.name, archive, notify, as_text):
+            reopen = partial(
+                open_decompressed, name, partial(_member_stream, name, archive, member)
+            )
             yield Part(name, reopen(), reopen)
 
 
@@ -61,7 +63,7 @@ def seekable(stream: Stream) -> Iterator[IO[bytes]]:
         yield copy
 
 
-def unpacked(name: str, open_packed: Callable[[], io.RawIOBase]) -> Stream:
+def open_decompressed(name: str, open_packed: Callable[[], io.RawIOBase]) -> Stream:
     """Open a stream with its compression undone. Only one that had none can seek."""
     raw = open_packed()
     for _ in range(_MOST_LAYERS):
@@ -98,20 +100,20 @@ def _decompressor(name: str, stream: Stream) -> Any:
 
 
 def _members(
-    name: str, archive: zipfile.ZipFile, notify: Notify, prose: bool
+    name: str, archive: zipfile.ZipFile, notify: Notify, as_text: bool
 ) -> list[tuple[str, zipfile.ZipInfo]]:
     if _WORKBOOK_MEMBERS.intersection(archive.namelist()):
         raise _workbook_error(name)
-    if not prose:
+    if not as_text:
         refuse_packed_table(name, archive.namelist())
     members = [
         (f"{name}/{member.filename}", member)
         for member in sorted(archive.infolist(), key=lambda member: member.filename)
         if not member.is_dir()
-        and not any(is_hidden(step, prose=prose) for step in _steps(member.filename))
+        and not any(is_hidden(step, as_text=as_text) for step in _steps(member.filename))
     ]
     names = [member_name for member_name, _ in members]
-    chosen = set(names if prose else data_files(names, notify))
+    chosen = set(names if as_text else data_files(names, notify))
     return [(member_name, member) for member_name, member in members if member_name in chosen]
 
 

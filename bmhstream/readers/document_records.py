@@ -13,42 +13,42 @@ from bmhstream.columns import element_ids
 from bmhstream.columns.arrow_buffers import (
     byte_lengths,
     number_array,
-    numbers_of,
     text_array,
     text_scalar,
+    to_numpy,
 )
 from bmhstream.errors import InputError
-from bmhstream.events.event_blocks import Events, Faults, Rows, coded_keys
-from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.event_blocks import Events, RowErrors, Rows, dictionary_keys
+from bmhstream.events.future_rows import FutureTimeFilter
 from bmhstream.events.input_options import Fields, Notify
-from bmhstream.events.row_validation import blame_nulls, checked_events, checked_labels
+from bmhstream.events.row_validation import reject_nulls, validate_labels, validate_rows
 from bmhstream.events.written_numbers import NumberReader
-from bmhstream.text import TextCut, bags_of_texts
+from bmhstream.text import Tokenizer, bags_of_texts
 
 
-class Documents(Events):
+class DocumentBlock(Events):
     """Texts that are not cut yet, each standing as one event: its key, its id and its length.
 
     So a position counts documents, and finding one's place in a file takes no cutting.
     """
 
     texts: pa.Array
-    cut: TextCut
+    cut: Tokenizer
 
     @classmethod
-    def of(cls, events: Events, texts: pa.Array, cut: TextCut) -> "Documents":
+    def of(cls, events: Events, texts: pa.Array, cut: Tokenizer) -> "DocumentBlock":
         documents = cls(*events)
         documents.texts, documents.cut = texts, cut
         return documents
 
-    def part(self, start: int, stop: int) -> "Documents":
+    def part(self, start: int, stop: int) -> "DocumentBlock":
         return self.of(super().part(start, stop), self.texts[start:stop], self.cut)
 
     def shingles(self) -> Events:
         return events_of_bags(self.keys, bags_of_texts(self.texts, self.cut), self.times)
 
 
-def bytes_a_shingle(cut: TextCut) -> int:
+def bytes_per_shingle(cut: Tokenizer) -> int:
     """About how much text gives one event."""
     return 1 if cut.characters else 8
 
@@ -57,7 +57,7 @@ def events_of_bags(
     keys: pa.DictionaryArray, bags: Bags, times: NDArray[np.int64] | None = None
 ) -> Events:
     sizes = np.diff(bags.offsets)
-    codes = number_array(numbers_of(keys.indices).repeat(sizes))
+    codes = number_array(to_numpy(keys.indices).repeat(sizes))
     coded = pa.DictionaryArray.from_arrays(codes, keys.dictionary, safe=False)
     return Events(coded, bags.ids, bags.weights, (), None if times is None else times.repeat(sizes))
 
@@ -67,31 +67,33 @@ def documents_in(
     name: str,
     fields: Fields,
     nulls: Sequence[str],
-    cut: TextCut,
-    future: FutureRows | None,
+    cut: Tokenizer,
+    future: FutureTimeFilter | None,
     notify: Notify,
-) -> Iterator[Documents]:
+) -> Iterator[DocumentBlock]:
     """With no key in `fields`, the keys are `name`, a colon and the record's number."""
     first = 1
     for rows in blocks:
-        faults = {i: re.sub("^element", "text", fault) for i, fault in rows.faults.items()}
-        texts = _texts(rows, fields, faults, nulls)
+        errors = {i: re.sub("^element", "text", fault) for i, fault in rows.errors.items()}
+        texts = _texts(rows, fields, errors, nulls)
         if fields.key is not None:
-            checked_labels(rows.columns["key"], "key", faults, nulls)
+            validate_labels(rows.columns["key"], "key", errors, nulls)
         if "time" in rows.columns:
-            blame_nulls(rows.columns["time"], "time", faults, nulls)
+            reject_nulls(rows.columns["time"], "time", errors, nulls)
         places = np.arange(len(texts))
         # The rows' places go through validation as elements, and so tell which rows are good.
         columns = {**rows.columns, "element": number_array(places)}
         if fields.key is None and fields.as_key is None:
             columns["key"] = _numbered(name, first + places)
-        judged = rows._replace(columns=columns, faults=faults)
-        good = checked_events(judged, fields, NumberReader(None), (), future, notify)
+        judged = rows._replace(columns=columns, errors=errors)
+        good = validate_rows(judged, fields, NumberReader(None), (), future, notify)
         if good.bad_rows:
             texts = texts.take(number_array(good.ids))
         lengths = byte_lengths(texts).astype(np.float64)
-        good = good._replace(keys=coded_keys(good.keys), ids=element_ids(texts), weights=lengths)
-        yield Documents.of(good, texts, cut)
+        good = good._replace(
+            keys=dictionary_keys(good.keys), ids=element_ids(texts), weights=lengths
+        )
+        yield DocumentBlock.of(good, texts, cut)
         first += len(places)
 
 
@@ -100,7 +102,7 @@ def _numbered(name: str, numbers: NDArray[np.intp]) -> pa.Array:
     return pc.binary_join_element_wise(text_scalar(name), digits, text_scalar(":"))
 
 
-def _texts(rows: Rows, fields: Fields, faults: Faults, nulls: Sequence[str]) -> pa.Array:
+def _texts(rows: Rows, fields: Fields, errors: RowErrors, nulls: Sequence[str]) -> pa.Array:
     """A missing text is an empty one."""
     column = rows.columns["element"]
     if not (pa.types.is_string(column.type) or pa.types.is_integer(column.type)):
@@ -115,7 +117,7 @@ def _texts(rows: Rows, fields: Fields, faults: Faults, nulls: Sequence[str]) -> 
         texts = pc.if_else(pc.is_in(texts, text_array(nulls)), text_scalar(""), texts)
     if not _is_utf8(texts):
         spoilt = (index for index in range(len(texts)) if not _is_utf8(texts[index : index + 1]))
-        faults.update(dict.fromkeys(spoilt, "text is not valid UTF-8"))
+        errors.update(dict.fromkeys(spoilt, "text is not valid UTF-8"))
     return texts
 
 

@@ -5,14 +5,14 @@ from pathlib import PurePath
 
 import pyarrow as pa
 
-from bmhstream.columns.arrow_buffers import bytes_of
+from bmhstream.columns.arrow_buffers import value_bytes
 from bmhstream.errors import InputError
-from bmhstream.events.doubts import Doubts
+from bmhstream.events.doubts import DataWarnings
 from bmhstream.events.event_blocks import Events, Rows
-from bmhstream.events.future_rows import FutureRows
-from bmhstream.events.input_options import Fields, Form, Notify, silently
-from bmhstream.events.reject_marks import unmarked
-from bmhstream.events.row_validation import checked_events
+from bmhstream.events.future_rows import FutureTimeFilter
+from bmhstream.events.input_options import Fields, FormatOptions, Notify, silently
+from bmhstream.events.reject_marks import unescape_rejects
+from bmhstream.events.row_validation import validate_rows
 from bmhstream.events.written_numbers import NumberReader
 from bmhstream.readers.columnar_files import columnar_rows, is_columnar
 from bmhstream.readers.compression import Part
@@ -28,24 +28,24 @@ _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 def table_events(
     part: Part,
     fields: Fields,
-    form: Form,
+    form: FormatOptions,
     notify: Notify,
-    doubts: Doubts,
-    future: FutureRows | None = None,
+    data_warnings: DataWarnings,
+    future: FutureTimeFilter | None = None,
 ) -> Iterator[Events]:
-    numbers, watch = None, doubts.watch(part.name, form)
+    numbers, watch = None, data_warnings.watch(part.name, form)
     for rows in table_rows(part, fields, form, notify, lists=True):
         numbers = numbers or NumberReader(
             form.decimal,
             point_is_usual=rows.point_is_usual,
             survey=lambda: _written_weights(part, fields, form),
         )
-        events = checked_events(rows, fields, numbers, form.null, future, notify)
+        events = validate_rows(rows, fields, numbers, form.null, future, notify)
         watch.look(rows, events, numbers.currency)
         yield events
 
 
-def _written_weights(part: Part, fields: Fields, form: Form) -> Iterator[pa.Array]:
+def _written_weights(part: Part, fields: Fields, form: FormatOptions) -> Iterator[pa.Array]:
     if part.reopen is None:
         return
     again = part._replace(stream=part.reopen())
@@ -56,7 +56,7 @@ def _written_weights(part: Part, fields: Fields, form: Form) -> Iterator[pa.Arra
 
 
 def table_rows(
-    part: Part, fields: Fields, form: Form, notify: Notify, *, lists: bool = False
+    part: Part, fields: Fields, form: FormatOptions, notify: Notify, *, lists: bool = False
 ) -> Iterator[Rows]:
     """The chosen columns of a table in any format, before their values are judged.
 
@@ -73,7 +73,7 @@ def table_rows(
     partitions = partitions_by_role(part.name, fields)
     holds_json = is_json(window, form)
     window.transform(
-        lambda chunks: unmarked(
+        lambda chunks: unescape_rejects(
             chunks,
             form.delimiter,
             is_json=holds_json,
@@ -95,27 +95,29 @@ def table_rows(
         raise
 
 
-def _window(part: Part, form: Form, notify: Notify, garbled: list[InputError]) -> TextWindow:
+def _window(
+    part: Part, form: FormatOptions, notify: Notify, garbled: list[InputError]
+) -> TextWindow:
     chunks = utf8_chunks(part, form.encoding, notify, garbled=garbled.append)
     return TextWindow(part.name, chunks)
 
 
-def _lines(part: Part, form: Form) -> Iterator[bytes]:
+def _lines(part: Part, form: FormatOptions) -> Iterator[bytes]:
     """The file from its start, in blocks of whole lines. A pipe gives none."""
     if part.reopen is None:
         return
     window = _window(part._replace(stream=part.reopen()), form, silently, [])
-    window.transform(lambda chunks: unmarked(chunks, form.delimiter))
+    window.transform(lambda chunks: unescape_rejects(chunks, form.delimiter))
     while window.extend():
         yield (lines := window.whole_lines())
         window.consume(len(lines))
 
 
 def _is_ascii(column: pa.Array) -> bool:
-    return not pa.types.is_string(column.type) or bytes_of(column).isascii()
+    return not pa.types.is_string(column.type) or value_bytes(column).isascii()
 
 
-def is_json(window: TextWindow, form: Form) -> bool:
+def is_json(window: TextWindow, form: FormatOptions) -> bool:
     if form.input_format is not None:
         return form.input_format == "json"
     suffixes = PurePath(window.name.lower()).suffixes[-2:]

@@ -7,27 +7,27 @@ from typing import Any
 
 from bmhstream.columns import checked_key
 from bmhstream.errors import InputError
-from bmhstream.events.doubts import Doubts
+from bmhstream.events.doubts import DataWarnings
 from bmhstream.events.event_blocks import BadRow, Events, Origin
-from bmhstream.events.future_rows import FutureRows, JumpLimit
-from bmhstream.events.input_options import Fields, Form, Notify
+from bmhstream.events.future_rows import FutureTimeFilter, JumpLimit
+from bmhstream.events.input_options import Fields, FormatOptions, Notify
 from bmhstream.readers.columnar_files import is_columnar
-from bmhstream.readers.compression import Part, parts_of
+from bmhstream.readers.compression import Part, source_parts
 from bmhstream.readers.document_records import documents_in
 from bmhstream.readers.event_reading import table_events, table_rows
 from bmhstream.readers.input_sources import Source
 from bmhstream.readers.text_encodings import BinaryFileError, utf8_chunks
 from bmhstream.readers.text_window import TextWindow
 from bmhstream.readers.word_counts import word_events
-from bmhstream.text import TextCut, lacks_spaces
+from bmhstream.text import Tokenizer, lacks_spaces
 
 _TABLE_NAME = re.compile(r"\.(csv|tsv|jsonl|ndjson)(\.(gz|zst|bz2|xz))?$", re.IGNORECASE)
 _JSON_RECORDS = re.compile(rb'\s*(\[\s*\{\s*"|\{\s*"[^\n]*\}\s*\n\{\s*")')
 _SAMPLE_BYTES = 1 << 16
 
 
-def cut_of(form: Form) -> TextCut:
-    return TextCut(form.shingle or 1, form.characters, bool(form.fold))
+def tokenizer_of(form: FormatOptions) -> Tokenizer:
+    return Tokenizer(form.shingle or 1, form.characters, bool(form.fold))
 
 
 def document_key(name: str) -> str:
@@ -43,22 +43,22 @@ def document_key(name: str) -> str:
 class InputReader:
     """Reads the inputs of one run. Advice that holds for them all is given once."""
 
-    def __init__(self, fields: Fields, form: Form, notify: Notify) -> None:
-        self.fields, self.form, self.cut, self._notify = fields, form, cut_of(form), notify
-        self.doubts = Doubts()
+    def __init__(self, fields: Fields, form: FormatOptions, notify: Notify) -> None:
+        self.fields, self.form, self.cut, self._notify = fields, form, tokenizer_of(form), notify
+        self.data_warnings = DataWarnings()
         self.jump_limit: JumpLimit | None = None
         self._has_met_records = False
         self._has_met_unspaced = self.cut.characters is not None
 
     def parts(self, source: Source, name: str) -> Iterator[tuple[Part, str]]:
         """Each with its name for keys, which is `name` in place of the source's own."""
-        for part in parts_of(source, self._notify, prose=self.form.text):
+        for part in source_parts(source, self._notify, as_text=self.form.text):
             yield part, name + part.name.removeprefix(source.name)
 
     def blocks(
-        self, source: Source, name: str, future: FutureRows | None = None
+        self, source: Source, name: str, future: FutureTimeFilter | None = None
     ) -> Iterator[Events]:
-        future = future or FutureRows()
+        future = future or FutureTimeFilter()
         future.jump_limit = self.jump_limit
         for part, part_name in self.parts(source, name):
             fields, key = self.fields, self.fields.as_key or ""
@@ -69,16 +69,18 @@ class InputReader:
             if self.form.text:
                 yield self._prose(part, key)
             elif fields.text_column is None:
-                yield from table_events(part, fields, self.form, self._notify, self.doubts, future)
+                yield from table_events(
+                    part, fields, self.form, self._notify, self.data_warnings, future
+                )
             else:
                 rows = table_rows(part, fields, self.form, self._notify)
                 for documents in documents_in(
                     rows, key, fields, self.form.null, self.cut, future, self._notify
                 ):
-                    self.look_for_spaces(documents.texts)
+                    self.warn_if_unspaced(documents.texts)
                     yield documents
 
-    def look_for_records(self, name: str, head: bytes) -> None:
+    def warn_if_records(self, name: str, head: bytes) -> None:
         if not self._has_met_records and (_TABLE_NAME.search(name) or _JSON_RECORDS.match(head)):
             self._has_met_records = True
             self._notify(
@@ -86,7 +88,7 @@ class InputReader:
                 "for a document a record, use --text-column COL in its place"
             )
 
-    def look_for_spaces(self, texts: Any) -> None:
+    def warn_if_unspaced(self, texts: Any) -> None:
         if not self._has_met_unspaced and lacks_spaces(texts):
             self._has_met_unspaced = True
             self._notify(
@@ -100,21 +102,21 @@ class InputReader:
             self._notify(
                 f"{part.name}: left out, as it is not text; --text-column COL reads its records"
             )
-            return Events.none()
+            return Events.empty()
         try:
             chunks = utf8_chunks(part, self.form.encoding, self._notify)
             return word_events(TextWindow(part.name, self._watched(part, chunks)), key, self.cut)
         except BinaryFileError:
             self._notify(f"{part.name}: left out, as it is not text")
-            return Events.none()
+            return Events.empty()
         except InputError as error:
             reason = str(error).removeprefix(part.name).lstrip(",: ")
             bad_row = BadRow(Origin(part.name, part.name), reason, 0)
-            return Events.none()._replace(bad_rows=[bad_row])
+            return Events.empty()._replace(bad_rows=[bad_row])
 
     def _watched(self, part: Part, chunks: Iterator[bytes]) -> Iterator[bytes]:
         for head in filter(None, chunks):
-            self.look_for_records(part.name, head)
-            self.look_for_spaces([head[:_SAMPLE_BYTES].decode(errors="ignore")])
+            self.warn_if_records(part.name, head)
+            self.warn_if_unspaced([head[:_SAMPLE_BYTES].decode(errors="ignore")])
             yield head
             yield from chunks

@@ -158,7 +158,7 @@ def input_paths(
     arguments: Iterable[str],
     notify: Notify,
     *,
-    prose: bool = False,
+    as_text: bool = False,
     outputs: Iterable[Path] = (),
     tables: LiveFiles | None = None,
 ) -> list[str]:
@@ -178,9 +178,9 @@ def input_paths(
             raise InputError(f"{argument} is both read and written by this command")
         elif stat.S_ISDIR(os.stat(argument).st_mode):
             folders: list[str] = []
-            reals = dict(_files_under(argument, real, written, prose, folders))
+            reals = dict(_files_under(argument, real, written, as_text, folders))
             files = list(reals)
-            if not prose:
+            if not as_text:
                 files = data_files(live_files(folders, files, notify, tables), notify)
             for path in files:
                 paths.setdefault(reals[path], path)
@@ -191,25 +191,25 @@ def input_paths(
     return list(paths.values())
 
 
-def is_hidden(name: str, *, prose: bool) -> bool:
+def is_hidden(name: str, *, as_text: bool) -> bool:
     """Spark and Hadoop start the names of their bookkeeping files with an underscore."""
-    if prose:
+    if as_text:
         return name.startswith((".", "__MACOSX", "__pycache__"))
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
 def _files_under(
-    folder: str, real_folder: str, written: set[str], prose: bool, folders: list[str]
+    folder: str, real_folder: str, written: set[str], as_text: bool, folders: list[str]
 ) -> Iterator[tuple[str, str]]:
     """Yield each file under a folder with its real path, and append each folder to `folders`."""
     folders.append(folder)
     for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
         is_link = entry.is_symlink()
         real = os.path.realpath(entry) if is_link else os.path.join(real_folder, entry.name)
-        if is_hidden(entry.name, prose=prose) or real in written:
+        if is_hidden(entry.name, as_text=as_text) or real in written:
             continue
         if entry.is_dir(follow_symlinks=False):
-            yield from _files_under(entry.path, real, written, prose, folders)
+            yield from _files_under(entry.path, real, written, as_text, folders)
         elif entry.is_file():
             yield entry.path, real
 

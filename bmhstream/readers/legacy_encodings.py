@@ -12,8 +12,8 @@ _MOST_NAMED = 3
 _LETTER = "[A-Za-zÀ-ÖØ-öø-ÿŒœŠšŽžŸ]"
 _HIGH_RUN = re.compile(r"[^\x00-\x7f]+")
 # At most two accented letters, with a little punctuation round them.
-_MARKS = "[\xa0\xad‘’‚“”„–—…•«»€£¥¢§°±²³µ·¼½¾×÷©®™¡¿ªº´]"
-_WESTERN_RUN = re.compile(f"{_MARKS}{{0,3}}+{_LETTER}{{0,2}}+{_MARKS}{{0,3}}+")
+_PUNCTUATION = "[\xa0\xad‘’‚“”„–—…•«»€£¥¢§°±²³µ·¼½¾×÷©®™¡¿ªº´]"
+_WESTERN_RUN = re.compile(f"{_PUNCTUATION}{{0,3}}+{_LETTER}{{0,2}}+{_PUNCTUATION}{{0,3}}+")
 _MISPLACED = re.compile(f"(?<={_LETTER})(?:[‚„]|[³¿±¼¾”£§¥¡©µ]{_LETTER})|(?<=[a-z])[À-ÖØ-ÞŒŠŽŸ]")
 
 # The first bytes of the characters that make up most of a text. The narrower sets come first.

@@ -7,7 +7,7 @@ _UNPACK = "unpack it first"
 _SNAPPY = "compressed with Snappy; unpack it first (hadoop fs -text), or write it with gzip or zstd"
 
 # The offset of a mark, the mark, and what the file then is.
-_MARKS = (
+_MAGIC_NUMBERS = (
     (0, b"ORC", f"an ORC file; {_AS_PARQUET} (Python: pyarrow.orc.read_table)"),
     (0, b"Obj\x01", "an Avro file; save it as JSON Lines (fastavro FILE) or Parquet"),
     (0, b"SQLite format 3\0", "an SQLite database; export a table (sqlite3 -header -csv FILE SQL)"),
@@ -46,5 +46,5 @@ def other_format(name: str, head: bytes) -> str:
     """What the file is and what to do with it, or nothing. Text may start as a mark does."""
     if not head[:1024].translate(None, _TEXT):
         return ""
-    marked = (kind for offset, mark, kind in _MARKS if head.startswith(mark, offset))
+    marked = (kind for offset, mark, kind in _MAGIC_NUMBERS if head.startswith(mark, offset))
     return next(marked, _SUFFIXES.get(PurePath(name).suffix.lower(), ""))

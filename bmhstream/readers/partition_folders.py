@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from bmhstream.columns.arrow_buffers import text_scalar
 from bmhstream.errors import InputError
-from bmhstream.events.column_names import matches
+from bmhstream.events.column_names import matching_columns
 from bmhstream.events.event_blocks import Origin, Rows
 from bmhstream.events.input_options import Fields
 
@@ -27,7 +27,7 @@ def partition_values(path: str) -> dict[str, str]:
 def partitions_by_role(path: str, fields: Fields) -> dict[str, str]:
     values = partition_values(path)
     names = list(values)
-    found = {role: matches(name, names) for role, name in fields.columns().items()}
+    found = {role: matching_columns(name, names) for role, name in fields.columns().items()}
     return {role: values[names[indexes[-1]]] for role, indexes in found.items() if indexes}
 
 

@@ -14,7 +14,7 @@ from bmhstream.readers.other_formats import other_format
 
 _ASSUMED = "cp1252"
 # UTF-32's mark starts with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -56,11 +56,11 @@ def utf8_chunks(
     """
     chunks = iter(lambda: part.stream.read1(BLOCK_BYTES), b"")
     head = next(chunks, b"")
-    mark = next(filter(head.startswith, _MARKS), b"")
+    mark = next(filter(head.startswith, _BYTE_ORDER_MARKS), b"")
     if (kind := other_format(part.name, head)) and not (mark or _wide_encoding(head)):
         raise BinaryFileError(f"{part.name} is {kind}")
     if mark:
-        encoding = _MARKS[mark]
+        encoding = _BYTE_ORDER_MARKS[mark]
     elif encoding in (None, "utf-16", "utf-32"):
         encoding = _wide_encoding(head) or (encoding and f"{encoding}-le")
     if encoding is None and _is_binary(head):

@@ -9,17 +9,17 @@ from bmhstream.errors import InputError
 from bmhstream.events.event_blocks import Events
 from bmhstream.events.input_limits import MAX_ELEMENT_BYTES
 from bmhstream.readers.text_window import TextWindow
-from bmhstream.text import TextCut
-from bmhstream.text.text_columns import packed, text_at
+from bmhstream.text import Tokenizer
+from bmhstream.text.text_columns import pack_texts, text_at
 
 _BLANKS = (b" ", b"\n", b"\t", "\u3002".encode(), b",")
 
 
-def word_events(window: TextWindow, key: str, cut: TextCut) -> Events:
+def word_events(window: TextWindow, key: str, cut: Tokenizer) -> Events:
     """An event a distinct shingle, weighing its count, so that either repeat rule counts alike."""
     bags: list[Bags] = []
     for words in _overlapping(_words(window, cut), cut):
-        bags.append(cut.bags(packed([words])))
+        bags.append(cut.bags(pack_texts([words])))
         # Folding in only as much as is there already keeps the time linear.
         if sum(len(bag.ids) for bag in bags[1:]) > len(bags[0].ids):
             bags = [_total(bags)]
@@ -33,7 +33,7 @@ def _total(bags: list[Bags]) -> Bags:
     return Bags(np.array([0, len(ids)]), ids, counts).reduced("sum")
 
 
-def _words(window: TextWindow, cut: TextCut) -> Iterator[bytes]:
+def _words(window: TextWindow, cut: Tokenizer) -> Iterator[bytes]:
     while window.extend():
         end = len(window.data) if window.at_end else _after_last_blank(window.data)
         try:
@@ -43,7 +43,7 @@ def _words(window: TextWindow, cut: TextCut) -> Iterator[bytes]:
                 f"{window.place(error.start)}: the text is not valid UTF-8; "
                 "name its encoding with --encoding"
             ) from None
-        words = text_at(cut.words(packed([window.data[:end]])), 0)
+        words = text_at(cut.words(pack_texts([window.data[:end]])), 0)
         if len(window.data) - end > MAX_ELEMENT_BYTES or _has_overlong_word(words):
             limit = f"the limit of {MAX_ELEMENT_BYTES:,} bytes"
             raise InputError(f"{window.place(end)}: a word is longer than {limit}")
@@ -64,7 +64,7 @@ def _has_overlong_word(words: bytes) -> bool:
     return False
 
 
-def _overlapping(blocks: Iterator[bytes], cut: TextCut) -> Iterator[bytes]:
+def _overlapping(blocks: Iterator[bytes], cut: Tokenizer) -> Iterator[bytes]:
     """Pieces that have each shingle of the text once. A text with too few words is one piece."""
     rest, any_run = b"", False
     for block in filter(None, blocks):

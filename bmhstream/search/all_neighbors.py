@@ -9,18 +9,18 @@ import pyarrow as pa
 from bmhstream.bags import Bags
 from bmhstream.columns import keyed_events
 from bmhstream.params import Repeats, checked_integer, checked_params
-from bmhstream.search.key_source import KeySource, Report
+from bmhstream.search.key_source import KeySource, ReportProgress
 from bmhstream.search.neighbor_blocks import (
-    blocks_of,
+    index_blocks,
     marks_of_unheld,
     runs_of_bags,
     runs_of_source,
 )
-from bmhstream.search.neighbor_join import Wanted, named_join, table_of
-from bmhstream.search.shelf import shelved
+from bmhstream.search.neighbor_join import JoinOptions, neighbor_table, top_k_batches
+from bmhstream.search.shelf import spill_to_disk
 from bmhstream.tasks import thread_count
 
-MOST_THREADS = 1024
+MAX_THREADS = 1024
 
 
 def neighbors(
@@ -43,29 +43,30 @@ def neighbors(
     defaults to all cores.
     """
     params = checked_params(size, seed, repeats, grid)
-    wanted = Wanted.checked(top, threshold, params.size)
+    wanted = JoinOptions.checked(top, threshold, params.size)
     if threads is None:
-        threads = thread_count(MOST_THREADS)
-    threads = checked_integer("threads", threads, 1, MOST_THREADS)
+        threads = thread_count(MAX_THREADS)
+    threads = checked_integer("threads", threads, 1, MAX_THREADS)
     names, codes, ids, values = keyed_events(keys, elements, weights)
     order = sorted(range(len(names)), key=names.__getitem__)
     bags = Bags.group(np.argsort(order)[codes], len(names), ids, values, threads)
     runs = runs_of_bags([names[code] for code in order], bags, params, threads)
-    return table_of(named_join(list(blocks_of(runs, threads)), None, wanted, threads))
+    return neighbor_table(top_k_batches(list(index_blocks(runs, threads)), None, wanted, threads))
 
 
 def stream_neighbors(
-    sources: Sequence[KeySource], top: int | None, threshold: float, report: Report
+    sources: Sequence[KeySource], top: int | None, threshold: float, report: ReportProgress
 ) -> tuple[Generator[pa.RecordBatch, None, None], bool]:
     """The first source's rows, against the second if there is one; and whether all are exact.
 
     The sources are read by this call, and the search goes on as the batches are taken.
     """
     sources[0].params.require_comparable(sources[-1].params)
-    wanted = Wanted.checked(top, threshold, sources[0].params.size)
+    wanted = JoinOptions.checked(top, threshold, sources[0].params.size)
     marks = marks_of_unheld(sources, report)
     asking, *others = (
-        shelved(blocks_of(runs_of_source(each, marks, report), thread_count())) for each in sources
+        spill_to_disk(index_blocks(runs_of_source(each, marks, report), thread_count()))
+        for each in sources
     )
     against = others[0] if others else None
-    return named_join(asking, against, wanted, thread_count(MOST_THREADS), report), marks is None
+    return top_k_batches(asking, against, wanted, thread_count(MAX_THREADS), report), marks is None

@@ -69,7 +69,7 @@ def choose_banding(size: int, threshold: float) -> Banding:
     return best
 
 
-def for_pairs(size: int, threshold: float, exact: bool, refine: bool) -> Banding | None:
+def banding_for_pairs(size: int, threshold: float, exact: bool, refine: bool) -> Banding | None:
     """None if a pair may count that has no equal component."""
     needed = needed_matches(size, threshold)
     if exact:

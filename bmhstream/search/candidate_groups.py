@@ -5,53 +5,53 @@ from collections.abc import Iterator
 import numpy as np
 
 from bmhstream._core import Floats, Integers
-from bmhstream._core.pairs import GROUP_END, Groups
+from bmhstream._core.pairs import GROUP_END, CandidateGroups
 from bmhstream._core.search import Counts
 from bmhstream.bag_algebra import offsets_of, sizes_of
 from bmhstream.search.exact_scores import ExactBags, jaccards
 from bmhstream.search.key_source import Flags
-from bmhstream.search.working_arrays import distinct, large_array
+from bmhstream.search.working_arrays import large_array, sorted_unique
 
 # Far more than rounding adds to a running sum of shares.
 _SLACK = 1e-6
 _SAMPLED_PROBES = 2000
 
 
-def in_runs(bounds: Integers) -> Groups:
+def all_pairs_in_runs(bounds: Integers) -> CandidateGroups:
     """Every pair within each run of keys, from one bound up to the next."""
     sizes, keys = np.diff(bounds), np.arange(bounds[-1])
     members = np.insert(keys, bounds[1:], GROUP_END).astype(np.uint32)
     probes = keys + np.repeat(np.arange(len(sizes)), sizes) + 1
-    return Groups(
+    return CandidateGroups(
         np.arange(len(keys) + 1), probes, members, float((sizes * (sizes - 1.0)).sum() / 2)
     )
 
 
-def among(chosen: Flags) -> Groups:
+def all_pairs_among(chosen: Flags) -> CandidateGroups:
     """Every pair of the chosen keys."""
-    _, probes, _, tries = in_runs(np.array([0, np.count_nonzero(chosen)]))
+    _, probes, _, tries = all_pairs_in_runs(np.array([0, np.count_nonzero(chosen)]))
     members = np.append(np.flatnonzero(chosen), GROUP_END).astype(np.uint32)
-    return Groups(offsets_of(chosen.astype(np.int64)), probes, members, tries)
+    return CandidateGroups(offsets_of(chosen.astype(np.int64)), probes, members, tries)
 
 
-def without_loners(signatures: Floats, needed: int) -> Groups:
+def count_filter_candidates(signatures: Floats, needed: int) -> CandidateGroups:
     """Every pair, but for keys with too few components that any other key has too."""
     shared = np.zeros(len(signatures), np.int64)
     for column in signatures.T:
         order = np.argsort(column)
         repeats = np.diff(column[order]) == 0
         shared[order] += np.append(repeats, False) | np.append(False, repeats)
-    return among(shared >= needed)
+    return all_pairs_among(shared >= needed)
 
 
-def with_partners(hashes: Counts) -> Iterator[Counts]:
+def colliding_slots(hashes: Counts) -> Iterator[Counts]:
     """For each band, the columns that share a hash, other than 0, with another."""
     for band in hashes:
         keys, joined = _sorted_band(band)
         yield np.concatenate([keys[joined], keys[joined + 1]])
 
 
-def by_bands(hashes: Counts, chosen: Integers) -> Groups:
+def lsh_candidates(hashes: Counts, chosen: Integers) -> CandidateGroups:
     """The pairs of the chosen columns that have one hash in some band."""
     count, bands = len(chosen), len(hashes)
     probes = large_array((count, bands), np.int64)
@@ -66,10 +66,10 @@ def by_bands(hashes: Counts, chosen: Integers) -> Groups:
         members[used : (used := used + len(joined) + len(later))] = GROUP_END
         members[places], probes[keys[joined], band] = keys[joined + 1], places
         tries += float((later * (later + 1.0)).sum() / 2)
-    return Groups(np.arange(count + 1) * bands, probes.ravel(), members[:used], tries)
+    return CandidateGroups(np.arange(count + 1) * bands, probes.ravel(), members[:used], tries)
 
 
-def by_rare_elements(bags: ExactBags, threshold: float) -> Groups:
+def prefix_filter_candidates(bags: ExactBags, threshold: float) -> CandidateGroups:
     """Pairs that share one of their rarest elements. No pair that reaches the threshold is lost.
 
     Put all elements in one order, the rare ones first. Such a pair shares at least t of the heavier
@@ -94,15 +94,17 @@ def by_rare_elements(bags: ExactBags, threshold: float) -> Groups:
     first = elements << 33 | keys
     second = first | 1 << 32
     wanted = np.where(earliest, first, second)
-    listed = np.sort(np.concatenate([first, second[earliest], distinct(wanted | GROUP_END)]))
+    listed = np.sort(np.concatenate([first, second[earliest], sorted_unique(wanted | GROUP_END)]))
     order, probes = np.argsort(wanted), np.empty_like(wanted)  # searched in order, for the cache
     probes[order] = listed.searchsorted(wanted[order], "right")
     tries = float(listed.searchsorted(wanted[order] | GROUP_END).sum() - probes.sum())
     offsets = keys.searchsorted(np.arange(len(bags) + 1))
-    return Groups(offsets, probes, listed.astype(np.uint32), tries)
+    return CandidateGroups(offsets, probes, listed.astype(np.uint32), tries)
 
 
-def wasted_work(groups: Groups, bags: ExactBags, threshold: float, screened_below: float) -> float:
+def wasted_work(
+    groups: CandidateGroups, bags: ExactBags, threshold: float, screened_below: float
+) -> float:
     """About what the tries that fail will cost, by a sample. Those that succeed hardly count: a
     cluster skips most of them, and a pair takes longer to hand over than to find.
 

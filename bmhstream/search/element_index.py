@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers
-from bmhstream._core.neighbors import SLAB, STRIP, ElementIndex, Queries
-from bmhstream.bag_algebra import sizes_of, sliced
+from bmhstream._core.neighbors import SLAB, STRIP, InvertedIndex, Queries
+from bmhstream.bag_algebra import sizes_of, slice_bags
 from bmhstream.bags import Bags
 from bmhstream.search.exact_scores import ExactBags
 
@@ -15,7 +15,7 @@ _CELLS_PER_ENTRY = 32
 _MOST_COLUMNS = 4096
 
 
-def index_of(bags: ExactBags, first: int) -> ElementIndex:
+def build_inverted_index(bags: ExactBags, first: int) -> InvertedIndex:
     """The bags are numbered from `first`. Empty ones get no place."""
     filled = np.flatnonzero(bags.totals)
     room = -(-len(filled) // SLAB) * SLAB
@@ -37,7 +37,7 @@ def index_of(bags: ExactBags, first: int) -> ElementIndex:
     places = place_of[owners]
 
     lists = Bags.group(codes[rare], len(elements), places[rare].view(np.uint64), bags.weights[rare])
-    return ElementIndex(
+    return InvertedIndex(
         (bags.offsets, bags.ids, bags.weights),
         first,
         elements,
@@ -54,7 +54,7 @@ def index_of(bags: ExactBags, first: int) -> ElementIndex:
 
 
 def queries_of(bags: ExactBags, rows: slice, numbers: Integers) -> Queries:
-    some = sliced(bags, rows.start, rows.stop)
+    some = slice_bags(bags, rows.start, rows.stop)
     elements, codes = np.unique(some.ids, return_inverse=True)
     columns = some.offsets, some.ids, some.weights
     return Queries(columns, elements, codes, bags.totals[rows], numbers)

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from bmhstream._core import Floats, Integers, plain, scores
+from bmhstream._core import Floats, Integers, as_c_array, scores
 from bmhstream.bags import Bags
 from bmhstream.params import Params
 
-Rows = int | Integers
+BagRows = int | Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +28,24 @@ class ExactBags(Bags):
         offsets = np.subtract(reduced.offsets, entries.start, dtype=np.int64)
         ids = np.array(reduced.ids[entries], np.uint64)
         weights = np.array(reduced.weights[entries], np.float64)
-        totals = scores.settle_bags((offsets, ids, weights), params)
+        totals = scores.finalize_bags((offsets, ids, weights), params)
         return cls(offsets, ids[: offsets[-1]], weights[: offsets[-1]], totals)
 
 
-def shared_weights(a: ExactBags, rows_a: Rows, b: ExactBags, rows_b: Rows) -> Floats:
+def shared_weights(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
     """The sum of the smaller weights, for each pair of rows. A single row meets all the others."""
-    ours, theirs = (plain(rows, np.int64) for rows in np.broadcast_arrays(rows_a, rows_b))
+    ours, theirs = (as_c_array(rows, np.int64) for rows in np.broadcast_arrays(rows_a, rows_b))
     columns = (a.offsets, a.ids, a.weights), (b.offsets, b.ids, b.weights)
     return scores.shared_weights(columns[0], ours, columns[1], theirs)
 
 
-def jaccards(a: ExactBags, rows_a: Rows, b: ExactBags, rows_b: Rows) -> Floats:
+def jaccards(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
     """0 where a bag is empty."""
     shared = shared_weights(a, rows_a, b, rows_b)
     return _share(shared, a.totals[rows_a] + b.totals[rows_b] - shared)
 
 
-def containments(a: ExactBags, rows_a: Rows, b: ExactBags, rows_b: Rows) -> Floats:
+def containments(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
     """The share of the weight in `a` that `b` has too; 0 where a bag is empty."""
     return _share(shared_weights(a, rows_a, b, rows_b), a.totals[rows_a])
 

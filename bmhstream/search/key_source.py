@@ -14,11 +14,11 @@ from bmhstream.search.exact_scores import ExactBags
 
 Flags = NDArray[bool_]
 # Is told the name of a stage, and the share of it that is done.
-Report = Callable[[str, float], None]
+ReportProgress = Callable[[str, float], None]
 
 
-def unreported(stage: str, share: float) -> None:
-    """The `Report` of a job that nobody watches."""
+def ignore_progress(stage: str, share: float) -> None:
+    """The `ReportProgress` of a job that nobody watches."""
 
 
 class HeldBags(NamedTuple):
@@ -55,5 +55,5 @@ class KeySource(Protocol):
     def unequal(self, query: Floats, planes: int, slots: Integers | None) -> Counts:
         """How many components' fingerprints differ from the query's, for these slots or for all."""
 
-    def band_hashes(self, banding: Banding, report: Report) -> Counts:
+    def band_hashes(self, banding: Banding, report: ReportProgress) -> Counts:
         """As `hashes[band, slot]`; 0 for an empty bag."""

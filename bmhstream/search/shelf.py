@@ -13,7 +13,7 @@ T = TypeVar("T")
 _ALIGNMENT = 64
 
 
-def shelved(items: Iterable[T]) -> list[T]:
+def spill_to_disk(items: Iterable[T]) -> list[T]:
     """The arrays of the later items are read-only, and the system can page them out."""
     kept: list[T] = []
     filed: list[tuple[bytes, list[slice]]] = []
@@ -26,12 +26,12 @@ def shelved(items: Iterable[T]) -> list[T]:
             if room >= 0:
                 kept.append(item)
                 continue
-            with working_arrays.naming_tmpdir():
+            with working_arrays.tmpdir_errors():
                 file = file or stack.enter_context(working_arrays.temporary_file())
                 filed.append((frame, [_append(file, array) for array in arrays]))
         if file is None:
             return kept
-        with working_arrays.naming_tmpdir():
+        with working_arrays.tmpdir_errors():
             data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     return kept + [
         pickle.loads(frame, buffers=[data[at] for at in spans]) for frame, spans in filed

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers
-from bmhstream._core.pairs import Groups, Judge, cluster_roots, find_pairs
+from bmhstream._core.pairs import CandidateGroups, Verifier, cluster_roots, find_pairs
 from bmhstream._core.search import COMPONENTS_AT_ONCE, SPARE_WORDS, Words, make_rows, row_words
 from bmhstream.estimates import fewest_matches
 from bmhstream.search import banding, candidate_groups
 from bmhstream.search.exact_scores import ExactBags
-from bmhstream.search.key_source import Flags, KeySource, Report
+from bmhstream.search.key_source import Flags, KeySource, ReportProgress
 from bmhstream.search.results import Pair
 from bmhstream.search.working_arrays import large_array
 
@@ -22,22 +22,22 @@ TRIES_PER_ENTRY = 30
 _MOST_ENTRIES_SORTED = 2**25  # they take some 80 bytes each
 
 
-class Candidates:
+class ThresholdJoin:
     """The keys that may have a partner, in key order. It reads the source only to be built."""
 
     def __init__(
-        self, source: KeySource, threshold: float, exact: bool, refine: bool, report: Report
+        self, source: KeySource, threshold: float, exact: bool, refine: bool, report: ReportProgress
     ) -> None:
         self._report = report
         size = source.params.size
         exact = exact or source.key_count <= EXACT_UP_TO_KEYS
-        bands = banding.for_pairs(size, threshold, exact, refine)
+        bands = banding.banding_for_pairs(size, threshold, exact, refine)
         fewest = _fewest_parts(size, threshold, exact, refine)
 
         # Where no bands will do, a single one serves to tell the empty keys.
         hashes = source.band_hashes(bands or banding.Banding(1, size), report)
         chosen = np.zeros(hashes.shape[1], bool) if bands else hashes[0] != 0
-        for band, partnered in enumerate(candidate_groups.with_partners(hashes) if bands else ()):
+        for band, partnered in enumerate(candidate_groups.colliding_slots(hashes) if bands else ()):
             chosen[partnered] = True
             report("finding candidates", band / len(hashes))
         slots = np.flatnonzero(chosen)
@@ -49,12 +49,14 @@ class Candidates:
         bags = self._read_bags(source, slots if held.any() else slots[:0], refine * entries.sum())
         signatures, rows = self._read_sketches(source, slots)
         columns = bags.offsets, bags.ids, bags.weights
-        self._judge = Judge(rows, fewest, held, columns, bags.totals, signatures, float(threshold))
+        self._judge = Verifier(
+            rows, fewest, held, columns, bags.totals, signatures, float(threshold)
+        )
 
         report("sorting", 0)
-        groups = candidate_groups.among(np.ones(len(slots), bool))
+        groups = candidate_groups.all_pairs_among(np.ones(len(slots), bool))
         if bands:
-            groups = min(groups, candidate_groups.by_bands(hashes, slots), key=_tries)
+            groups = min(groups, candidate_groups.lsh_candidates(hashes, slots), key=_tries)
         self._groups = self._narrowed(groups, bags, refine) if threshold else groups
 
     def pairs(self) -> Iterator[Pair]:
@@ -72,16 +74,16 @@ class Candidates:
             members.setdefault(root, []).append(key)
         return [cluster for cluster in members.values() if len(cluster) > 1]
 
-    def _narrowed(self, groups: Groups, bags: ExactBags, refine: bool) -> Groups:
+    def _narrowed(self, groups: CandidateGroups, bags: ExactBags, refine: bool) -> CandidateGroups:
         """Popular elements, or a mass of nearly equal bags, let most pairs meet in some band."""
         judge, worth_sorting = self._judge, groups.tries / TRIES_PER_ENTRY
         if not self.has_estimates and 0 < len(bags.ids) <= min(worth_sorting, _MOST_ENTRIES_SORTED):
-            rare = candidate_groups.by_rare_elements(bags, judge.threshold)
+            rare = candidate_groups.prefix_filter_candidates(bags, judge.threshold)
             screened_below = (16 * judge.fewest_parts / judge.signatures.shape[1] - 1) / 15
             limits = bags, judge.threshold, screened_below
             return min(rare, groups, key=lambda way: candidate_groups.wasted_work(way, *limits))
         if not refine and 0 < judge.signatures.size <= worth_sorting:
-            others = candidate_groups.without_loners(judge.signatures, judge.fewest_parts)
+            others = candidate_groups.count_filter_candidates(judge.signatures, judge.fewest_parts)
             return min(groups, others, key=_tries)
         return groups
 
@@ -127,8 +129,8 @@ def pairs_in_runs(
     if bags is None:
         bags = ExactBags(np.zeros(1, np.int64), np.empty(0, np.uint64), np.empty(0), np.empty(0))
     columns = bags.offsets, bags.ids, bags.weights
-    judge = Judge(rows, fewest, held, columns, bags.totals, signatures, float(threshold))
-    return (found for found, _ in find_pairs(candidate_groups.in_runs(bounds), judge))
+    judge = Verifier(rows, fewest, held, columns, bags.totals, signatures, float(threshold))
+    return (found for found, _ in find_pairs(candidate_groups.all_pairs_in_runs(bounds), judge))
 
 
 def _fewest_parts(size: int, threshold: float, exact: bool, refine: bool) -> int:
@@ -140,5 +142,5 @@ def _fewest_parts(size: int, threshold: float, exact: bool, refine: bool) -> int
     return min(fewest, fewest_matches(size, chance, banding.allowed_miss(exact)))
 
 
-def _tries(groups: Groups) -> float:
+def _tries(groups: CandidateGroups) -> float:
     return groups.tries

@@ -21,7 +21,7 @@ def large_array(shape: tuple[int, ...], dtype: Any, heap_bytes: int | None = Non
     length = math.prod(shape) * np.dtype(dtype).itemsize
     if length <= (HEAP_BYTES if heap_bytes is None else heap_bytes):
         return np.zeros(shape, dtype)
-    with naming_tmpdir(), temporary_file() as file:
+    with tmpdir_errors(), temporary_file() as file:
         # Claimed now, since a mapped file that meets a full disk kills the process.
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), 0, length)
@@ -35,7 +35,7 @@ def temporary_file() -> IO[bytes]:
 
 
 @contextmanager
-def naming_tmpdir() -> Iterator[None]:
+def tmpdir_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -47,7 +47,7 @@ def naming_tmpdir() -> Iterator[None]:
         ) from error
 
 
-def distinct(*parts: Integers) -> Integers:
+def sorted_unique(*parts: Integers) -> Integers:
     """The numbers, none negative, in order. Much quicker than `np.unique`, which hashes."""
     ordered = np.sort(np.concatenate(parts))
     return ordered[np.diff(ordered, prepend=-1) > 0]

@@ -27,11 +27,11 @@ from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.tables.positions import checked_name, checked_value
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.windows.sliding import Added
+from bmhstream.store.windows.sliding import AddResult
 from bmhstream.store.windows.spans import Window
 from bmhstream.store.windows.timed_changes import TimedChanges, TimedPending
 from bmhstream.store.writing import Changes
-from bmhstream.store.writing.pending_changes import Pending, prepare_for
+from bmhstream.store.writing.pending_changes import PendingChanges, prepare_large_commit
 
 # Runs under the write lock, with a function that reads all positions, and raises to refuse a batch.
 PositionCheck = Callable[[Callable[[], dict[str, Any]]], None]
@@ -47,13 +47,13 @@ class Batch:
     def __init__(
         self,
         params: Params,
-        write: Callable[[Callable[[Transaction], Added]], Added],
+        write: Callable[[Callable[[Transaction], AddResult]], AddResult],
         window: Window | None = None,
     ) -> None:
         self._write = write
         self._lock = ObjectLock()
-        self._pending: Pending | TimedPending | None = (
-            TimedPending(params, window) if window else Pending(params)
+        self._pending: PendingChanges | TimedPending | None = (
+            TimedPending(params, window) if window else PendingChanges(params)
         )
         self._discarded: set[str] = set()
         self._positions: dict[str, Any] = {}
@@ -62,7 +62,7 @@ class Batch:
         self._settings: dict[str, list[str]] = {}
         self._settings_anew: set[str] = set()
         # What the last transaction added, and its receipt.
-        self._attempt: tuple[Added | None, list[None]] = None, []
+        self._attempt: tuple[AddResult | None, list[None]] = None, []
 
     @property
     def committed(self) -> bool:
@@ -80,7 +80,7 @@ class Batch:
         return self._added.late if self._added else 0
 
     @property
-    def _added(self) -> Added | None:
+    def _added(self) -> AddResult | None:
         added, receipt = self._attempt
         return added if receipt else None
 
@@ -166,7 +166,7 @@ class Batch:
             while self._lock.checked().locked():  # another thread is adding its last events
                 sleep(0.001)
             changes = pending.changes()
-            prepare_for(changes.keys, changes.ids, self._write)
+            prepare_large_commit(changes.keys, changes.ids, self._write)
             self._write(partial(self._apply, changes))
 
     def _move_positions(
@@ -186,12 +186,12 @@ class Batch:
             self._settings[name] = [value]
             self._settings_anew.add(name)
 
-    def _open(self) -> Pending | TimedPending:
+    def _open(self) -> PendingChanges | TimedPending:
         if self._pending is None:
             raise StoreError("this batch has ended; begin another with store.batch()")
         return self._pending
 
-    def _open_for(self, name: str, time: Any) -> Pending | TimedPending:
+    def _open_for(self, name: str, time: Any) -> PendingChanges | TimedPending:
         pending = self._open()
         if isinstance(pending, TimedPending) == (time is None):
             raise ParameterError(
@@ -201,7 +201,7 @@ class Batch:
             )
         return pending
 
-    def _apply(self, changes: Changes | TimedChanges, transaction: Transaction) -> Added:
+    def _apply(self, changes: Changes | TimedChanges, transaction: Transaction) -> AddResult:
         for name, found in positions.get_many(transaction, self._expected).items():
             if found != (expected := self._expected[name]):
                 raise PositionConflictError(

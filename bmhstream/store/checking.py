@@ -8,21 +8,21 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Integers
 from bmhstream._core.search import make_rows
-from bmhstream.bag_algebra import emptied
+from bmhstream.bag_algebra import mask_bags
 from bmhstream.store.database.store_failures import require_sound
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import band_index, positions, stored_sketches
-from bmhstream.store.tables.fingerprint_rows import Rows
+from bmhstream.store.tables.fingerprint_rows import FingerprintRows
 from bmhstream.store.tables.key_directory import name_of
-from bmhstream.store.tables.recent_slots import value_count
-from bmhstream.store.tables.row_planes import Planes
-from bmhstream.store.tables.slot_records import FREE, NO_CELL, Records
+from bmhstream.store.tables.recent_slots import log_value_count
+from bmhstream.store.tables.row_planes import RowPlanes
+from bmhstream.store.tables.slot_records import FREE, NO_CELL, SlotRecords
 from bmhstream.store.tables.store_head import NO_SLOT
 from bmhstream.store.tables.stored_sketches import bounded_runs, keys_per_group
-from bmhstream.store.tables.totals import Totals
+from bmhstream.store.tables.totals import TotalsTable
 from bmhstream.store.tables.transaction import (
+    LOG_ROW_TABLES,
     META_TABLE,
-    RECENT_ROW_TABLES,
     ROW_TABLES,
     Transaction,
 )
@@ -42,9 +42,9 @@ def check(transaction: Transaction) -> CheckResult:
     _require_count(transaction, META_TABLE, len(head.meta) + 1)
     _check_names(transaction)
     _check_records(transaction)
-    _require_count(transaction, "recent_slots", value_count(head.recent))
+    _require_count(transaction, "recent_slots", log_value_count(head.recent))
     _require_count(transaction, "recent_records", head.recent)
-    for planes in Planes(transaction), Planes(transaction, recent=True):
+    for planes in RowPlanes(transaction), RowPlanes(transaction, recent=True):
         planes.verify()
     band_index.check(transaction)
     return CheckResult(
@@ -57,7 +57,7 @@ def check(transaction: Transaction) -> CheckResult:
 def verify_checksums(transaction: Transaction) -> None:
     """The quick part of `check`: that everything which cannot be derived is as it was written."""
     for table in transaction.tables:
-        if table not in (*ROW_TABLES, *RECENT_ROW_TABLES, "bands"):
+        if table not in (*ROW_TABLES, *LOG_ROW_TABLES, "bands"):
             transaction.verified_count(table)
 
 
@@ -112,23 +112,23 @@ def _check_records(transaction: Transaction) -> None:
         _require_count(transaction, table, count)
 
 
-def _check_sketches(transaction: Transaction, slots: Integers, records: Records) -> None:
+def _check_sketches(transaction: Transaction, slots: Integers, records: SlotRecords) -> None:
     """Slots are consecutive, and every slot of the store passes here once, in order."""
     signatures = transaction.signatures_of(records)
     if transaction.params.repeats == "sum":
         _check_totals(transaction, slots, records, signatures)
     else:
         require_sound(not records.buckets.any(), "a max store has totals")
-    same_rows = np.array_equal(Rows(transaction).read(slots), make_rows(signatures))
+    same_rows = np.array_equal(FingerprintRows(transaction).read(slots), make_rows(signatures))
     require_sound(same_rows, "a search row is not that of its signature")
 
 
 def _check_totals(
-    transaction: Transaction, slots: Integers, records: Records, signatures: NDArray[np.float64]
+    transaction: Transaction, slots: Integers, records: SlotRecords, signatures: NDArray[np.float64]
 ) -> None:
-    Totals(transaction.table("totals"), slots).verify(records)
+    TotalsTable(transaction.table("totals"), slots).verify(records)
     computed, large = np.full_like(signatures, np.inf), records.large
-    bags = emptied(stored_sketches.bags_of(transaction, slots, records), large)
+    bags = mask_bags(stored_sketches.bags_of(transaction, slots, records), large)
     bags.lower(transaction.params, computed, threads=thread_count())
     same = np.array_equal(computed[large], signatures[large])
     require_sound(same, "a signature is not that of its totals")

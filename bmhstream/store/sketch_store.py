@@ -19,11 +19,11 @@ from bmhstream.store.batch import Batch
 from bmhstream.store.checking import CheckResult
 from bmhstream.store.database import store_files
 from bmhstream.store.database.cleanup import contextmanager
-from bmhstream.store.database.store_failures import explained
+from bmhstream.store.database.store_failures import translate_errors
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.merging import merge_history, merge_steps
 from bmhstream.store.merging.exports import open_export, write_export
-from bmhstream.store.merging.merge_sources import ChosenKeys, Source, WholeStore
+from bmhstream.store.merging.merge_sources import ChosenKeysSource, MergeSource, StoreSource
 from bmhstream.store.merging.merge_steps import MergeResult
 from bmhstream.store.searching.store_queries import StoreQueries
 from bmhstream.store.store_handle import Key
@@ -32,7 +32,7 @@ from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows import verification
 from bmhstream.store.windows.timed_changes import step_of
-from bmhstream.store.windows.window_state import state_of
+from bmhstream.store.windows.window_state import load_window_state
 
 T = TypeVar("T")
 _NEEDS_A_TIME = (
@@ -152,7 +152,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
     def info(self) -> dict[str, Any]:
         """The store's parameters, counts and positions."""
         with self._read() as transaction:
-            state = state_of(transaction)
+            state = load_window_state(transaction)
             return {
                 "path": str(self._path),
                 "format": transaction.head.format,
@@ -180,9 +180,9 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         names = None if keys is None else _distinct(keys)
         with self._read() as transaction:
             source = (
-                WholeStore(self._path, transaction)
+                StoreSource(self._path, transaction)
                 if names is None
-                else ChosenKeys(self._path, transaction, names)
+                else ChosenKeysSource(self._path, transaction, names)
             )
             write_export(source, Path(path))
         return source.key_count
@@ -199,8 +199,8 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
                 checking.verify_checksums(transaction)
             self._environment.copy_to(file)
 
-        with explained(target, "write"):
-            if store_files.is_taken(target) or not store_files.create_store(target, copy):
+        with translate_errors(target, "write"):
+            if store_files.is_occupied(target) or not store_files.create_store(target, copy):
                 raise StoreError(f"cannot back up to {target}: it already exists")
 
     def check(self) -> CheckResult:
@@ -209,7 +209,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         self._environment.verify_pages()
         with self._read() as transaction:
             result = checking.check(transaction)
-            verification.check(transaction)
+            verification.check_window(transaction)
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -246,14 +246,14 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
 
 
 @contextmanager
-def open_source(source: SketchStore | StrPath) -> Iterator[Source]:
+def open_source(source: SketchStore | StrPath) -> Iterator[MergeSource]:
     """A store, or the store or export at a path, as of now."""
     if isinstance(source, SketchStore):
         with source._read() as transaction:
-            yield WholeStore(source.path, transaction)
+            yield StoreSource(source.path, transaction)
         return
     path = Path(source)
-    with explained(path, "open"):
+    with translate_errors(path, "open"):
         exported = store_files.is_export(path)
     if exported:
         with open_export(path) as export:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from bmhstream.errors import IncompatibleError, StoreError
-from bmhstream.params import Params, ShowsParams, checked_params
+from bmhstream.params import Params, ParamsMixin, checked_params
 from bmhstream.store.database import store_files
 from bmhstream.store.database.connection import new_database
 from bmhstream.store.database.environment import Environment
-from bmhstream.store.database.store_failures import explained
+from bmhstream.store.database.store_failures import translate_errors
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.tables.store_head import Head
 from bmhstream.store.tables.transaction import Transaction
@@ -23,16 +23,16 @@ from bmhstream.store.windows.spans import (
     Span,
     Window,
     checked_window,
-    described,
+    describe_window,
     span_text,
 )
-from bmhstream.store.windows.window_state import state_of
+from bmhstream.store.windows.window_state import load_window_state
 
 T = TypeVar("T")
 Key = str | int
 
 
-class StoreHandle(ShowsParams):
+class StoreHandle(ParamsMixin):
     def __init__(
         self,
         path: StrPath,
@@ -54,7 +54,7 @@ class StoreHandle(ShowsParams):
         self._absolute_path = path.absolute()
         self._readonly = readonly
         store_files.require_posix(path)
-        with explained(path, "open"):
+        with translate_errors(path, "open"):
             if not store_files.holds_store(path):
                 if readonly or not create:
                     raise StoreError(f"there is no store at {path}")
@@ -65,7 +65,7 @@ class StoreHandle(ShowsParams):
         self._release.atexit = False
         try:
             with self._read() as transaction:
-                head, state = transaction.head, state_of(transaction)
+                head, state = transaction.head, load_window_state(transaction)
             self._params: Params = head.params
             self._window = state.window if state else None
             self._require(asked, given)
@@ -127,9 +127,12 @@ class StoreHandle(ShowsParams):
             and stored != wanted
             and (exactly or not stored or stored.length != wanted.length)
         ):
-            asked = described(wanted) if exactly else f"a window of {span_text(wanted.length)}"
+            asked = (
+                describe_window(wanted) if exactly else f"a window of {span_text(wanted.length)}"
+            )
             raise IncompatibleError(
-                f"{self._path} has {described(stored)}, not {asked}: that is fixed when a store "
+                f"{self._path} has {describe_window(stored)}, not {asked}: that is fixed "
+                "when a store "
                 "is made"
             )
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core.words import IN_CONTEXT
-from bmhstream.columns.arrow_buffers import flags_of, text_array
+from bmhstream.columns.arrow_buffers import text_array, to_mask
 
 # Arrow's classes, not Python's, whose Unicode version may differ: stores hold words cut by these.
 _IN_A_WORD = r"[\p{L}\p{N}\p{M}_]"
@@ -62,7 +62,7 @@ def _have_word_characters(texts: list[str]) -> NDArray[np.bool_]:
         return np.array([any(kinds[c][0] in "LNM" or c == "_" for c in text) for text in texts])
     import pyarrow.compute as pc
 
-    return flags_of(pc.match_substring_regex(text_array(texts), _IN_A_WORD))
+    return to_mask(pc.match_substring_regex(text_array(texts), _IN_A_WORD))
 
 
 def _needs_context(character: str, result: str) -> bool:

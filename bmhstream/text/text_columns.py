@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core.words import Texts
-from bmhstream.columns.arrow_buffers import chunks_of, flags_of
+from bmhstream.columns.arrow_buffers import nonempty_chunks, to_mask
 
 _NARROW = (pa.string(), pa.binary())
 _WIDE = (pa.large_string(), pa.large_binary())
@@ -33,14 +33,14 @@ def text_chunks(texts: Any) -> Iterator[Texts]:
     if not isinstance(texts, pa.Array | pa.ChunkedArray):
         numbered = enumerate(texts)
         while some := [_encoded(*entry) for entry in islice(numbered, _TEXTS_AT_A_TIME)]:
-            yield packed(some)
+            yield pack_texts(some)
     elif holds_text(texts.type):
-        yield from map(_buffers, chunks_of(texts))
+        yield from map(_buffers, nonempty_chunks(texts))
     else:
         raise TypeError(f"texts must be strings, not {texts.type}")
 
 
-def packed(texts: Sequence[bytes]) -> Texts:
+def pack_texts(texts: Sequence[bytes]) -> Texts:
     offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
     return Texts(offsets, np.frombuffer(b"".join(texts), np.uint8))
 
@@ -78,6 +78,6 @@ def _buffers(array: pa.Array) -> Texts:
     width = np.int32 if array.type in _NARROW else np.int64
     offsets = np.frombuffer(bounds, width, array.offset + len(array) + 1)[array.offset :]
     texts = Texts(offsets.astype(np.int64), np.frombuffer(data or b"", np.uint8))
-    if array.null_count and np.diff(offsets)[flags_of(array.is_null())].any():
-        return packed([_encoded(*entry) for entry in enumerate(array.to_pylist())])
+    if array.null_count and np.diff(offsets)[to_mask(array.is_null())].any():
+        return pack_texts([_encoded(*entry) for entry in enumerate(array.to_pylist())])
     return texts

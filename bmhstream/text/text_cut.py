@@ -16,7 +16,7 @@ from bmhstream.errors import InputError, ParameterError
 from bmhstream.params import checked_integer
 from bmhstream.tasks import map_ahead
 from bmhstream.text.alphabets import alphabet, learn, normalised
-from bmhstream.text.text_columns import packed, spliced, text_at, text_chunks
+from bmhstream.text.text_columns import pack_texts, spliced, text_at, text_chunks
 
 _LONGEST_RUN = 2**63 - 1
 # A task's arrays stay in the processor's cache.
@@ -24,7 +24,7 @@ _BYTES_PER_TASK = 1 << 20
 
 
 @dataclass(frozen=True)
-class TextCut:
+class Tokenizer:
     """Runs of `shingle` words, or else of `characters` characters."""
 
     shingle: int = 1
@@ -52,7 +52,7 @@ class TextCut:
         given = [_decoded(text_at(texts, row)) for row in rows]
         plain = [normalised(text, self.fold) for text in given]
         learn(letters, "".join(given + plain), self.fold)
-        again = join_words(packed(list(map(str.encode, plain))), letters)[0]
+        again = join_words(pack_texts(list(map(str.encode, plain))), letters)[0]
         return spliced(words, rows, again)
 
     def ids(self, words: Texts) -> tuple[Integers, Ids]:
@@ -73,7 +73,7 @@ def _decoded(text: bytes) -> str:
         raise InputError(f"a text is not valid UTF-8, at {near!r}") from None
 
 
-def bags_of_texts(texts: pa.Array | pa.ChunkedArray, cut: TextCut, threads: int = 1) -> Bags:
+def bags_of_texts(texts: pa.Array | pa.ChunkedArray, cut: Tokenizer, threads: int = 1) -> Bags:
     """A bag for each text, by ascending id. That of a null or wordless text is empty."""
     parts = list(map_ahead(lambda task: cut.bags(cut.words(task)), text_tasks(texts), threads))
     if len(parts) == 1:
@@ -104,7 +104,7 @@ def shingles(
     """
     if not isinstance(text, str):
         raise TypeError(f"text must be a str, not {type(text).__name__}")
-    cut = TextCut(shingle, characters, fold)
+    cut = Tokenizer(shingle, characters, fold)
     words = text_at(cut.words(next(text_tasks([text]))), 0).decode()
     units, joint = (words.split(), " ") if characters is None else (list(words), "")
     starts = range(max(len(units) - cut.length, 0) + 1) if units else ()

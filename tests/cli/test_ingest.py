@@ -12,7 +12,7 @@ import pytest
 
 from bmhstream import SketchStore, StreamingSketch
 from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import Fields, Form, silently
+from bmhstream.events.input_options import Fields, FormatOptions, silently
 from bmhstream.params import checked_params
 from bmhstream.readers.file_sketch import sketch_of_file
 from tests.readers.samples import EVENTS, csv_text, json_lines, records, signatures_of, stored
@@ -62,7 +62,7 @@ def test_as_puts_all_under_one_key_as_a_query_file_is_read(cli):
     cli("ingest", "s", write("a.csv", csv_text()), "--as", "all", *SUM)
     assert stored("s") == signatures_of([("all", e, w) for _, e, w in EVENTS])
     params = checked_params(64, repeats="sum")
-    bag = sketch_of_file("a.csv", params, Fields(), Form(), BadRowPolicy(), silently)
+    bag = sketch_of_file("a.csv", params, Fields(), FormatOptions(), BadRowPolicy(), silently)
     with SketchStore("s") as store:
         assert bag == store["all"]
 

@@ -57,8 +57,8 @@ def test_an_interrupt_leaves_the_earlier_file(cli, monkeypatch, name):
         yield from named_join(*arguments)
         raise KeyboardInterrupt
 
-    named_join = all_neighbors.named_join
-    monkeypatch.setattr(all_neighbors, "named_join", interrupted)
+    named_join = all_neighbors.top_k_batches
+    monkeypatch.setattr(all_neighbors, "top_k_batches", interrupted)
     Path(name).write_text("earlier")
     cli("neighbors", "shop", "--output", name, status=130)
     assert sorted(os.listdir()) == [name, "shop"]

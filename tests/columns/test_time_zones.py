@@ -6,16 +6,16 @@ import pytest
 from msgpack import Timestamp
 
 from bmhstream import ParameterError
-from bmhstream.columns.arrow_columns import time_texts, times_of
-from bmhstream.columns.time_zones import ABBREVIATIONS, LocalZone, zone_named
-from bmhstream.columns.times import time_text, time_value
+from bmhstream.columns.arrow_columns import format_times, read_times
+from bmhstream.columns.time_zones import ABBREVIATIONS, LocalZone, find_zone
+from bmhstream.columns.times import format_time, time_value
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.events.decoded_records import columns_of
+from bmhstream.events.decoded_records import role_columns
 
 
 def read(values, zone, time_format=None, kind=None):
-    times = times_of(pa.array(values, kind), time_format, LocalZone(zone, lambda _: None))
-    return [None if time == NO_TIME else time_text(time) for time in times]
+    times = read_times(pa.array(values, kind), time_format, LocalZone(zone, lambda _: None))
+    return [None if time == NO_TIME else format_time(time) for time in times]
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_times_round_a_change_of_the_clocks_agree_with_zoneinfo(name, day):
         repeated |= first < second
     assert repeated != (NO_TIME in expected)
     for column in (pa.array(walls), pa.array(map(str, walls))):
-        assert times_of(column, None, LocalZone(name, notices.append)).tolist() == expected
+        assert read_times(column, None, LocalZone(name, notices.append)).tolist() == expected
     assert [f"came twice in {name}" in notice for notice in notices] == [True, True] * repeated
 
 
@@ -60,14 +60,16 @@ def test_only_times_without_a_zone_are_local():
     assert read(["31.1.24 9:30", "31.1.24 9:30Z"], "Asia/Tokyo", "%d.%m.%y %H:%M%z") == [local, utc]
     for zone, time in [(None, local), ("America/Lima", utc)]:
         column = pa.array([1706693400, None], pa.timestamp("s", zone))
-        assert read(column, "Asia/Tokyo") == read(time_texts(column), "Asia/Tokyo") == [time, None]
+        assert (
+            read(column, "Asia/Tokyo") == read(format_times(column), "Asia/Tokyo") == [time, None]
+        )
 
 
 @pytest.mark.parametrize("kind", [pa.date32(), pa.date64(), pa.string()])
 def test_a_date_is_its_first_instant_where_midnight_is_skipped_or_repeated(kind):
     days = pa.array([date(2024, 3, 10), date(2024, 11, 3), None]).cast(kind)
     notices = []
-    times = times_of(days, None, LocalZone("America/Havana", notices.append))
+    times = read_times(days, None, LocalZone("America/Havana", notices.append))
     assert times.tolist() == [*map(time_value, ["2024-03-10 05:00", "2024-11-03 04:00"]), NO_TIME]
     assert not notices
 
@@ -90,7 +92,7 @@ def test_the_first_and_last_years_have_a_zone_too():
 @pytest.mark.parametrize("time_format", ["us", "%d/%m/%Y", "%Y-%d-%m"])
 def test_a_typed_time_in_a_record_is_read_by_its_type(time_format):
     values = [Timestamp(1706779800), datetime(2024, 2, 1, 9, 30), date(2024, 2, 1)]
-    assert read(columns_of({"time": values}, {})["time"], "Asia/Tokyo", time_format) == [
+    assert read(role_columns({"time": values}, {})["time"], "Asia/Tokyo", time_format) == [
         "2024-02-01T09:30:00Z",
         "2024-02-01T00:30:00Z",
         "2024-01-31T15:00:00Z",
@@ -117,4 +119,4 @@ def test_each_abbreviation_that_is_read_has_one_offset_in_the_tz_database():
 )
 def test_an_unknown_zone_is_refused(name, advice):
     with pytest.raises(ParameterError, match=f"is not known; {advice}"):
-        zone_named(name)
+        find_zone(name)

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 
 from bmhstream import InputError, ParameterError
-from bmhstream.columns.times import time_column, time_text, time_value
+from bmhstream.columns.times import format_time, time_column, time_value
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.columns.written_times import format_pattern, text_fault, text_time
+from bmhstream.columns.written_times import explain_bad_time, format_pattern, parse_time
 from tools.fuzz_readers import fuzz
 
 # 2024-01-31, and 09:30 on that day.
@@ -161,7 +161,7 @@ def test_every_container_gives_the_same_times():
     ],
 )
 def test_a_format_settles_how_text_is_read(time_format, text, time):
-    assert text_time(text.encode(), time_format) == time
+    assert parse_time(text.encode(), time_format) == time
 
 
 def test_the_formats_that_a_refusal_names_read_the_time():
@@ -176,8 +176,10 @@ def test_the_formats_that_a_refusal_names_read_the_time():
         f"{TIME + 1}000": ["2024-01-31T09:30:00.001Z"],
     }
     for text, expected in readings.items():
-        formats = [way.split()[0].strip("')") for way in text_fault(text, None, "@").split("@")[1:]]
-        assert [time_text(text_time(text.encode(), way)) for way in formats] == expected
+        formats = [
+            way.split()[0].strip("')") for way in explain_bad_time(text, None, "@").split("@")[1:]
+        ]
+        assert [format_time(parse_time(text.encode(), way)) for way in formats] == expected
 
 
 @pytest.mark.parametrize("wrong", ["dd/mm/yyyy", "%d/%M/%Y", "%Y-%j", "%F %I:%M", "%F %d", "%F %"])

@@ -8,9 +8,9 @@ from bmhstream.columns.arrow_buffers import binary_array
 from bmhstream.events.decoded_records import Undecodable, record_rows
 from bmhstream.events.event_blocks import Origin
 from bmhstream.events.input_options import Fields
-from bmhstream.events.row_validation import checked_events
+from bmhstream.events.row_validation import validate_rows
 from bmhstream.events.written_numbers import NumberReader
-from bmhstream.readers.json.json_lines import json_rows, trimmed
+from bmhstream.readers.json.json_lines import json_rows, trim_records
 from tests.readers.samples import EVENTS, as_tuples, records, signatures_of
 
 
@@ -20,12 +20,12 @@ def origin(index):
 
 def events_from_records(objects, fields, origin, keys=None):
     rows = record_rows(objects, fields, origin, keys)
-    return checked_events(rows, fields, NumberReader(infer=False))
+    return validate_rows(rows, fields, NumberReader(infer=False))
 
 
 def events_from_json(messages, fields, origin, keys=None):
-    rows = json_rows(trimmed(binary_array(messages)), fields, origin, keys)
-    return checked_events(rows, fields, NumberReader(infer=False))
+    rows = json_rows(trim_records(binary_array(messages)), fields, origin, keys)
+    return validate_rows(rows, fields, NumberReader(infer=False))
 
 
 def from_json(objects, *args, **options):

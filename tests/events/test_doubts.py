@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from bmhstream.events.input_options import Fields, Form
+from bmhstream.events.input_options import Fields, FormatOptions
 from bmhstream.readers.input_reading import InputReader
 from bmhstream.readers.input_sources import open_source
 from tests.readers.samples import EVENTS, csv_text, json_lines, records, signatures_of
@@ -28,12 +28,12 @@ def bag(*elements, key="k"):
 @pytest.mark.parametrize("marker", ["NA", "NULL", "null", "nan", "None", "<NA>", "\\N", "#N/A"])
 def test_markers_stay_text_until_they_are_called_null(read, reads_clean, write, marker):
     events = [("a", marker, 9.0), *EVENTS, (marker, "x", 1.0), ("b", "N/A", 9.0)]
-    (notice,) = reads_clean(write(events), events=events).doubts
+    (notice,) = reads_clean(write(events), events=events).data_warnings
     assert "3 keys or elements" in notice
     result = read(write(events), null=advised_nulls(notice))
     assert signatures_of(result.events) == signatures_of(EVENTS)
     assert f"element is missing ({marker!r}, by --null)" in result.bad[0]
-    assert (len(result.bad), result.doubts) == (3, [])
+    assert (len(result.bad), result.data_warnings) == (3, [])
 
 
 def test_null_also_names_numbers(read):
@@ -46,12 +46,12 @@ def test_null_also_names_numbers(read):
 
 def test_many_files_get_one_notice(tmp_path):
     notices = []
-    reader = InputReader(Fields(), Form(), notices.append)
+    reader = InputReader(Fields(), FormatOptions(), notices.append)
     for name, price in zip("abc", ["$1", "$2", "€3"], strict=True):
         (tmp_path / name).write_text(f"key,element,weight\nk,NA,{price}\n", "utf-8")
         with open_source(str(tmp_path / name)) as source:
             list(reader.blocks(source, name))
-    reader.doubts.report(notices.append)
+    reader.data_warnings.report(notices.append)
     missing, currencies = notices
     assert "a and 2 more: 3 keys or elements are 'NA'" in missing
     assert "several currencies, '$', '€'" in currencies
@@ -71,7 +71,7 @@ TOTALS = {
 @pytest.mark.parametrize("kind", TOTALS)
 def test_totals_are_noticed(read, reads_clean, kind):
     events = TOTALS[kind]
-    (notice,) = reads_clean(csv_text(events), events=events).doubts
+    (notice,) = reads_clean(csv_text(events), events=events).data_warnings
     assert f"{len(events) - len(SALES)} row" in notice
     result = read(csv_text(events), null=advised_nulls(notice))
     assert signatures_of(result.events) == signatures_of(SALES)
@@ -80,13 +80,13 @@ def test_totals_are_noticed(read, reads_clean, kind):
 def test_the_margins_of_a_pivot_table_are_noticed(read):
     frame = pd.DataFrame(records(SALES))
     pivot = frame.pivot_table("weight", "element", aggfunc="sum", margins=True)
-    (notice,) = read(pivot.to_csv(), as_key="k").doubts
+    (notice,) = read(pivot.to_csv(), as_key="k").data_warnings
     assert advised_nulls(notice) == ("All",)
 
 
 def test_without_weights_a_total_shows_by_coming_last(read):
-    assert "1 row named 'Total'" in read("element\na\nb\nTotal\n", as_key="k").doubts[0]
-    assert read("element\na\nTotal\nb\n", as_key="k").doubts == []
+    assert "1 row named 'Total'" in read("element\na\nb\nTotal\n", as_key="k").data_warnings[0]
+    assert read("element\na\nTotal\nb\n", as_key="k").data_warnings == []
 
 
 BASKETS = pd.DataFrame({"key": ["a", "b"], "element": [["tea", "jam"], ["tea", "fig"]]})
@@ -111,7 +111,7 @@ MISLEADING = {
 @pytest.mark.parametrize("kind", MISLEADING)
 def test_a_misleading_spelling_is_counted(read, kind):
     text, advice = MISLEADING[kind]
-    (notice,) = [notice for notice in read(text).doubts if "'NA'" not in notice]
+    (notice,) = [notice for notice in read(text).data_warnings if "'NA'" not in notice]
     assert "2 keys or elements" in notice
     assert advice in notice
 
@@ -132,4 +132,4 @@ CLEAN = {
 @pytest.mark.parametrize("kind", CLEAN)
 def test_clean_data_raises_no_doubt(reads_clean, kind):
     result = reads_clean(csv_text(CLEAN[kind]), events=CLEAN[kind])
-    assert result.doubts == result.notices == []
+    assert result.data_warnings == result.notices == []

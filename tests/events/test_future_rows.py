@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.events.future_rows import FutureRows, JumpLimit
+from bmhstream.events.future_rows import FutureTimeFilter, JumpLimit
 
 
 @pytest.fixture
@@ -10,7 +10,7 @@ def judge(monkeypatch):
     """Which of the times are refused while `latest` is the latest allowed, in blocks."""
 
     def refused(future, times, latest, cuts=()):
-        monkeypatch.setattr("bmhstream.events.future_rows.latest_allowed", lambda: latest)
+        monkeypatch.setattr("bmhstream.events.future_rows.latest_allowed_time", lambda: latest)
         blocks = np.split(np.array(times, np.int64), cuts)
         return [flag for block in blocks for flag in future.among(block).tolist()]
 
@@ -24,7 +24,7 @@ def test_a_growing_log_is_judged_alike_at_every_later_reading(judge):
         for _ in range(6):
             latest += int(random.integers(8))
             new = (latest + random.integers(-9, 9, random.integers(8))).tolist()
-            future = FutureRows(refusals, expected.count(False))
+            future = FutureTimeFilter(refusals, expected.count(False))
             times += new
             expected += [time > latest for time in new]
             cuts = np.sort(random.integers(len(times) + 1, size=3))
@@ -40,7 +40,7 @@ def test_jumps_are_judged_alike_whatever_the_limit_and_the_store_are_later(judge
         for run in range(6):
             span, clock = int(random.integers(1, 9)), 10 * run + 12
             limit = JumpLimit(span, "", lambda stored=stored: stored) if run != 3 else None
-            future = FutureRows(refusals, expected.count(False), limit)
+            future = FutureTimeFilter(refusals, expected.count(False), limit)
             for time in (8 * run + random.integers(-9, 15, random.integers(12))).tolist():
                 is_jump = limit is not None and stored != NO_TIME and time > stored + span
                 times.append(time)
@@ -61,16 +61,16 @@ def test_jumps_far_apart_in_one_block_are_each_found():
 
 
 def test_a_clock_that_is_always_wrong_takes_little_room(judge):
-    future = FutureRows()
+    future = FutureTimeFilter()
     assert sum(judge(future, [time for n in range(500) for time in (n, 1000 + n)], 600)) == 500
     assert future.refusals == [[1000, 1498, 499, 499], [1499, 1499, 1, 500]]
 
 
 def test_new_rows_are_not_taken_for_refused_ones_that_were_deleted(judge):
-    first = FutureRows()
+    first = FutureTimeFilter()
     judge(first, [1, 20, 2, 90, 3, 99], 10)
-    assert not any(judge(FutureRows(first.refusals, 3), [1, 2, 3, 21, 22], 30))
+    assert not any(judge(FutureTimeFilter(first.refusals, 3), [1, 2, 3, 21, 22], 30))
 
 
 def test_known_events_stay_events_if_the_clock_is_set_back(judge):
-    assert judge(FutureRows([], 2), [5, 6, 7, 1], 3) == [False, False, True, False]
+    assert judge(FutureTimeFilter([], 2), [5, 6, 7, 1], 3) == [False, False, True, False]

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bmhstream.events.reject_marks import marked, unmarked
+from bmhstream.events.reject_marks import escape_reject, unescape_rejects
 from tests.readers.samples import csv_text, read_file, signatures_of, stored
 
 LABELS = [
@@ -50,14 +50,14 @@ def texts(*more):
 def cut_and_unmarked(text, step, **options):
     data = text.encode()
     chunks = (data[start : start + step] for start in range(0, len(data), step))
-    return b"".join(unmarked(chunks, **options)).decode()
+    return b"".join(unescape_rejects(chunks, **options)).decode()
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
 @given(texts("\x1b"), st.integers(1, 20), st.sampled_from([None, "a", "\\s+"]), st.booleans())
 def test_marks_make_any_row_safe_and_are_undone_wherever_chunks_end(text, step, delimiter, is_json):
     text = text.replace("\x1b", "\x9b") if is_json else text
-    safe = marked(text, delimiter)
+    safe = escape_reject(text, delimiter)
     assert list(dangers(safe)) == []
     assert cut_and_unmarked(safe, step, delimiter=delimiter, is_json=is_json) == text
 

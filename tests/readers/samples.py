@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bmhstream import SketchStore, StreamingSketch
-from bmhstream.events.input_options import Fields, Form
+from bmhstream.events.input_options import Fields, FormatOptions
 from bmhstream.readers.input_reading import InputReader
 from bmhstream.readers.input_sources import open_source
 
@@ -33,7 +33,7 @@ class Result(NamedTuple):
     bad: list
     notices: list
     # The notices that count doubtful values.
-    doubts: list
+    data_warnings: list
     bad_rows: list
     times: list
 
@@ -41,14 +41,14 @@ class Result(NamedTuple):
 def read_file(path, **options):
     fields = Fields(**{name: options.pop(name) for name in Fields._fields if name in options})
     result = Result([], [], [], [], [], [])
-    reader = InputReader(fields, Form(**options), result.notices.append)
+    reader = InputReader(fields, FormatOptions(**options), result.notices.append)
     with open_source(str(path)) as source:
         for block in reader.blocks(source, str(path)):
             result.events.extend(as_tuples(block))
             result.bad.extend(map(str, block.bad_rows))
             result.bad_rows.extend(block.bad_rows)
             result.times.extend(() if block.times is None else block.times.tolist())
-    reader.doubts.report(result.doubts.append)
+    reader.data_warnings.report(result.data_warnings.append)
     return result
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from bmhstream.events.input_options import Fields, Form
+from bmhstream.events.input_options import Fields, FormatOptions
 from bmhstream.readers.input_reading import InputReader
 from bmhstream.readers.input_sources import open_source
 from tests.readers.samples import EVENTS, records, written
@@ -145,7 +145,9 @@ def test_long_texts_come_in_small_blocks(tmp_path, monkeypatch, write):
     with open_source(str(tmp_path / "t")) as source:
         sizes = [
             events.size
-            for events in InputReader(Fields(as_key="k"), Form(), print).blocks(source, "t")
+            for events in InputReader(Fields(as_key="k"), FormatOptions(), print).blocks(
+                source, "t"
+            )
         ]
     assert (sum(sizes), max(sizes)) == (100, 9)
 

@@ -14,7 +14,7 @@ import pytest
 from bmhstream.events.decoded_records import record_rows
 from bmhstream.events.event_blocks import Origin
 from bmhstream.events.input_options import Fields
-from bmhstream.events.row_validation import checked_events
+from bmhstream.events.row_validation import validate_rows
 from bmhstream.events.written_numbers import NumberReader
 from tests.readers.samples import json_lines, written
 
@@ -141,7 +141,7 @@ def test_decoded_records_may_hold_python_s_times():
     fields = Fields(as_key="k", time="at", time_format="%d/%m/%Y")
     records = [{"element": "e", "at": time} for time in times]
     rows = record_rows(records, fields, lambda _: Origin("", ""))
-    events = checked_events(rows, fields, NumberReader())
+    events = validate_rows(rows, fields, NumberReader())
     assert events.times.tolist() == [JANUARY_31] * 5
     assert [row.reason for row in events.bad_rows] == ["time is outside the years 1 to 9999"]
 

@@ -11,7 +11,7 @@ from bmhstream.bags import Bags
 from bmhstream.params import Params
 from bmhstream.search import element_index, neighbor_blocks
 from bmhstream.search.exact_scores import ExactBags, jaccards
-from bmhstream.search.neighbor_join import Wanted, join
+from bmhstream.search.neighbor_join import JoinOptions, top_k_join
 from bmhstream.tasks import _wait_for_tasks
 from tools import datasets
 
@@ -202,7 +202,9 @@ def test_bad_arguments_are_named(options, error, words):
 def test_closing_a_join_stops_its_threads_between_blocks(monkeypatch):
     monkeypatch.setattr(neighbor_blocks, "BLOCK_KEYS", 8)
     bags = Bags(np.arange(81), np.zeros(80, np.uint64), np.ones(80))
-    blocks = list(neighbor_blocks.blocks_of(neighbor_blocks.runs_of_bags((), bags, Params(), 1), 1))
+    blocks = list(
+        neighbor_blocks.index_blocks(neighbor_blocks.runs_of_bags((), bags, Params(), 1), 1)
+    )
     closed, late_calls = threading.Event(), []
 
     def improve(self, index, queries):
@@ -210,8 +212,8 @@ def test_closing_a_join_stops_its_threads_between_blocks(monkeypatch):
             late_calls.append(index.first)
             closed.wait(60)
 
-    monkeypatch.setattr("bmhstream._core.neighbors.Nearest.improve", improve)
-    batches = join(blocks, None, Wanted(1, 0.0, 1), threads=1)
+    monkeypatch.setattr("bmhstream._core.neighbors.NeighborHeaps.improve", improve)
+    batches = top_k_join(blocks, None, JoinOptions(1, 0.0, 1), threads=1)
     next(batches)
     batches.close()
     closed.set()

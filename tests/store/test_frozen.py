@@ -13,7 +13,7 @@ import pytest
 from xxhash import xxh3_64_digest
 
 from bmhstream import SketchStore
-from bmhstream.store.windows.window_state import state_of
+from bmhstream.store.windows.window_state import load_window_state
 from tests.store.helpers import ROOT, assert_holds, expected, start_python, write
 from tools import sample_store as sample
 
@@ -90,7 +90,7 @@ def test_a_frozen_window_is_read_merged_and_moved(tmp_path, path, repeats):
         SketchStore(tmp_path / "new", window=sample.WINDOW, step="1d", **params) as new,
     ):
         with frozen._read() as transaction:
-            state = state_of(transaction)
+            state = load_window_state(transaction)
             assert min(transaction.head.recent, state.entries, state.log_entries) > 0
         new.merge(export)
         assert frozen.merge(export).skipped

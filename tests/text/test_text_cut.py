@@ -11,9 +11,9 @@ from bmhstream.columns import element_ids
 from bmhstream.errors import InputError, ParameterError
 from bmhstream.readers.text_window import TextWindow
 from bmhstream.readers.word_counts import word_events
-from bmhstream.text import TextCut, bags_of_texts, lacks_spaces, shingles
+from bmhstream.text import Tokenizer, bags_of_texts, lacks_spaces, shingles
 from bmhstream.text.alphabets import _have_word_characters, alphabet, normalised
-from bmhstream.text.text_columns import packed, text_at
+from bmhstream.text.text_columns import pack_texts, text_at
 from tests.text.plain_rule import occurrences, plain_shingles, set_similarity
 
 # Case, composition, order of marks, Hangul, sigma, growth in bytes, invisibles, and integers.
@@ -48,7 +48,7 @@ def entries_of(bags):
 @pytest.mark.parametrize("options", CUTS, ids=str)
 @pytest.mark.long
 def test_every_way_to_cut_a_text_follows_the_plain_rule(options, fold):
-    texts, cut = list(awkward_texts(1000)), TextCut(**options, fold=fold)
+    texts, cut = list(awkward_texts(1000)), Tokenizer(**options, fold=fold)
     expected = [plain_shingles(text, **options, fold=fold) for text in texts]
     alphabet.cache_clear()
     for _ in ("while the characters are new", "once the table has them"):
@@ -75,10 +75,13 @@ def test_every_code_point_alone_between_letters_and_decomposed(fold):
         texts += [parts, parts.upper(), unicodedata.normalize("NFC", parts[:-1]) + parts[-1]]
     prepared = pa.array([normalised(text, fold) for text in texts])
     spaced = pc.replace_substring_regex(prepared, r"[^\p{L}\p{N}\p{M}_]+", " ")
-    expected, given = pc.ascii_trim(spaced, " ").to_pylist(), packed(list(map(str.encode, texts)))
+    expected, given = (
+        pc.ascii_trim(spaced, " ").to_pylist(),
+        pack_texts(list(map(str.encode, texts))),
+    )
     alphabet.cache_clear()
     for _ in ("while the characters are new", "once the table has them"):
-        words = TextCut(fold=fold).words(given)
+        words = Tokenizer(fold=fold).words(given)
         assert [t for i, t in enumerate(texts) if text_at(words, i).decode() != expected[i]] == []
 
 
@@ -95,7 +98,7 @@ def test_characters_that_are_classed_without_asking_arrow():
 def test_long_texts_on_each_back_end(each_backend, cut):
     texts = [" ".join(awkward_texts(200)), " ".join(map(str, range(0, 10**12, 10**9)))]
     expected = [entries(plain_shingles(text, **cut)) for text in texts]
-    assert entries_of(bags_of_texts(pa.array(texts), TextCut(**cut))) == expected
+    assert entries_of(bags_of_texts(pa.array(texts), Tokenizer(**cut))) == expected
 
 
 def test_folding_sees_through_ligatures_and_soft_hyphens():
@@ -122,15 +125,15 @@ def test_any_arrow_layout_and_any_number_of_threads(kind, monkeypatch):
     monkeypatch.setattr("bmhstream.text.text_cut._BYTES_PER_TASK", 600)
     texts = ["skipped", None, "", *awkward_texts(50), None]
     column = pa.array(texts, kind)
-    bags = bags_of_texts(pa.chunked_array([column[1:9], column[9:9], column[9:]]), TextCut(), 3)
+    bags = bags_of_texts(pa.chunked_array([column[1:9], column[9:9], column[9:]]), Tokenizer(), 3)
     assert entries_of(bags) == [entries(plain_shingles(text or "")) for text in texts[1:]]
-    assert len(bags_of_texts(column[:0], TextCut())) == 0
+    assert len(bags_of_texts(column[:0], Tokenizer())) == 0
 
 
 def test_the_bytes_under_a_null_are_not_its_text():
     buffers = [b"\x02", np.array([0, 3, 6], np.int32), b"onetwo"]
     column = pa.Array.from_buffers(pa.string(), 2, list(map(pa.py_buffer, buffers)))
-    assert entries_of(bags_of_texts(column, TextCut())) == [[], entries({"two": 1})]
+    assert entries_of(bags_of_texts(column, Tokenizer())) == [[], entries({"two": 1})]
 
 
 @pytest.mark.parametrize(
@@ -138,7 +141,7 @@ def test_the_bytes_under_a_null_are_not_its_text():
 )
 def test_bytes_that_are_not_utf8_are_refused(data):
     with pytest.raises(InputError, match="not valid UTF-8"):
-        bags_of_texts(pa.array([data, b"fine"]), TextCut())
+        bags_of_texts(pa.array([data, b"fine"]), Tokenizer())
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream import SketchStore
-from bmhstream.store.writing.slot_writer import settle
+from bmhstream.store.writing.slot_writer import compact
 from tools.benchmarks.measure import print_table
 from tools.datasets import skewed
 
@@ -87,7 +87,7 @@ def race(
     store: SketchStore, database: sqlite3.Connection, keys: int, size: int, least: int
 ) -> list[str]:
     ours, theirs = [], []
-    store._write(settle)
+    store._write(compact)
     for number, columns in enumerate(batches(keys, size)):
         ours.append(seconds(partial(add, store, columns)))
         if number % (4 if size < 100_000 else 1) == 0:
@@ -95,7 +95,7 @@ def race(
         if len(ours) * size >= least and not recent(store):
             break
     else:
-        ours[-1] += seconds(partial(store._write, settle))
+        ours[-1] += seconds(partial(store._write, compact))
     theirs[-1] += seconds(partial(database.execute, "PRAGMA wal_checkpoint"))
     our_rate, their_rate = size / statistics.mean(ours), size / statistics.mean(theirs)
     rates = f"{our_rate:,.0f}", f"{their_rate:,.0f}", f"{our_rate / their_rate:.2f}"
@@ -110,7 +110,7 @@ def queries(store: SketchStore, keys: int, threshold: float) -> list[str]:
     def ask(whom: SketchStore, key: str) -> float:
         return seconds(partial(whom.similar, key, 10, threshold))
 
-    store._write(settle)
+    store._write(compact)
     quiet, ratios = [], []
     with SketchStore(shutil.copytree(store.path, f"{store.path}-settled")) as settled:
         os.sync()

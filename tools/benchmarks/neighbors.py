@@ -26,8 +26,8 @@ from scipy import sparse
 import bmhstream
 from bmhstream.bags import Bags
 from bmhstream.params import Params
-from bmhstream.search.neighbor_blocks import blocks_of, runs_of_bags
-from bmhstream.search.neighbor_join import Wanted, join
+from bmhstream.search.neighbor_blocks import index_blocks, runs_of_bags
+from bmhstream.search.neighbor_join import JoinOptions, top_k_join
 from bmhstream.tasks import thread_count
 from tools import datasets
 from tools.benchmarks.measure import best_seconds, print_table
@@ -198,9 +198,9 @@ def _first_keys(truth: Truth, share: float) -> Point:
     keys, elements, weights = (column.to_numpy() for column in truth.events.columns)
     count, threads, start = truth.matrix.shape[0], thread_count(), time.perf_counter()
     bags = Bags.group(keys, count, elements.astype(np.uint64), weights, threads)
-    blocks = list(blocks_of(runs_of_bags((), bags, Params(repeats="sum"), threads), threads))
+    blocks = list(index_blocks(runs_of_bags((), bags, Params(repeats="sum"), threads), threads))
     indexed, parts = time.perf_counter(), []
-    for found in join(blocks, None, Wanted(TOP, 0.0, 1), threads):
+    for found in top_k_join(blocks, None, JoinOptions(TOP, 0.0, 1), threads):
         parts.append(pa.table(list(found), names=["key", "neighbor", "jaccard"]))
         if (done := found.queries[-1] + 1) >= share * count:
             break

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from msgpack import Timestamp
 
 from bmhstream.events.decoded_records import Undecodable
-from bmhstream.events.event_blocks import Faults
+from bmhstream.events.event_blocks import RowErrors
 
 _EPOCH = datetime(1970, 1, 1)
 _EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, traps=[])
@@ -56,14 +56,14 @@ def _is_valid_decimal(schema: dict[str, Any]) -> bool:
     return 0 < precision <= most and 0 <= scale <= precision
 
 
-def converted_values(values: Sequence[Any], role: str, faults: Faults) -> Sequence[Any]:
-    """Convert the logical values of a column. `faults` gets those that do not fit the role."""
+def converted_values(values: Sequence[Any], role: str, errors: RowErrors) -> Sequence[Any]:
+    """Convert the logical values of a column. `errors` gets those that do not fit the role."""
     if LogicalValue not in set(map(type, values)):
         return values
     results = [converted(value, role) for value in values]
     for index, result in enumerate(results):
         if type(result) is Undecodable:
-            faults.setdefault(index, result.reason)
+            errors.setdefault(index, result.reason)
     return results
 
 

@@ -14,7 +14,7 @@ from fastavro import parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
 from bmhstream.connectors.kafka.avro_logical_types import LogicalValue, logical_type
-from bmhstream.events.column_names import matches, plain_name
+from bmhstream.events.column_names import matching_columns, normalized_name
 from bmhstream.events.decoded_records import Undecodable
 
 Node = dict[str, Any]
@@ -115,7 +115,7 @@ class AvroReader:
             members = [(node["values"], rest) for _, rest in splits if node["type"] == "map"]
             fields = node.get("fields", [])
             for name, rest in splits:
-                for index in matches(name, [field["name"] for field in fields]):
+                for index in matching_columns(name, [field["name"] for field in fields]):
                     used.add(id(fields[index]))
                     members.append((fields[index]["type"], rest))
             if fields and not members:
@@ -155,7 +155,10 @@ def _aliases(schemas: Iterable[str]) -> Aliases:
         # A faulty version makes its own messages bad, and no others.
         with suppress(ValueError, LookupError, TypeError, AttributeError):
             found += [
-                (_short(record_name), list(map(plain_name, [field["name"], *field["aliases"]])))
+                (
+                    _short(record_name),
+                    list(map(normalized_name, [field["name"], *field["aliases"]])),
+                )
                 for record in _nodes(json.loads(schema))
                 for field in record.get("fields", ())
                 if field.get("aliases")
@@ -166,8 +169,8 @@ def _aliases(schemas: Iterable[str]) -> Aliases:
 
 def _field_known_as(name: str, record: str, fields: list[Node], aliases: Aliases) -> Node | None:
     """The field that the shortest chain of renamings links to `name`."""
-    by_name = {plain_name(field["name"]): field for field in fields}
-    linked = [plain_name(name)]
+    by_name = {normalized_name(field["name"]): field for field in fields}
+    linked = [normalized_name(name)]
     for known in linked:  # which grows meanwhile
         if known in by_name:
             return by_name[known]

@@ -46,7 +46,7 @@ _CONNECTION_STATE = re.compile(r" \(after \d+ms in state .*")
 _SECONDS_BETWEEN_COMPLAINTS = 10
 
 
-def passes(error: KafkaError) -> bool:
+def is_transient(error: KafkaError) -> bool:
     return not error.fatal() and (error.retriable() or error.code() in _PASSING)
 
 
@@ -55,7 +55,7 @@ def is_caused_by(error: KafkaError, code: int) -> bool:
     return error.code() == code or KafkaError(code).str() in error.str()
 
 
-class Troubles:
+class ClientErrors:
     def __init__(
         self,
         brokers: str,
@@ -111,7 +111,7 @@ class Troubles:
                 "it is"
             )
         message = f"cannot read {self._topic!r} from {self._brokers}: {cause}"
-        return UnreachableError(message) if passes(error) else BrokerError(message)
+        return UnreachableError(message) if is_transient(error) else BrokerError(message)
 
     def silence(self) -> UnreachableError:
         guess = "if they need TLS or SASL, give --properties"

@@ -16,9 +16,9 @@ from confluent_kafka import (
     admin,
 )
 
-from bmhstream.connectors.kafka.client_troubles import Troubles
+from bmhstream.connectors.kafka.client_troubles import ClientErrors
 from bmhstream.connectors.kafka.errors import BrokerError, UnreachableError
-from bmhstream.connectors.kafka.patience import Answer, Patience
+from bmhstream.connectors.kafka.patience import Answer, RetryPolicy
 from bmhstream.connectors.kafka.properties import client_settings, without_secrets
 from bmhstream.events.input_options import Notify
 
@@ -38,16 +38,16 @@ class Cluster:
         brokers: str,
         topic: str,
         properties: Mapping[str, Any],
-        patience: Patience,
+        patience: RetryPolicy,
         notify: Notify,
     ) -> None:
         self.topic, self.timeout, self.patience = topic, patience.timeout, patience
-        self.troubles = Troubles(brokers, topic, properties, self.timeout, notify)
+        self.client_errors = ClientErrors(brokers, topic, properties, self.timeout, notify)
         self._settings = client_settings(brokers, properties)
         # A request to a broker that has died must leave time to turn to another.
         self._request_seconds = max(min(self.timeout, 2), self.timeout / 4)
         self._gives_ids = False
-        self._admin = self._client(admin.AdminClient, self.troubles.note)
+        self._admin = self._client(admin.AdminClient, self.client_errors.note)
 
     @property
     def rebalances_incrementally(self) -> bool:
@@ -55,7 +55,7 @@ class Cluster:
         return "cooperative" in strategy or self._settings["group.protocol"] == "consumer"
 
     def consumer(self) -> Consumer:
-        return self._client(Consumer, self.troubles.complain)
+        return self._client(Consumer, self.client_errors.complain)
 
     def describe(self, required: Iterable[int] = ()) -> TopicDescription:
         topic = self._answer(self._description)
@@ -65,7 +65,7 @@ class Cluster:
                     f"the topic {self.topic!r} has no partition {partition}; "
                     f"it has 0 to {topic.partitions[-1]}"
                 )
-        self.troubles.has_seen_topic = True
+        self.client_errors.has_seen_topic = True
         self._gives_ids |= topic.topic_id is not None
         return topic
 
@@ -92,13 +92,13 @@ class Cluster:
             try:
                 return question()
             except KafkaException as error:
-                raise self.troubles.failure(error.args[0]) from None
+                raise self.client_errors.failure(error.args[0]) from None
 
         return self.patience.answer(ask, self._serve)
 
     def _serve(self) -> None:
         self._admin.poll(0)
-        self.troubles.require_login()
+        self.client_errors.require_login()
 
     def _metadata(self) -> Any:
         """It also tells the client who the leaders and the controller are now."""
@@ -132,9 +132,9 @@ class Cluster:
         self, kind: Callable[[dict[str, Any]], Client], on_error: Callable[[KafkaError], object]
     ) -> Client:
         try:
-            return kind({**self._settings, "error_cb": on_error, "logger": self.troubles})
+            return kind({**self._settings, "error_cb": on_error, "logger": self.client_errors})
         except KafkaException as error:
-            cause = self.troubles.told(error.args[0])
+            cause = self.client_errors.told(error.args[0])
             if error.args[0].code() == KafkaError.SASL_AUTHENTICATION_FAILED:
                 raise UnreachableError(f"oauth_cb gives no token: {cause}") from None
         except (TypeError, ValueError) as error:

@@ -15,13 +15,13 @@ from bmhstream.columns import checked_key
 from bmhstream.connectors.kafka.cluster import Cluster
 from bmhstream.connectors.kafka.commit_limits import BATCH_SIZE, COMMIT_EVERY, CommitLimits
 from bmhstream.connectors.kafka.errors import StoppedError
-from bmhstream.connectors.kafka.message_decoding import Decoder
-from bmhstream.connectors.kafka.offset_ledger import Ledger
-from bmhstream.connectors.kafka.patience import Patience
-from bmhstream.connectors.kafka.progress import Progress, Reporter
+from bmhstream.connectors.kafka.message_decoding import MessageDecoder
+from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
+from bmhstream.connectors.kafka.patience import RetryPolicy
+from bmhstream.connectors.kafka.progress import Progress, ProgressReporter
 from bmhstream.connectors.kafka.properties import FIXED_PROPERTIES
-from bmhstream.connectors.kafka.schema_registry import registry_at
-from bmhstream.connectors.kafka.session import Rules
+from bmhstream.connectors.kafka.schema_registry import open_registry
+from bmhstream.connectors.kafka.session import SessionOptions
 from bmhstream.connectors.kafka.topic_run import TopicRun
 from bmhstream.errors import ParameterError
 from bmhstream.events.bad_rows import BadRowPolicy
@@ -105,17 +105,19 @@ class TopicConsumer:
         fields = checked_fields(time=time, time_format=time_format, time_zone=time_zone)
         fields = fields._replace(key=key, element=element, weight=weight, as_key=as_key)
         self._max_jump = checked_jump(max_jump)
-        self._patience = Patience(timeout)
-        registry = registry_at(schema_registry, settings, fields, self._patience, self._notify)
-        self._rules = Rules(
-            Decoder(fields, message_key, message_format, decimal, registry),
+        self._retry_policy = RetryPolicy(timeout)
+        registry = open_registry(
+            schema_registry, settings, fields, self._retry_policy, self._notify
+        )
+        self._rules = SessionOptions(
+            MessageDecoder(fields, message_key, message_format, decimal, registry),
             limits,
             accept_gaps,
             has_group="group.id" in settings,
             partitions=None if partitions is None else _checked_partitions(partitions),
         )
         self._policy = BadRowPolicy(on_error, None if rejects is None else Path(rejects))
-        self._cluster = Cluster(brokers, topic, settings, self._patience, self._notify)
+        self._cluster = Cluster(brokers, topic, settings, self._retry_policy, self._notify)
 
     def check(self) -> None:
         """Raise `BrokerError` unless the brokers answer and have the topic and the partitions."""
@@ -142,25 +144,25 @@ class TopicConsumer:
             raise ParameterError(f"{store.path} {KEEPS_NO_TIMES}")
         if store.window is None and self._max_jump is not None:
             raise ParameterError(JUMP_NEEDS_WINDOW)
-        own_time = store.window is not None and decoder.fields.time is None
+        uses_message_time = store.window is not None and decoder.fields.time is None
         rules = self._rules._replace(
-            decoder=decoder._replace(own_time=own_time),
+            decoder=decoder._replace(uses_message_time=uses_message_time),
             jump_limit=jump_limit(self._max_jump, lambda: store),
             notify_once=cache(self._notify),
         )
-        ledger = Ledger(store, self._cluster.topic, self._policy, self._notify)
-        reporter = Reporter(ledger, self._notify, on_progress, progress_every)
+        ledger = OffsetLedger(store, self._cluster.topic, self._policy, self._notify)
+        reporter = ProgressReporter(ledger, self._notify, on_progress, progress_every)
         try:
             TopicRun(self._cluster, ledger, rules, reporter, self._notify, until_end).go()
         except KafkaException as error:
-            raise self._cluster.troubles.failure(error.args[0]) from None
+            raise self._cluster.client_errors.failure(error.args[0]) from None
         finally:
-            self._patience.is_stopping = False
+            self._retry_policy.is_stopping = False
         return reporter.final
 
     def stop(self) -> None:
         """Make `run` commit and return. Safe in a signal handler and from another thread."""
-        self._patience.is_stopping = True
+        self._retry_policy.is_stopping = True
 
 
 def _checked_partitions(partitions: Iterable[int]) -> list[int]:

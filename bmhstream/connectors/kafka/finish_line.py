@@ -4,14 +4,14 @@ import time
 from collections.abc import Iterable
 
 from bmhstream.connectors.kafka.cluster import Cluster
-from bmhstream.connectors.kafka.offset_ledger import Ledger
+from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
 from bmhstream.connectors.kafka.session import POLL_SECONDS, Session
 
 
-class FinishLine:
+class EndOffsets:
     """It goes by the store, so what other members of a group have yet to read counts too."""
 
-    def __init__(self, cluster: Cluster, ledger: Ledger, partitions: Iterable[int]) -> None:
+    def __init__(self, cluster: Cluster, ledger: OffsetLedger, partitions: Iterable[int]) -> None:
         self._ledger, self.topic_id = ledger, ledger.topic_id
         self._ends = cluster.ends(partitions)
         self._heard: set[int] = set()

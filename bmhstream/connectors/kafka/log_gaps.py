@@ -8,7 +8,7 @@ from confluent_kafka import KafkaError
 from bmhstream.connectors.kafka.client_troubles import is_caused_by
 from bmhstream.connectors.kafka.cluster import Cluster
 from bmhstream.connectors.kafka.errors import BrokerError, RetentionGapError
-from bmhstream.connectors.kafka.offset_ledger import UNREAD, Ledger, Place
+from bmhstream.connectors.kafka.offset_ledger import UNREAD, LogPosition, OffsetLedger
 from bmhstream.events.input_options import Notify
 
 # A new leader's end can lag until its slow followers are dropped: replica.lag.time.max.ms.
@@ -17,7 +17,9 @@ _END_OF_EPOCH = re.compile(r"broker end offset is (\d+)")
 
 
 class LogGaps:
-    def __init__(self, cluster: Cluster, ledger: Ledger, accept: bool, notify: Notify) -> None:
+    def __init__(
+        self, cluster: Cluster, ledger: OffsetLedger, accept: bool, notify: Notify
+    ) -> None:
         self._cluster, self._ledger, self._accept, self._notify = cluster, ledger, accept, notify
         # For each partition that ends before our offset: its end, and since when it has been so.
         self._short: dict[int, tuple[int, float]] = {}
@@ -29,7 +31,7 @@ class LogGaps:
             "the start of this one",
         )
 
-    def face_reset(self, partition: int, error: KafkaError) -> dict[int, Place]:
+    def face_reset(self, partition: int, error: KafkaError) -> dict[int, LogPosition]:
         """The client has given up its place. Raise, or return the places to skip to, if any."""
         reached = self._ledger.reached
         if is_caused_by(error, KafkaError._LOG_TRUNCATION):
@@ -44,14 +46,14 @@ class LogGaps:
                     f"{start - 1} were deleted by retention before they were read",
                     f"offset {start}",
                 )
-                oldest[each] = Place(start, None)
+                oldest[each] = LogPosition(start, None)
         if partition not in oldest and reached[partition] != UNREAD:
             self._require_within(partition, self._cluster.ends([partition])[partition])
             # The log has grown again since, and only an epoch could tell with what.
             if self._ledger.epochs[partition] is None:
                 raise self._cut_back(partition, "the partition has ended before that for a while")
         if not oldest:
-            self._cluster.troubles.complain(error)
+            self._cluster.client_errors.complain(error)
         return oldest
 
     def watch(self, ends: dict[int, int]) -> None:

@@ -15,49 +15,54 @@ from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Message
 from bmhstream.columns.arrow_buffers import binary_array, number_array
 from bmhstream.connectors.kafka.avro_logical_types import converted, converted_values
 from bmhstream.connectors.kafka.msgpack_columns import MAP_TAGS, uniform_columns
-from bmhstream.connectors.kafka.schema_registry import Reader, Registry, is_framed, named_in_headers
+from bmhstream.connectors.kafka.schema_registry import (
+    PayloadReader,
+    SchemaRegistry,
+    is_framed,
+    named_in_headers,
+)
 from bmhstream.events.decoded_records import (
     Undecodable,
-    columns_of,
     label_column,
     record_rows,
+    role_columns,
     role_values,
 )
-from bmhstream.events.event_blocks import BadRow, Events, Faults, Origin, Rows
-from bmhstream.events.future_rows import FutureRows
+from bmhstream.events.event_blocks import BadRow, Events, Origin, RowErrors, Rows
+from bmhstream.events.future_rows import FutureTimeFilter
 from bmhstream.events.input_options import DecimalMark, Fields, Notify, silently
-from bmhstream.events.reject_marks import marked
-from bmhstream.events.row_validation import checked_events
+from bmhstream.events.reject_marks import escape_reject
+from bmhstream.events.row_validation import validate_rows
 from bmhstream.events.written_numbers import NumberReader
-from bmhstream.readers.json.json_lines import decoded_json, json_rows, trimmed
+from bmhstream.readers.json.json_lines import decode_json, json_rows, trim_records
 
 _MSGPACK_ERRORS = (ValueError, TypeError, msgpack.UnpackException)
 _ESCAPED_SIGNS = {ord(sign): f"\\u{ord(sign):04x}" for sign in "-=+@"}
 _NEEDS_REGISTRY = "is framed for a schema registry; pass --schema-registry URL"
 
 
-class Decoder(NamedTuple):
+class MessageDecoder(NamedTuple):
     fields: Fields
     message_key: bool
     message_format: str
     decimal: DecimalMark | None
-    registry: Registry | None = None
-    own_time: bool = False
+    registry: SchemaRegistry | None = None
+    uses_message_time: bool = False
 
     def events(
         self,
         messages: Sequence[Message],
-        future: FutureRows | None = None,
+        future: FutureTimeFilter | None = None,
         notify: Notify = silently,
     ) -> Events:
         """Each message gives one event or one bad row."""
         if not messages:
-            return Events.none()
+            return Events.empty()
         keys = self._keys(messages) if self.message_key else None
         # Each number is judged alone, so the result does not depend on how messages are batched.
         numbers = NumberReader(self.decimal, infer=False)
         rows = self._rows(messages, keys)
-        events = checked_events(rows, self.fields, numbers, future=future, notify=notify)
+        events = validate_rows(rows, self.fields, numbers, future=future, notify=notify)
         explained = []
         for earlier, row in enumerate(events.bad_rows):
             index = row.events_before + earlier
@@ -74,27 +79,27 @@ class Decoder(NamedTuple):
             shown = values[index].decode(errors="replace") if is_text else ""
             return Origin(_place(messages[index]), shown)
 
-        plain: Reader = decoded_json if self.message_format == "json" else _unpacked
+        plain: PayloadReader = decode_json if self.message_format == "json" else _unpacked
         readers, payloads = [plain], values
         if self.registry is not None:
             readers, payloads = self.registry.unframed(messages, values, "value", plain)
-        if set(readers) == {decoded_json}:
-            rows = json_rows(trimmed(binary_array(payloads)), self.fields, origin, keys)
+        if set(readers) == {decode_json}:
+            rows = json_rows(trim_records(binary_array(payloads)), self.fields, origin, keys)
         elif set(readers) == {_unpacked}:
             rows = self._msgpack_rows(payloads, origin, keys)
         else:
             rows = self._record_rows(list(map(call, readers, payloads)), origin, keys)
-        if self.own_time:
-            rows.columns["time"] = _own_times(messages, rows.faults)
+        if self.uses_message_time:
+            rows.columns["time"] = _own_times(messages, rows.errors)
         return rows
 
     def _record_rows(
         self, records: list[Any], origin: Callable[[int], Origin], keys: list[Any] | None
     ) -> Rows:
-        faults: Faults = {}
-        found = role_values(records, self.fields, faults, keys)
-        values = {role: converted_values(cells, role, faults) for role, cells in found.items()}
-        return Rows(columns_of(values, faults), faults, origin)
+        errors: RowErrors = {}
+        found = role_values(records, self.fields, errors, keys)
+        values = {role: converted_values(cells, role, errors) for role, cells in found.items()}
+        return Rows(role_columns(values, errors), errors, origin)
 
     def _msgpack_rows(
         self, values: list[bytes], origin: Callable[[int], Origin], keys: list[Any] | None
@@ -105,7 +110,7 @@ class Decoder(NamedTuple):
             return record_rows(_unpacked_all(values), self.fields, origin, keys)
         rows = Rows(columns, {}, origin)
         if keys is not None:
-            columns["key"] = label_column(keys, "key", rows.faults)
+            columns["key"] = label_column(keys, "key", rows.errors)
         return rows
 
     def _keys(self, messages: Sequence[Message]) -> list[Any]:
@@ -134,11 +139,11 @@ class Decoder(NamedTuple):
         return None
 
 
-def _own_times(messages: Sequence[Message], faults: Faults) -> pa.Array:
+def _own_times(messages: Sequence[Message], errors: RowErrors) -> pa.Array:
     pairs = chain.from_iterable(map(Message.timestamp, messages))
     kinds, times = np.fromiter(pairs, np.int64, 2 * len(messages)).reshape(-1, 2).T.copy()
     for index in np.flatnonzero((kinds == TIMESTAMP_NOT_AVAILABLE) | (times < 0)).tolist():
-        faults.setdefault(index, "the message has no timestamp; name a field with --time")
+        errors.setdefault(index, "the message has no timestamp; name a field with --time")
     return number_array(times).view(pa.timestamp("ms"))
 
 
@@ -170,7 +175,7 @@ def as_reject(row: BadRow, message: Message, with_time: bool) -> BadRow:
     }
     # JSON's own escapes disarm a formula or a mark, where the file's marks would change the value.
     line = json.dumps(kept).replace("{bmhstream", "\\u007bbmhstream")
-    safe = line if marked(line) == line else line.translate(_ESCAPED_SIGNS)
+    safe = line if escape_reject(line) == line else line.translate(_ESCAPED_SIGNS)
     return row._replace(origin=Origin(row.origin.place, safe))
 
 

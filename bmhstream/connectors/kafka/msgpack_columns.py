@@ -61,14 +61,14 @@ def uniform_columns(
         elif path is not None or not fields.is_optional(role):
             return None
     try:
-        reader = _Reader(messages)
+        reader = _MsgpackColumnReader(messages)
         values = reader.read_like(messages[0])
         return {role: reader.column(values[path], role) for role, path in paths.items()}
     except (_UnlikeError, pa.ArrowInvalid):
         return None
 
 
-class _Reader:
+class _MsgpackColumnReader:
     def __init__(self, messages: Sequence[bytes]) -> None:
         self._data = b"".join([*messages, bytes(16)])
         lengths = np.fromiter(map(len, messages), np.int64, len(messages))

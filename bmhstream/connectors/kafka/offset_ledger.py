@@ -16,14 +16,14 @@ from bmhstream.store import SketchStore
 UNREAD = -1
 
 
-class Place(NamedTuple):
+class LogPosition(NamedTuple):
     offset: int
     # That of the leader which wrote the record before the offset. With it, a later leader can
     # tell whether its log still holds that record (KIP-320).
     epoch: int | None
 
 
-class Ledger(EventWriter):
+class OffsetLedger(EventWriter):
     """Offsets here are those of the next message, as in Kafka."""
 
     def __init__(
@@ -73,7 +73,7 @@ class Ledger(EventWriter):
         places = {partition: self._place(partition, positions) for partition in others}
         return self.reached | {p: place.offset if place else UNREAD for p, place in places.items()}
 
-    def add(self, events: Events, places: Mapping[int, Place], messages: int) -> None:
+    def add(self, events: Events, places: Mapping[int, LogPosition], messages: int) -> None:
         """Record that `events` are all there is up to these places."""
         moved = {p: place for p, place in places.items() if place.offset > self.reached[p]}
         if moved and not self._moved:
@@ -122,7 +122,7 @@ class Ledger(EventWriter):
         self._began = 0.0
         self.pending_messages = self.pending_bytes = 0
 
-    def _place(self, partition: int, positions: Mapping[str, Any]) -> Place | None:
+    def _place(self, partition: int, positions: Mapping[str, Any]) -> LogPosition | None:
         """None if it is in another topic of the same name."""
         offset, topic_id, led = map(positions.get, self._names(partition))
         if not isinstance(offset, int | None):
@@ -131,7 +131,7 @@ class Ledger(EventWriter):
             return None
         # A merge, or a release that knows no epochs, may have moved the offset alone.
         epoch = led.get("epoch") if isinstance(led, dict) and led.get("offset") == offset else None
-        return Place(UNREAD if offset is None else offset, epoch)
+        return LogPosition(UNREAD if offset is None else offset, epoch)
 
     def _positions(self, partition: int) -> dict[str, Any]:
         offset_name, id_name, epoch_name = self._names(partition)

@@ -15,7 +15,7 @@ _TICK_SECONDS = 0.02
 _LONGEST_PAUSE = 1.0
 
 
-class Patience:
+class RetryPolicy:
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
         self.is_stopping = False

@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError
 
-from bmhstream.connectors.kafka.offset_ledger import Place
+from bmhstream.connectors.kafka.offset_ledger import LogPosition
 
 
-class Polled(NamedTuple):
+class PollResult(NamedTuple):
     messages: list[Any]
     # Where each partition that gave something stands afterwards.
-    places: dict[int, Place]
+    places: dict[int, LogPosition]
     # Those of them that have no more to give for now.
     drained: set[int]
     # The message of the first error that cannot be passed over. What follows it is left out.
     failed: Any | None
 
 
-def sifted(
+def classify_messages(
     messages: list[Any], offsets: Mapping[int, int], pass_over: Callable[[KafkaError], bool]
-) -> Polled:
+) -> PollResult:
     """A rebalance inside a poll can leave messages of a partition that is gone, or some twice."""
     reached, fresh, failed = dict(offsets), [], None
     last: dict[int, Any] = {}
@@ -39,8 +39,8 @@ def sifted(
         elif not pass_over(error):
             failed = message
             break
-    places = {partition: Place(end, None) for partition, end in ends.items()}
+    places = {partition: LogPosition(end, None) for partition, end in ends.items()}
     for partition, message in last.items():
         if message.offset() + 1 == reached[partition]:
-            places[partition] = Place(reached[partition], message.leader_epoch())
-    return Polled(fresh, places, {p for p, end in ends.items() if end == reached[p]}, failed)
+            places[partition] = LogPosition(reached[partition], message.leader_epoch())
+    return PollResult(fresh, places, {p for p, end in ends.items() if end == reached[p]}, failed)

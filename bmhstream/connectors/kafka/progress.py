@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bmhstream.connectors.kafka.offset_ledger import Ledger
+from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
 from bmhstream.events.input_options import Notify
 
 # A topic full of bad messages must not flood the log.
@@ -36,10 +36,10 @@ class Progress(_ProgressFields):
     _expired: int = 0
 
 
-class Reporter:
+class ProgressReporter:
     def __init__(
         self,
-        ledger: Ledger,
+        ledger: OffsetLedger,
         notify: Notify,
         on_progress: Callable[[Progress], None] | None,
         every: float,

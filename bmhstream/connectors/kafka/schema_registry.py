@@ -11,14 +11,14 @@ from urllib.parse import unquote
 from confluent_kafka import Message
 
 from bmhstream.connectors.kafka.errors import BrokerError, UnreachableError
-from bmhstream.connectors.kafka.patience import Answer, Patience
+from bmhstream.connectors.kafka.patience import Answer, RetryPolicy
 from bmhstream.connectors.kafka.properties import registry_settings, without_secrets
 from bmhstream.errors import MissingExtraError, ParameterError
 from bmhstream.events.decoded_records import Undecodable
 from bmhstream.events.input_options import Fields, Notify
-from bmhstream.readers.json.json_lines import decoded_json
+from bmhstream.readers.json.json_lines import decode_json
 
-Reader = Callable[[bytes], Any]
+PayloadReader = Callable[[bytes], Any]
 
 # A schema is named by a zero byte and an id of four bytes, or by a one and a GUID. The name comes
 # before the payload, or in a header.
@@ -55,13 +55,13 @@ def named_in_headers(messages: Sequence[Message], part: str) -> list[Any]:
     return [dict(headers).get(name) if headers else None for headers in found]
 
 
-def registry_at(
+def open_registry(
     urls: str | None,
     properties: Mapping[str, Any],
     fields: Fields,
-    patience: Patience,
+    patience: RetryPolicy,
     notify: Notify,
-) -> "Registry | None":
+) -> "SchemaRegistry | None":
     settings = registry_settings(properties)
     urls = settings.get("url") if urls is None else urls
     if urls is None:
@@ -75,12 +75,12 @@ def registry_at(
         settings["basic.auth.user.info"] = unquote(login)
     # Java's clients need it, so it stands in most files of properties.
     settings.pop("basic.auth.credentials.source", None)
-    return Registry(settings, fields, patience, notify)
+    return SchemaRegistry(settings, fields, patience, notify)
 
 
-class Registry:
+class SchemaRegistry:
     def __init__(
-        self, settings: dict[str, Any], fields: Fields, patience: Patience, notify: Notify
+        self, settings: dict[str, Any], fields: Fields, patience: RetryPolicy, notify: Notify
     ) -> None:
         try:
             from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -88,11 +88,11 @@ class Registry:
             from bmhstream.connectors.kafka.avro_records import AvroReader
         except ImportError as error:
             raise MissingExtraError.naming(error.name or "fastavro", "kafka") from None
-        self._settings, self._patience = settings, patience
+        self._settings, self._retry_policy = settings, patience
         self._paths = list(fields.columns().values())
         self._notify, self._avro_reader = notify, AvroReader
         self._schemas: dict[_SchemaName, list[Any]] = {}
-        self._readers: dict[_SchemaName, Reader] = {}
+        self._readers: dict[_SchemaName, PayloadReader] = {}
         self._reported: set[_SchemaName] = set()
         waits = {"timeout": patience.timeout, "max.retries": 0}
         self._new_client = partial(SchemaRegistryClient, settings | waits)
@@ -104,8 +104,8 @@ class Registry:
         raise BrokerError(f"the schema registry's client refuses its properties: {cause}")
 
     def unframed(
-        self, messages: Sequence[Message], data: Sequence[bytes], part: str, plain: Reader
-    ) -> tuple[list[Reader], list[bytes]]:
+        self, messages: Sequence[Message], data: Sequence[bytes], part: str, plain: PayloadReader
+    ) -> tuple[list[PayloadReader], list[bytes]]:
         """The reader and the payload of each key or value. `plain` reads what has no schema."""
         names, payloads = named_in_headers(messages, part), list(data)
         for index, each in enumerate(data):
@@ -117,7 +117,7 @@ class Registry:
         }
         return [readers[name] for name in names], payloads
 
-    def _reader(self, raw_name: bytes, topic: str, part: str) -> Reader:
+    def _reader(self, raw_name: bytes, topic: str, part: str) -> PayloadReader:
         if (raw_name[:1], len(raw_name)) not in (_BY_ID, _BY_GUID):
             return _refusing("the header that names its schema is damaged")
         label = int.from_bytes(raw_name) if raw_name[0] == 0 else str(uuid.UUID(bytes=raw_name[1:]))
@@ -132,11 +132,11 @@ class Registry:
             self._readers[name] = self._new_reader(name, part)
         return self._readers[name]
 
-    def _new_reader(self, name: _SchemaName, part: str) -> Reader:
+    def _new_reader(self, name: _SchemaName, part: str) -> PayloadReader:
         schemas = self._schemas[name]
         kind = schemas[-1].schema_type or "AVRO"
         if kind == "JSON":
-            return decoded_json
+            return decode_json
         if kind != "AVRO":
             return _refusing(
                 f"schema {name.label} is {kind.title()}, which is not supported; "
@@ -166,7 +166,7 @@ class Registry:
 
     def _ask(self, question: Callable[[], Answer]) -> Answer | None:
         """The registry's answer, or None if it says that it has no such schema."""
-        return self._patience.answer(partial(self._ask_once, question))
+        return self._retry_policy.answer(partial(self._ask_once, question))
 
     def _ask_once(self, question: Callable[[], Answer]) -> Answer | None:
         registry = f"the schema registry at {self._settings['url']}"
@@ -270,5 +270,5 @@ def _context(subject: str) -> str:
     return found[0] if (found := _CONTEXT.match(subject)) else ""
 
 
-def _refusing(reason: str) -> Reader:
+def _refusing(reason: str) -> PayloadReader:
     return lambda _: Undecodable(reason)

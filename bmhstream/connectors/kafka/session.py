@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
-from bmhstream.connectors.kafka.client_troubles import is_caused_by, passes
+from bmhstream.connectors.kafka.client_troubles import is_caused_by, is_transient
 from bmhstream.connectors.kafka.cluster import Cluster
 from bmhstream.connectors.kafka.commit_limits import CommitLimits
 from bmhstream.connectors.kafka.log_gaps import LogGaps
-from bmhstream.connectors.kafka.message_decoding import Decoder, as_reject
-from bmhstream.connectors.kafka.offset_ledger import UNREAD, Ledger, Place
-from bmhstream.connectors.kafka.polled_messages import Polled, sifted
+from bmhstream.connectors.kafka.message_decoding import MessageDecoder, as_reject
+from bmhstream.connectors.kafka.offset_ledger import UNREAD, LogPosition, OffsetLedger
+from bmhstream.connectors.kafka.polled_messages import PollResult, classify_messages
 from bmhstream.errors import InputError, PositionConflictError
 from bmhstream.events.event_blocks import Events
-from bmhstream.events.future_rows import FutureRows, JumpLimit
+from bmhstream.events.future_rows import FutureTimeFilter, JumpLimit
 from bmhstream.events.input_options import Notify, silently
 
 POLL_SECONDS = 0.1
@@ -28,8 +28,8 @@ _CLOSE_SECONDS = 3
 _RESETS = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
 
 
-class Rules(NamedTuple):
-    decoder: Decoder
+class SessionOptions(NamedTuple):
+    decoder: MessageDecoder
     limits: CommitLimits
     accept_gaps: bool
     # Whether to tell the group each committed offset, for tools that watch a group's lag.
@@ -43,7 +43,12 @@ class Rules(NamedTuple):
 
 class Session:
     def __init__(
-        self, cluster: Cluster, ledger: Ledger, rules: Rules, notify: Notify, on_skip: Notify
+        self,
+        cluster: Cluster,
+        ledger: OffsetLedger,
+        rules: SessionOptions,
+        notify: Notify,
+        on_skip: Notify,
     ) -> None:
         self._cluster, self._ledger, self._rules = cluster, ledger, rules
         self._notify, self._on_skip = notify, on_skip
@@ -74,11 +79,11 @@ class Session:
         room = self._limits.messages - self._ledger.pending_messages
         self._lost_in_this_poll = False
         messages = self._consumer.consume(min(room, _MOST_MESSAGES_A_POLL), POLL_SECONDS)
-        self._cluster.troubles.require_login()
+        self._cluster.client_errors.require_login()
         if self.is_over:
             return
         offsets = {p: at for p, at in self._ledger.reached.items() if p not in self._unchecked}
-        polled = sifted(messages, offsets, self._passes_over)
+        polled = classify_messages(messages, offsets, self._passes_over)
         if polled.places or polled.failed is not None:
             self._take(polled)
         silent = self._ledger.reached.keys() - self.first_ends.keys()
@@ -185,16 +190,16 @@ class Session:
     def _passes_over(self, error: KafkaError) -> bool:
         if not self._rules.has_group and is_caused_by(error, KafkaError.GROUP_AUTHORIZATION_FAILED):
             return True  # librdkafka insists on a group, and looks for it, though none is used
-        if passes(error):
-            self._cluster.troubles.complain(error)
-        return passes(error)
+        if is_transient(error):
+            self._cluster.client_errors.complain(error)
+        return is_transient(error)
 
-    def _take(self, polled: Polled) -> None:
+    def _take(self, polled: PollResult) -> None:
         # librdkafka reads on at the same offsets in a topic that was created again. Only an
         # answer from after the messages were fetched shows that they are of ours.
         topic_id = self._ledger.topic_id and self._cluster.ask_for_id()
         # An offset passes a bad message for good, so no refusal needs to be remembered.
-        future = FutureRows(jump_limit=self._rules.jump_limit)
+        future = FutureTimeFilter(jump_limit=self._rules.jump_limit)
         events = self._rules.decoder.events(polled.messages, future, self._rules.notify_once)
         if topic_id and topic_id() != self._ledger.topic_id:
             self._end()
@@ -202,12 +207,14 @@ class Session:
         for earlier, row in enumerate(events.bad_rows):
             index = row.events_before + earlier
             if not self._ledger.policy.skips:
-                before = sifted(polled.messages[:index], self._ledger.reached, passes)
+                before = classify_messages(
+                    polled.messages[:index], self._ledger.reached, is_transient
+                )
                 self._ledger.add(events.part(0, index), before.places, index)
                 self.commit()
                 raise InputError(f"{row}. To go past such messages, pass --on-error skip")
             self._on_skip(f"skipping {row}")
-            reject = as_reject(row, polled.messages[index], self._rules.decoder.own_time)
+            reject = as_reject(row, polled.messages[index], self._rules.decoder.uses_message_time)
             self._ledger.policy.handle([reject])
         places = {p: self._with_epoch(p, place) for p, place in polled.places.items()}
         self._ledger.add(events, places, len(polled.messages))
@@ -217,19 +224,19 @@ class Session:
         if polled.failed is not None:
             self._handle(polled.failed.partition(), polled.failed.error())
 
-    def _with_epoch(self, partition: int, place: Place) -> Place:
+    def _with_epoch(self, partition: int, place: LogPosition) -> LogPosition:
         """A marker may be of a later epoch than the last message. Only the client has seen it."""
         if place.epoch is None:
             (at,) = self._consumer.position([TopicPartition(self._cluster.topic, partition)])
             if at.offset == place.offset:
-                return Place(at.offset, at.leader_epoch)
+                return LogPosition(at.offset, at.leader_epoch)
         return place
 
     def _handle(self, partition: int, error: KafkaError) -> None:
         if error.code() not in _RESETS:
-            raise self._cluster.troubles.failure(error, partition)
+            raise self._cluster.client_errors.failure(error, partition)
         if partition in self._ledger.reached:
-            self._ledger.add(Events.none(), self.gaps.face_reset(partition, error), 0)
+            self._ledger.add(Events.empty(), self.gaps.face_reset(partition, error), 0)
         self._end()
 
     def _known_range(self, partition: int) -> tuple[int, int]:

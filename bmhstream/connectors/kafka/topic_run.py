@@ -12,10 +12,10 @@ from bmhstream.connectors.kafka.errors import (
     UnreachableError,
     VanishedTopicError,
 )
-from bmhstream.connectors.kafka.finish_line import FinishLine
-from bmhstream.connectors.kafka.offset_ledger import Ledger
-from bmhstream.connectors.kafka.progress import Reporter
-from bmhstream.connectors.kafka.session import Rules, Session
+from bmhstream.connectors.kafka.finish_line import EndOffsets
+from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
+from bmhstream.connectors.kafka.progress import ProgressReporter
+from bmhstream.connectors.kafka.session import Session, SessionOptions
 from bmhstream.events.input_options import Notify
 
 
@@ -23,16 +23,16 @@ class TopicRun:
     def __init__(
         self,
         cluster: Cluster,
-        ledger: Ledger,
-        rules: Rules,
-        reporter: Reporter,
+        ledger: OffsetLedger,
+        rules: SessionOptions,
+        reporter: ProgressReporter,
         notify: Notify,
         until_end: bool,
     ) -> None:
         self._cluster, self._ledger, self._rules = cluster, ledger, rules
         self._reporter, self._notify, self._until_end = reporter, notify, until_end
         self._shares = rules.has_group and rules.partitions is None
-        self._line: FinishLine | None = None
+        self._line: EndOffsets | None = None
         self._partition_count = 0
         self._is_finished = False
 
@@ -68,7 +68,7 @@ class TopicRun:
         cluster, ledger = self._cluster, self._ledger
         ledger.topic_id, partitions = topic.topic_id, self._rules.partitions or topic.partitions
         if self._until_end and (self._line is None or self._line.topic_id != topic.topic_id):
-            self._line = FinishLine(cluster, ledger, partitions)
+            self._line = EndOffsets(cluster, ledger, partitions)
         session = Session(cluster, ledger, self._rules, self._notify, self._reporter.note_skipped)
         with closing(session):
             try:
@@ -118,7 +118,7 @@ class TopicRun:
             return False
         session.gaps.require_caught_up(0)
         if awaited - session.drained:
-            raise self._cluster.troubles.silence()
+            raise self._cluster.client_errors.silence()
         return True
 
     def _tell_what_is_left(self) -> None:

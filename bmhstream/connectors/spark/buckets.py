@@ -13,14 +13,14 @@ import pyarrow.compute as pc
 
 from bmhstream._core import Floats, Integers
 from bmhstream.bag_algebra import offsets_of, ranges
-from bmhstream.columns.arrow_buffers import numbers_of
+from bmhstream.columns.arrow_buffers import to_numpy
 from bmhstream.connectors.spark import partials
 from bmhstream.connectors.spark.frames import WITNESS
-from bmhstream.connectors.spark.partials import Partials, common_params
+from bmhstream.connectors.spark.partials import PartialSketches, common_params
 from bmhstream.connectors.spark.row_batches import packed, regrouped, unpacked
 from bmhstream.errors import InputError
 from bmhstream.params import Params
-from bmhstream.search.banding import for_pairs
+from bmhstream.search.banding import banding_for_pairs
 
 PACKED_SCHEMA = "shard int, block_keys int, buckets binary, ids binary"
 SHARED_SCHEMA = "bucket long, block_keys int, roster long, seconds int, ids array<long>"
@@ -33,7 +33,7 @@ _BLOCK_COMPONENTS = 2**19
 _BLOCK_KEYS = 2048
 
 
-class Join(NamedTuple):
+class LshJoin(NamedTuple):
     """A key starts with "0" or "1" for the frame that it is from, and its id ends in that bit."""
 
     threshold: float
@@ -44,7 +44,7 @@ class Join(NamedTuple):
         """Components are random already, so the sum of a band's bits is its hash."""
         count, size = signatures.shape
         # Where a pair may count without an equal component, all meet in one band of none.
-        bands, width = for_pairs(size, self.threshold, False, self.refine) or (1, 0)
+        bands, width = banding_for_pairs(size, self.threshold, False, self.refine) or (1, 0)
         bits = signatures[:, : bands * width].view(np.int64).reshape(count, bands, width)
         buckets: Integers = bits.sum(axis=2) % 2**BAND_SHIFT + (np.arange(bands) << BAND_SHIFT)
         return buckets
@@ -54,12 +54,12 @@ def block_keys(params: Params) -> int:
     return min(_BLOCK_COMPONENTS // params.size, _BLOCK_KEYS)
 
 
-def packed_memberships(batches: Iterable[Any], join: Join) -> Iterator[Any]:
+def packed_memberships(batches: Iterable[Any], join: LshJoin) -> Iterator[Any]:
     """From rows in the order of their ids, each non-empty sketch's bucket in every band."""
     seen: set[Params] = set()
     previous, held = pa.array([WITNESS]), []
     for batch in filter(len, batches):
-        part, ids = Partials.of_batch(batch), numbers_of(batch["id"])
+        part, ids = PartialSketches.of_batch(batch), to_numpy(batch["id"])
         seen.add(part.params)
         step = block_keys(common_params(seen))
         _refuse_repeated(pa.concat_arrays([previous, part.keys]))
@@ -76,7 +76,7 @@ def packed_memberships(batches: Iterable[Any], join: Join) -> Iterator[Any]:
         yield _by_shard(held, step)
 
 
-def shared_buckets(batches: Iterable[Any], join: Join) -> Iterator[Any]:
+def shared_buckets(batches: Iterable[Any], join: LshJoin) -> Iterator[Any]:
     """From packed rows in the order of their shards, the buckets in which a pair meets."""
     for rows in regrouped(batches, ["shard"], lambda rows: partials.GATHERED_BYTES, "ids"):
         buckets, ids = (unpacked(rows[name], np.int64)[1] for name in ("buckets", "ids"))

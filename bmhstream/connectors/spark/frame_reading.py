@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from bmhstream import codec
 from bmhstream._core import Integers
-from bmhstream.bag_algebra import emptied, joined, offsets_of
+from bmhstream.bag_algebra import combine_bags, mask_bags, offsets_of
 from bmhstream.bags import Bags
 from bmhstream.codec import Snapshot
 from bmhstream.columns import (
@@ -20,9 +20,9 @@ from bmhstream.columns import (
     weight_values,
     whole_numbers,
 )
-from bmhstream.columns.arrow_buffers import numbers_of
+from bmhstream.columns.arrow_buffers import to_numpy
 from bmhstream.columns.times import time_column
-from bmhstream.connectors.spark.partials import Partials, common_params
+from bmhstream.connectors.spark.partials import PartialSketches, common_params
 from bmhstream.errors import BmhstreamError, FormatError
 from bmhstream.params import Params
 from bmhstream.store.windows.spans import Window
@@ -36,7 +36,7 @@ _IN_STEP = " in step "
 
 def read_events(
     batch: Any, params: Params, names: Mapping[str, str], window: Window | None = None
-) -> Partials:
+) -> PartialSketches:
     """`names` has the user's name for each column of the batch.
 
     With a window, each step of a key is a key of its own, until `keys_and_steps` parts them.
@@ -50,15 +50,15 @@ def read_events(
     if window is not None:
         steps = _read(lambda c: step_of(window, time_column(c)), batch["time"], names["time"], keys)
         keys = pc.binary_join_element_wise(keys, pa.array(steps).cast(pa.string()), _IN_STEP)
-    return Partials(params, keys, Bags(np.arange(len(ids) + 1), ids, weights))
+    return PartialSketches(params, keys, Bags(np.arange(len(ids) + 1), ids, weights))
 
 
-def keys_and_steps(part: Partials) -> tuple[Any, Integers]:
+def keys_and_steps(part: PartialSketches) -> tuple[Any, Integers]:
     halves = pc.split_pattern(part.keys, _IN_STEP, max_splits=1, reverse=True)
-    return pc.list_element(halves, 0), numbers_of(pc.list_element(halves, 1).cast(pa.int64()))
+    return pc.list_element(halves, 0), to_numpy(pc.list_element(halves, 1).cast(pa.int64()))
 
 
-def read_sketches(batch: Any, only_to_compare: bool) -> Partials:
+def read_sketches(batch: Any, only_to_compare: bool) -> PartialSketches:
     """With `only_to_compare`, a sum sketch becomes the max sketch that has its signature."""
     keys = _read(_text_keys, batch["key"], "key")
     snapshots = _read(_snapshots, batch["sketch"], "sketch", keys)
@@ -70,14 +70,16 @@ def read_sketches(batch: Any, only_to_compare: bool) -> Partials:
     every_params = {snapshot.params for snapshot in snapshots}
     if only_to_compare:
         sums = np.array([snapshot.params.repeats == "sum" for snapshot in snapshots])
-        bags = joined([emptied(bags, sums).reduced("sum"), emptied(bags, ~sums).reduced("max")])
+        bags = combine_bags(
+            [mask_bags(bags, sums).reduced("sum"), mask_bags(bags, ~sums).reduced("max")]
+        )
         every_params = {params._replace(repeats="max") for params in every_params}
     signatures = {
         row: snapshot.signature
         for row, snapshot in enumerate(snapshots)
         if snapshot.signature is not None
     }
-    return Partials(
+    return PartialSketches(
         common_params(every_params),
         keys,
         bags,
@@ -88,7 +90,7 @@ def read_sketches(batch: Any, only_to_compare: bool) -> Partials:
 
 def _text_keys(column: Any) -> Any:
     if pa.types.is_floating(column.type) and not column.null_count:
-        column = pa.array(whole_numbers(numbers_of(column), "a key"))
+        column = pa.array(whole_numbers(to_numpy(column), "a key"))
     # Spark lets a string hold any bytes, which the way through binary brings to light.
     raw = column.cast(pa.binary()) if _is_text(column.type) else column
     with suppress(pa.ArrowInvalid):

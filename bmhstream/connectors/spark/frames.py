@@ -11,7 +11,12 @@ from pyspark.sql import DataFrame
 from bmhstream import codec
 from bmhstream.bags import Bags
 from bmhstream.connectors.spark.frame_reading import read_events, read_sketches
-from bmhstream.connectors.spark.partials import ROW_SCHEMA, Partials, combining, common_params
+from bmhstream.connectors.spark.partials import (
+    ROW_SCHEMA,
+    PartialSketches,
+    combining,
+    common_params,
+)
 from bmhstream.connectors.spark.selection import (
     ColumnOrName,
     EventColumns,
@@ -69,7 +74,7 @@ def sorted_by(rows: DataFrame, together: list[str], *then: str) -> DataFrame:
     return rows.repartition(*together).sortWithinPartitions(*together, *then)
 
 
-def with_witness(parts: Iterable[Partials]) -> Iterator[Any]:
+def with_witness(parts: Iterable[PartialSketches]) -> Iterator[Any]:
     """The rows of a partition, before the shuffle."""
     seen: set[Params] = set()
     for part in parts:
@@ -77,18 +82,20 @@ def with_witness(parts: Iterable[Partials]) -> Iterator[Any]:
         yield part.to_batch()
     if seen:
         empty = Bags(np.zeros(2, np.int64), np.empty(0, np.uint64), np.empty(0))
-        yield Partials(common_params(seen), pa.array([WITNESS]), empty).to_batch()
+        yield PartialSketches(common_params(seen), pa.array([WITNESS]), empty).to_batch()
 
 
-def merged(batches: Iterable[Any]) -> Iterator[Partials]:
+def merged(batches: Iterable[Any]) -> Iterator[PartialSketches]:
     """One row a key, from the batches of a frame in key order."""
-    for part in combining(map(Partials.of_batch, filter(len, batches)), in_key_order=True):
+    for part in combining(map(PartialSketches.of_batch, filter(len, batches)), in_key_order=True):
         start = int(part.keys[0].as_py() == WITNESS)
         if start < len(part):
             yield part.rows(start, len(part))
 
 
-def _combine_partition(batches: Iterable[Any], read: Callable[[Any], Partials]) -> Iterator[Any]:
+def _combine_partition(
+    batches: Iterable[Any], read: Callable[[Any], PartialSketches]
+) -> Iterator[Any]:
     return with_witness(combining(map(read, filter(len, batches)), in_key_order=False))
 
 

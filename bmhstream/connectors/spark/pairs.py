@@ -12,7 +12,7 @@ from pyspark.sql import functions as sql
 from bmhstream.connectors.spark import buckets, tiles
 from bmhstream.connectors.spark.frame_reading import read_sketches
 from bmhstream.connectors.spark.frames import sorted_by, with_witness
-from bmhstream.connectors.spark.partials import ROW_SCHEMA, Partials, compacted
+from bmhstream.connectors.spark.partials import ROW_SCHEMA, PartialSketches, compacted
 from bmhstream.connectors.spark.selection import select_sketches
 from bmhstream.search.banding import needed_matches
 
@@ -27,7 +27,7 @@ def similar_pairs(
     estimates. With `refine` they are those of the bags where both are held, as `exact` then says.
     """
     needed_matches(1, threshold)  # refuses a bad threshold here rather than in a job
-    join = buckets.Join(float(threshold), bool(refine), against is not None)
+    join = buckets.LshJoin(float(threshold), bool(refine), against is not None)
     frames = [
         select_sketches(frame).mapInArrow(partial(_rows, side=side, join=join), ROW_SCHEMA)
         for side, frame in zip("01", [df] if against is None else [df, against], strict=False)
@@ -52,8 +52,8 @@ def similar_pairs(
     )
 
 
-def _rows(batches: Iterable[Any], side: str, join: buckets.Join) -> Iterator[Any]:
-    def comparable(batch: Any) -> Partials:
+def _rows(batches: Iterable[Any], side: str, join: buckets.LshJoin) -> Iterator[Any]:
+    def comparable(batch: Any) -> PartialSketches:
         part = read_sketches(batch, only_to_compare=True)
         part = replace(part, keys=pc.binary_join_element_wise(side, part.keys, ""))
         return part if join.refine else compacted(part)
@@ -67,7 +67,7 @@ def _distinct(shared: DataFrame) -> DataFrame:
     return shared.withColumn("first", first).where("bucket = first")
 
 
-def _tiled(shared: DataFrame, join: buckets.Join) -> DataFrame:
+def _tiled(shared: DataFrame, join: buckets.LshJoin) -> DataFrame:
     """Cut a large bucket into blocks. Each two blocks are a tile, which any task can take.
 
     With two frames, each has blocks of its own, and a tile has one of either.

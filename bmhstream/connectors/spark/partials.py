@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core import Floats, Integers
-from bmhstream.bag_algebra import emptied, offsets_of, sizes_of, sliced
+from bmhstream.bag_algebra import mask_bags, offsets_of, sizes_of, slice_bags
 from bmhstream.bags import Bags
 from bmhstream.codec import Snapshot
-from bmhstream.columns.arrow_buffers import numbers_of
+from bmhstream.columns.arrow_buffers import to_numpy
 from bmhstream.connectors.spark.row_batches import packed, unpacked
 from bmhstream.errors import IncompatibleError, InputError, WeightError
 from bmhstream.params import Params
@@ -32,7 +32,7 @@ MAX_ENTRIES = 2**27 - 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Partials:
+class PartialSketches:
     """Row `i` is bag `i` under key `i`. The rows in `signed` have a signature as well."""
 
     params: Params
@@ -43,7 +43,7 @@ class Partials:
     counts: Integers | None = None  # of the events in each row; None for one each
 
     @classmethod
-    def of_batch(cls, batch: Any) -> "Partials":
+    def of_batch(cls, batch: Any) -> "PartialSketches":
         """From rows of `ROW_SCHEMA`, of which there is at least one."""
         params = common_params(
             Params(*msgpack.unpackb(packed)) for packed in batch["params"].unique().to_pylist()
@@ -52,7 +52,7 @@ class Partials:
         bags = Bags(offsets, ids, unpacked(batch["weights"], np.float64)[1])
         bounds, components = unpacked(batch["signature"], np.float64)
         signed = np.flatnonzero(np.diff(bounds))
-        keys, counts = batch["key"].cast(pa.string()), numbers_of(batch["events"])
+        keys, counts = batch["key"].cast(pa.string()), to_numpy(batch["events"])
         return cls(params, keys, bags, signed, components, counts)
 
     def to_batch(self) -> Any:
@@ -86,12 +86,12 @@ class Partials:
     def stored_signatures(self) -> Floats:
         return self.components.reshape(-1, self.params.size)
 
-    def rows(self, start: int, stop: int) -> "Partials":
+    def rows(self, start: int, stop: int) -> "PartialSketches":
         first, last = np.searchsorted(self.signed, [start, stop])
-        return Partials(
+        return PartialSketches(
             self.params,
             self.keys[start:stop],
-            sliced(self.bags, start, stop),
+            slice_bags(self.bags, start, stop),
             self.signed[first:last] - start,
             self.stored_signatures[first:last].ravel(),
             self.events[start:stop],
@@ -122,11 +122,11 @@ def common_params(several: Iterable[Params]) -> Params:
     return first
 
 
-def combined(parts: Sequence[Partials]) -> Partials:
+def combined(parts: Sequence[PartialSketches]) -> PartialSketches:
     """One row a key, in order of first appearance, that does not depend on the events' order."""
     params = common_params(part.params for part in parts)
     encoded = pa.concat_arrays([part.keys for part in parts]).dictionary_encode()
-    keys, codes = encoded.dictionary, numbers_of(encoded.indices).astype(np.int64)
+    keys, codes = encoded.dictionary, to_numpy(encoded.indices).astype(np.int64)
     bags = Bags.group(
         np.repeat(codes, np.concatenate([sizes_of(part.bags) for part in parts])),
         len(keys),
@@ -135,7 +135,7 @@ def combined(parts: Sequence[Partials]) -> Partials:
     )
     counts = np.bincount(codes, np.concatenate([part.events for part in parts])).astype(np.int64)
     if params.repeats == "sum":
-        return Partials(params, keys, _totals(keys, bags), counts=counts)
+        return PartialSketches(params, keys, _totals(keys, bags), counts=counts)
 
     starts = offsets_of(np.array([len(part) for part in parts]))[:-1]
     rows = np.concatenate([start + part.signed for start, part in zip(starts, parts, strict=True)])
@@ -144,10 +144,10 @@ def combined(parts: Sequence[Partials]) -> Partials:
     given = (signature for part in parts for signature in part.stored_signatures)
     for place, signature in zip(places.tolist(), given, strict=True):
         np.minimum(signatures[place], signature, out=signatures[place])
-    return compacted(Partials(params, keys, bags, signed, signatures.ravel(), counts))
+    return compacted(PartialSketches(params, keys, bags, signed, signatures.ravel(), counts))
 
 
-def compacted(part: Partials) -> Partials:
+def compacted(part: PartialSketches) -> PartialSketches:
     """Under "max": each row as its reduced bag or as a signature, whichever takes less room."""
     bags = part.bags.reduced("max")
     large = sizes_of(bags) > part.params.size // 2
@@ -155,14 +155,14 @@ def compacted(part: Partials) -> Partials:
     signed = np.flatnonzero(large)
     signatures = np.full((len(signed), part.params.size), np.inf)
     signatures[np.searchsorted(signed, part.signed)] = part.stored_signatures
-    absorbed = replace(emptied(bags, large), offsets=offsets_of(sizes_of(bags)[signed]))
+    absorbed = replace(mask_bags(bags, large), offsets=offsets_of(sizes_of(bags)[signed]))
     absorbed.lower(part.params, signatures)
-    return replace(part, bags=emptied(bags, ~large), signed=signed, components=signatures.ravel())
+    return replace(part, bags=mask_bags(bags, ~large), signed=signed, components=signatures.ravel())
 
 
-def combining(parts: Iterable[Partials], *, in_key_order: bool) -> Iterator[Partials]:
+def combining(parts: Iterable[PartialSketches], *, in_key_order: bool) -> Iterator[PartialSketches]:
     """Combine in bounded memory. Only from parts in key order does each key come out once."""
-    held: list[Partials] = []
+    held: list[PartialSketches] = []
     room = GATHERED_BYTES
     for part in parts:
         held.append(part)
@@ -194,8 +194,8 @@ def _totals(keys: Any, bags: Bags) -> Bags:
         if len(bags) == 1:
             raise WeightError(f"under the key {keys[0].as_py()!r}, {error}") from None
         half = len(bags) // 2
-        _totals(keys[:half], sliced(bags, 0, half))
-        _totals(keys[half:], sliced(bags, half, len(bags)))
+        _totals(keys[:half], slice_bags(bags, 0, half))
+        _totals(keys[half:], slice_bags(bags, half, len(bags)))
         raise
     if len(totals.ids) > MAX_ENTRIES:
         raise InputError(

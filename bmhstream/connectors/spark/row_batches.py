@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core import Integers
-from bmhstream.columns.arrow_buffers import numbers_of
+from bmhstream.columns.arrow_buffers import to_numpy
 
 
 def packed(offsets: Integers, values: Any) -> Any:
@@ -45,6 +45,6 @@ def regrouped(
 
 
 def run_bounds(rows: Any, by: list[str]) -> Integers:
-    columns = np.array([numbers_of(rows[name]) for name in by])
+    columns = np.array([to_numpy(rows[name]) for name in by])
     changes = np.flatnonzero((columns[:, 1:] != columns[:, :-1]).any(axis=0)) + 1
     return np.concatenate([[0], changes, [len(rows)]])

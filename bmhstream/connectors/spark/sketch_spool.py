@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from xxhash import xxh3_128
 
 from bmhstream.connectors.spark.frames import merged, sorted_by
-from bmhstream.connectors.spark.partials import Partials
+from bmhstream.connectors.spark.partials import PartialSketches
 from bmhstream.ingest.spool_file import SpoolFile
 from bmhstream.params import Params
 
@@ -21,7 +21,7 @@ _PARTITION_BYTES = 2**25
 FEW_ROWS = 2**17
 
 
-class Spool(SpoolFile):
+class SketchSpool(SpoolFile):
     """Waiting here, the sketches of a job that fails never reach the store, nor hold its lock."""
 
     def __init__(self, store: Path) -> None:
@@ -42,7 +42,7 @@ class Spool(SpoolFile):
             self._digest += int.from_bytes(digest)
             self.append(parcel)
 
-    def __iter__(self) -> Iterator[Partials]:
+    def __iter__(self) -> Iterator[PartialSketches]:
         return map(_opened, self.blocks())
 
 
@@ -93,11 +93,11 @@ def _parcels(batches: Iterable[Any]) -> Iterator[Any]:
         yield pa.record_batch({"parcel": [parcel], "digest": [_digest(part)]})
 
 
-def _opened(parcel: bytes | memoryview) -> Partials:
-    return Partials.of_batch(pa.ipc.open_stream(parcel).read_next_batch())
+def _opened(parcel: bytes | memoryview) -> PartialSketches:
+    return PartialSketches.of_batch(pa.ipc.open_stream(parcel).read_next_batch())
 
 
-def _digest(part: Partials) -> bytes:
+def _digest(part: PartialSketches) -> bytes:
     """A sum over the keys, so that their order does not count. Only totals can be doubled."""
     total = 0
     if part.params.repeats == "sum":

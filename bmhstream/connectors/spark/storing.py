@@ -14,13 +14,13 @@ from bmhstream.connectors.spark.frame_reading import keys_and_steps
 from bmhstream.connectors.spark.frames import rows_of_events, rows_of_sketches
 from bmhstream.connectors.spark.running_query import running_query
 from bmhstream.connectors.spark.selection import ColumnOrName, EventColumns
-from bmhstream.connectors.spark.sketch_spool import Spool
+from bmhstream.connectors.spark.sketch_spool import SketchSpool
 from bmhstream.errors import ParameterError, StoreError
 from bmhstream.ingest.event_writer import late_notice
 from bmhstream.params import Repeats
 from bmhstream.store import SketchStore, windows, writing
 from bmhstream.store.database import store_files
-from bmhstream.store.database.store_failures import explained
+from bmhstream.store.database.store_failures import translate_errors
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.tables import positions
 from bmhstream.store.tables.transaction import Transaction
@@ -46,7 +46,7 @@ def to_store(
             f"{path} has a window, and sketches have no times. Give it the events instead, "
             "as in StoreSink(store, time='ordered_at')(events, batch_id=0)"
         )
-    with Spool(path) as spool:
+    with SketchSpool(path) as spool:
         spool.fill(rows)
         if spool.params is None:
             return 0
@@ -113,7 +113,7 @@ class StoreSink:
                 "totals that only grow in a store with repeats='max'"
             )
         ids = {"query": query.id, "run": query.run, "planned": query.planned}
-        with SketchStore(self._path, create=False) as store, Spool(self._path) as spool:
+        with SketchStore(self._path, create=False) as store, SketchSpool(self._path) as spool:
             store._params.require_mergeable(self._params)
             spans.require_mergeable(store._window, self._window)
             spool.fill(rows)
@@ -121,7 +121,7 @@ class StoreSink:
             if late := store._write(partial(self._add, spool=spool, batch=batch)):
                 warnings.warn(f"so far, {late_notice(late, store)}", stacklevel=1)
 
-    def _add(self, transaction: Transaction, spool: Spool, batch: dict[str, Any]) -> int:
+    def _add(self, transaction: Transaction, spool: SketchSpool, batch: dict[str, Any]) -> int:
         """It decides under the write lock, so that of two racing jobs one wins.
 
         Return the stream's late events if there is news of them, and otherwise 0.
@@ -175,7 +175,7 @@ def _may_be_one_query(last: dict[str, Any], batch: dict[str, Any]) -> bool:
 
 
 def _add_frame(
-    transaction: Transaction, spool: Spool, name: str | None, again: bool, path: Path
+    transaction: Transaction, spool: SketchSpool, name: str | None, again: bool, path: Path
 ) -> bool:
     if is_new := _admit_frame(transaction, name, spool.digest, again, path):
         _add_spool(transaction, spool, None)
@@ -198,7 +198,7 @@ def _admit_frame(
     return known is None
 
 
-def _add_spool(transaction: Transaction, spool: Spool, window: Window | None) -> int:
+def _add_spool(transaction: Transaction, spool: SketchSpool, window: Window | None) -> int:
     """Return how many events were too old for the window."""
     if window and spool.keys:
         # First, so that the order of the parts does not decide what is late.
@@ -234,7 +234,7 @@ def _writable_path(store: SketchStore | StrPath) -> Path:
         store._require_writable()
         return store._absolute_path
     path = Path(store)
-    with explained(path, "open"):
+    with translate_errors(path, "open"):
         if not store_files.holds_store(path) and not path.parent.is_dir():
             raise StoreError(f"cannot create {path}: there is no local folder {path.parent}")
     return path.absolute()

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core import Integers
-from bmhstream.columns.arrow_buffers import numbers_of
-from bmhstream.connectors.spark.buckets import BAND_SHIFT, Join, block_keys
-from bmhstream.connectors.spark.partials import Partials
+from bmhstream.columns.arrow_buffers import to_numpy
+from bmhstream.connectors.spark.buckets import BAND_SHIFT, LshJoin, block_keys
+from bmhstream.connectors.spark.partials import PartialSketches
 from bmhstream.connectors.spark.row_batches import regrouped, run_bounds
 from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.similar_pairs import pairs_in_runs
@@ -19,10 +19,12 @@ PAIR_SCHEMA = "a string, b string, jaccard double, exact boolean"
 TILE = ["bucket", "low", "high"]
 
 
-def verified_pairs(batches: Iterable[Any], join: Join) -> Iterator[Any]:
+def verified_pairs(batches: Iterable[Any], join: LshJoin) -> Iterator[Any]:
     """From rows in the order of tile and key, the pairs that reach the threshold."""
-    for tiles in regrouped(batches, TILE, lambda rows: block_keys(Partials.of_batch(rows).params)):
-        part = Partials.of_batch(tiles)
+    for tiles in regrouped(
+        batches, TILE, lambda rows: block_keys(PartialSketches.of_batch(rows).params)
+    ):
+        part = PartialSketches.of_batch(tiles)
         signatures, held = part.signatures(), np.full(len(part), join.refine)
         held[part.signed] = False
         bags = ExactBags.of(part.bags, part.params) if join.refine else None
@@ -40,7 +42,7 @@ def _rivals(tiles: Any, buckets: Integers) -> Integers:
     A pair belongs to the first band in which it meets, and a pair within one block to the tile
     that has only that block. Where a label does not apply, each row has its own.
     """
-    block, bucket, low, high = (numbers_of(tiles[name]) for name in ("block", *TILE))
+    block, bucket, low, high = (to_numpy(tiles[name]) for name in ("block", *TILE))
     band, own = bucket >> BAND_SHIFT, -1 - np.arange(len(tiles))
     earlier = np.arange(band.max())[:, np.newaxis]
     return np.vstack(

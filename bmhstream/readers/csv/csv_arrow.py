@@ -6,9 +6,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from bmhstream.columns.arrow_buffers import byte_lengths, flags_of, text_array
+from bmhstream.columns.arrow_buffers import byte_lengths, text_array, to_mask
 from bmhstream.events.input_options import RUNS_OF_SPACES
-from bmhstream.readers.csv.csv_layout import Layout
+from bmhstream.readers.csv.csv_layout import CsvLayout
 from bmhstream.readers.csv.csv_records import SPACES, split_records, written_delimiter
 
 _QUOTE, _FEED, _RETURN, _SPACE = b'"\n\r '
@@ -19,7 +19,7 @@ _SPACE_ENDS = [space.encode()[-1] for space in SPACES]
 
 
 class ArrowParser:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: CsvLayout) -> None:
         self._layout = layout
         self._names = [str(index) for index in range(layout.usual_width)]
         # Cells beyond the header's are read only to see that they are empty.
@@ -127,7 +127,7 @@ class ArrowParser:
         if not self._layout.header_text or not _may_hold(block, self._telltales):
             return False
         return all(
-            flags_of(pc.is_in(_plain(pc.unique(column)), self._header_words)).any()
+            to_mask(pc.is_in(_plain(pc.unique(column)), self._header_words)).any()
             for column in columns.values()
         )
 

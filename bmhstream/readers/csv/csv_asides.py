@@ -2,8 +2,8 @@
 
 import re
 
-from bmhstream.events.input_options import Form
-from bmhstream.readers.csv.csv_records import Record
+from bmhstream.events.input_options import FormatOptions
+from bmhstream.readers.csv.csv_records import CsvRecord
 
 # With the space, as a tag, a colour or a word piece has none.
 COMMENT_STARTS = ("# ", "% ")
@@ -14,7 +14,7 @@ _RULE = re.compile(r"(?=[^\r\n]*?(?:---|===))[-=+|:;, \t]++(?![^\r\n])")
 _FOOTER = re.compile(r"\(\d+ rows?(?: affected)?\)|\d+ rows? (?:selected\.|in set.*)")
 
 
-def comment_start(text: str, form: Form) -> str:
+def comment_start(text: str, form: FormatOptions) -> str:
     """What all comments start with, if the user says so or the file starts with one."""
     if form.comment is not None:
         return form.comment
@@ -31,7 +31,7 @@ def is_footer(text: str) -> bool:
     return _FOOTER.fullmatch(text.strip()) is not None
 
 
-def is_aside(misfit: Record, comment: str) -> bool:
+def is_aside(misfit: CsvRecord, comment: str) -> bool:
     """Whether a record that does not have the width of a row is no bad row either."""
     text = misfit.text
     if "\n" in text or "\r" in text:

@@ -37,7 +37,7 @@ def _first_verdict(text: str, delimiter: str, final: bool) -> tuple[str | None, 
     position = 0
     while line := _TO_LINE_WITH_QUOTE.match(text, position):
         position = line.end()
-        doubled, escaped = (way.match(text, position) for way in _records(delimiter))
+        doubled, escaped = (way.match(text, position) for way in _record_patterns(delimiter))
         if not final and any(record and record["open"] for record in (doubled, escaped)):
             return None, position
         is_escaped = escaped is not None and not escaped["open"]
@@ -53,7 +53,7 @@ def _first_verdict(text: str, delimiter: str, final: bool) -> tuple[str | None, 
 
 
 @cache
-def _records(delimiter: str) -> list[re.Pattern[str]]:
+def _record_patterns(delimiter: str) -> list[re.Pattern[str]]:
     """A record whose quotes all enclose cells, under each way to write a quote inside one."""
     between = delimiter_pattern(delimiter)
     padding = rf"(?>(?!{between})[ ])*+"

@@ -1,10 +1,10 @@
 """Why a CSV record, though it can be split into cells, is no row."""
 
-from bmhstream.readers.csv.csv_layout import Layout
-from bmhstream.readers.csv.csv_records import Record, written_delimiter
+from bmhstream.readers.csv.csv_layout import CsvLayout
+from bmhstream.readers.csv.csv_records import CsvRecord, written_delimiter
 
 
-def width_fault(record: Record, layout: Layout) -> str:
+def width_fault(record: CsvRecord, layout: CsvLayout) -> str:
     cells, expected = record.cells, len(layout.names)
     if layout.least_width <= len(cells) <= expected:
         return ""
@@ -26,7 +26,7 @@ def width_fault(record: Record, layout: Layout) -> str:
     return f"{found} instead of {layout.least_width}" + (f" ({'; '.join(hints)})" if hints else "")
 
 
-def byte_fault(record: Record, layout: Layout) -> str:
+def byte_fault(record: CsvRecord, layout: CsvLayout) -> str:
     if record.text.isascii() and "\0" not in record.text:
         return ""
     for role, index in layout.columns.items():

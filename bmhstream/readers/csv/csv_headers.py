@@ -3,22 +3,22 @@
 from itertools import pairwise
 
 from bmhstream.errors import InputError
-from bmhstream.events.column_names import column_number, matches, plain_name
-from bmhstream.events.event_blocks import shown
+from bmhstream.events.column_names import column_number, matching_columns, normalized_name
+from bmhstream.events.event_blocks import quote_value
 from bmhstream.events.input_limits import MAX_TITLE_LINES
 from bmhstream.events.input_options import Fields
 from bmhstream.events.written_numbers import is_number
 from bmhstream.readers.csv.csv_asides import is_rule
-from bmhstream.readers.csv.csv_records import Record, named_width
+from bmhstream.readers.csv.csv_records import CsvRecord, named_width
 from bmhstream.readers.csv.csv_samples import Sample, usual_width
 
 
 def find_header(samples: list[Sample], names: list[str]) -> tuple[Sample, int]:
     """The first row with all the names; failing that, the likeliest, to be listed."""
-    wanted = set(map(plain_name, names))
+    wanted = set(map(normalized_name, names))
 
-    def count(record: Record) -> int:
-        return len(wanted.intersection(map(plain_name, names_in(record, names))))
+    def count(record: CsvRecord) -> int:
+        return len(wanted.intersection(map(normalized_name, names_in(record, names))))
 
     best, best_score = (samples[0], 0), (0, 0, 0)
     for index in range(MAX_TITLE_LINES):
@@ -46,22 +46,26 @@ def find_header(samples: list[Sample], names: list[str]) -> tuple[Sample, int]:
     return sample, next(fitting, 0)
 
 
-def under_comment(sample: Sample, header: Record) -> Sample:
+def under_comment(sample: Sample, header: CsvRecord) -> Sample:
     """The sample with this comment as its first record, as numpy and SNAP write their headers."""
     above = [comment for comment in sample.comments if comment.line < header.line]
     return Sample(sample.dialect, [header, *sample.records], above)
 
 
-def names_in(header: Record, wanted: list[str]) -> list[str]:
+def names_in(header: CsvRecord, wanted: list[str]) -> list[str]:
     """Its cells, without a comment's mark where the name after that is asked for."""
     if not header.text.startswith("#") or not header.cells:
         return header.cells
     first, *others = header.cells
     bare = first.lstrip("# ")
-    return [bare, *others] if matches(bare, wanted) and not matches(bare, others) else header.cells
+    return (
+        [bare, *others]
+        if matching_columns(bare, wanted) and not matching_columns(bare, others)
+        else header.cells
+    )
 
 
-def has_row_names(header: Record, rows: list[Record], delimiter: str) -> bool:
+def has_row_names(header: CsvRecord, rows: list[CsvRecord], delimiter: str) -> bool:
     """R and printed data frames start each row with a name, and leave that out of the header."""
     width = len(header.cells) + 1
     if not rows or any(len(row.cells) != width for row in rows) or not rows[0].cells[-1]:
@@ -75,21 +79,21 @@ def has_row_names(header: Record, rows: list[Record], delimiter: str) -> bool:
     return delimiter != "," and len(rows) > 1 and are_rising
 
 
-def looks_like_event(record: Record, width: int, columns: dict[str, int]) -> bool:
+def looks_like_event(record: CsvRecord, width: int, columns: dict[str, int]) -> bool:
     if len(record.cells) != width or width == 1 or is_rule(record.text):
         return False
     weight_fits = "weight" not in columns or is_number(record.cells[columns["weight"]])
     return weight_fits and all(record.cells[index] for index in columns.values())
 
 
-def is_header(records: list[Record], columns: dict[str, int]) -> bool:
+def is_header(records: list[CsvRecord], columns: dict[str, int]) -> bool:
     """The first row is underlined, has a word for its weight, or names the columns as we do."""
     cells = records[0].cells
     if len(cells) <= max(columns.values()):
         return False
     if len(cells) > 1 and len(records) > 1 and is_rule(records[1].text):
         return True
-    if all(matches(role, [cells[index]]) for role, index in columns.items()):
+    if all(matching_columns(role, [cells[index]]) for role, index in columns.items()):
         return True
     time = cells[columns["time"]] if "time" in columns else ""
     if _is_word(time) and not any(map(str.isdigit, time)):
@@ -99,7 +103,7 @@ def is_header(records: list[Record], columns: dict[str, int]) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    name = plain_name(cell)
+    name = normalized_name(cell)
     gaps = ("na", "n/a", "nan", "nat", "null", "none", "inf", "infinity")
     return name[:1].isalpha() and name not in gaps
 
@@ -116,7 +120,7 @@ def may_be_header(sample: Sample) -> bool:
     )
 
 
-def filled_width(records: list[Record]) -> int:
+def filled_width(records: list[CsvRecord]) -> int:
     """How many cells of the usual rows are ever filled."""
     width = usual_width(records)
     return max((named_width(row.cells) for row in records if len(row.cells) == width), default=0)
@@ -138,7 +142,7 @@ def numbered_columns(sample: Sample, fields: Fields, place: str) -> dict[str, in
         if number >= width:
             raise InputError(
                 f"{place}: no column {number + 1} for {fields.option(role)}; "
-                f"there are {width} in {shown(first.text)}. If there are more, name their "
+                f"there are {width} in {quote_value(first.text)}. If there are more, name their "
                 "--delimiter: any characters, or `spaces` for runs of them"
             )
         columns[role] = number

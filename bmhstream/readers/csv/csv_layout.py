@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 from bmhstream.errors import InputError
 from bmhstream.events.column_names import column_number, find_columns
-from bmhstream.events.event_blocks import shown
+from bmhstream.events.event_blocks import quote_value
 from bmhstream.events.input_limits import BLOCK_BYTES, MAX_COLUMNS
-from bmhstream.events.input_options import RUNS_OF_SPACES, Fields, Form, Notify
+from bmhstream.events.input_options import RUNS_OF_SPACES, Fields, FormatOptions, Notify
 from bmhstream.events.written_numbers import is_number
 from bmhstream.readers.csv import csv_headers, csv_samples
 from bmhstream.readers.csv.csv_asides import comment_start
 from bmhstream.readers.csv.csv_records import (
     TOO_WIDE,
+    CsvRecord,
     Dialect,
-    Record,
     named_width,
     written_delimiter,
 )
@@ -29,7 +29,7 @@ _SEP_LINE = re.compile(r'\s*"?sep=(?P<delimiter>[ -~\t])"?[,;\t ]*(?:\r\n?|\n|$)
 _LINES_BEFORE_REFUSAL = 8
 
 
-class Layout(NamedTuple):
+class CsvLayout(NamedTuple):
     # Without the roles that the folder's name has to fill.
     fields: Fields
     dialect: Dialect
@@ -54,16 +54,16 @@ class Layout(NamedTuple):
 
 
 # And the offset at which the rows start.
-_Found = tuple[Layout, int]
+_Found = tuple[CsvLayout, int]
 
 
 def read_layout(
     window: TextWindow,
     fields: Fields,
-    form: Form,
+    form: FormatOptions,
     notify: Notify,
     supplied: frozenset[str] = frozenset(),
-) -> Layout | None:
+) -> CsvLayout | None:
     """Leave the window at the first row. Returns None if the input has only blank lines.
 
     The roles in `supplied` need no column.
@@ -105,7 +105,9 @@ def _skip_lines(window: TextWindow, count: int) -> None:
 
 
 class _Sniffer:
-    def __init__(self, window: TextWindow, text: str, form: Form, notices: list[str]) -> None:
+    def __init__(
+        self, window: TextWindow, text: str, form: FormatOptions, notices: list[str]
+    ) -> None:
         self._window, self._text, self._form, self._notices = window, text, form, notices
         self._sep_line = _SEP_LINE.match(text)
         self._start = self._sep_line.end() if self._sep_line else 0
@@ -179,7 +181,7 @@ class _Sniffer:
             sample = counted or sample
         return self._without_header(sample, fields)
 
-    def _place(self, record: Record) -> str:
+    def _place(self, record: CsvRecord) -> str:
         return self._window.place_of_line(self._window.line + record.line)
 
     def _with_header(self, sample: Sample, index: int, fields: Fields) -> _Found:
@@ -200,7 +202,8 @@ class _Sniffer:
         for title in titles:
             if csv_headers.looks_like_event(title, len(names), columns):
                 raise InputError(
-                    f"{self._place(title)}: {shown(title.text)} looks like an event, but stands "
+                    f"{self._place(title)}: {quote_value(title.text)} looks like an "
+                    "event, but stands "
                     f"above the header; if it is a title, pass --skip-lines "
                     f"{self._window.line + header.line - 1}"
                 )
@@ -213,7 +216,9 @@ class _Sniffer:
             title_texts.add(self._sep_line[0].strip("\r\n").lstrip())
         least = max(named_width(names), max(columns.values(), default=0) + 1)
         usual = max(csv_samples.usual_width(rows), least) if rows else len(names)
-        layout = Layout(fields, sample.dialect, columns, names, header_text, least, usual, filled)
+        layout = CsvLayout(
+            fields, sample.dialect, columns, names, header_text, least, usual, filled
+        )
         comments = self._comments(sample)
         return layout._replace(titles=frozenset(title_texts), comments=comments), header.end
 
@@ -230,14 +235,14 @@ class _Sniffer:
                 return self._with_header(sample, 0, fields)
             if csv_headers.may_be_header(sample):
                 raise InputError(
-                    f"{self._place(first)}: {shown(first.text)} may be a header or an event; "
+                    f"{self._place(first)}: {quote_value(first.text)} may be a header or an event; "
                     "say which with --header or --no-header"
                 )
             if "weight" not in columns:
                 notice = f"{self._place(first)} is read as an event; --header overrides"
                 self._notices.append(notice)
         least = max(csv_headers.filled_width(sample.records), max(columns.values()) + 1)
-        layout = Layout(fields, sample.dialect, columns, [""] * width, "", least, width, least)
+        layout = CsvLayout(fields, sample.dialect, columns, [""] * width, "", least, width, least)
         start = sample.comments[-1].end if sample.comments else self._start
         return layout._replace(comments=self._comments(sample)), start
 
@@ -248,7 +253,7 @@ def _delimiter_notice(name: str, sample: Sample) -> str:
     return f"{name}: its columns are parted at {between}; --delimiter overrides"
 
 
-def _is_convincing(layout: Layout, sample: Sample) -> bool:
+def _is_convincing(layout: CsvLayout, sample: Sample) -> bool:
     """Prose has spaces too, so they part columns only if all are named, used or numbers."""
     if any(layout.names) and not any(map(column_number, layout.fields.columns().values())):
         return layout.usual_width == len(layout.names) > 1

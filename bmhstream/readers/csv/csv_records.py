@@ -38,7 +38,7 @@ class Dialect(NamedTuple):
     last_cell: int = 0
 
 
-class Record(NamedTuple):
+class CsvRecord(NamedTuple):
     cells: list[str]
     text: str
     # How many lines came before it.
@@ -54,7 +54,7 @@ class Record(NamedTuple):
         return not self.fault and (not any(self.cells) or self.text == "\x1a")
 
 
-def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterator[Record]:
+def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterator[CsvRecord]:
     """Unless the text is `final`, stop before a record whose quotes are still open at its end.
 
     Broken quoting spoils only the line in which the record starts, never those after it.
@@ -67,12 +67,12 @@ def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterato
         assert first_line is not None
         content = first_line[1]
         if not content and (run := _LINE_ENDS.match(text, start)):
-            yield Record([], "", line, run.end())
+            yield CsvRecord([], "", line, run.end())
             start, line = run.end(), line + count_line_ends(run[0].encode())
             continue
         if comment and content.startswith(comment):
             cells = _plain_cells(content.removeprefix(comment), dialect)
-            record = Record([comment + cells[0], *cells[1:]], content, line, first_line.end())
+            record = CsvRecord([comment + cells[0], *cells[1:]], content, line, first_line.end())
             record = record._replace(is_comment=True)
         elif (quotes and '"' in content) or (escape and escape in content):
             found = _marked_record(text, first_line, line, dialect, final)
@@ -83,7 +83,7 @@ def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterato
         else:
             cells = _plain_cells(content, dialect)
             fault = _too_wide(dialect) if len(cells) > dialect.most_cells else ""
-            record = Record([] if fault else cells, content, line, first_line.end(), fault)
+            record = CsvRecord([] if fault else cells, content, line, first_line.end(), fault)
         yield record
         start, line = record.end, line + 1
 
@@ -152,16 +152,16 @@ def _syntax(dialect: Dialect) -> _Syntax:
 
 def _marked_record(
     text: str, first_line: re.Match[str], line: int, dialect: Dialect, final: bool
-) -> Record | None:
+) -> CsvRecord | None:
     """A record with quotes or escapes, which may go on over several lines."""
 
-    def broken(fault: str) -> Record:
+    def broken(fault: str) -> CsvRecord:
         hint = "double a quote inside quotes; if the file never quotes a cell, pass --no-quotes"
         if dialect.escape:
             hint = f"if {dialect.escape} escapes nothing, pass --escape ''"
         elif '\\"' in text[first_line.start() : position + 1]:
             hint = "if a backslash escapes quotes, pass --escape '\\'"
-        return Record([], first_line[1], line, first_line.end(), f"{fault} ({hint})")
+        return CsvRecord([], first_line[1], line, first_line.end(), f"{fault} ({hint})")
 
     syntax = _syntax(dialect)
     cells = []
@@ -187,4 +187,4 @@ def _marked_record(
     if line_end is None and not final:
         return None
     end = line_end.end() if line_end else position
-    return Record(cells, text[first_line.start() : position], line, end)
+    return CsvRecord(cells, text[first_line.start() : position], line, end)

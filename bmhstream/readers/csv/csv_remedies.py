@@ -2,10 +2,10 @@
 
 import re
 
-from bmhstream.events.column_names import WIDE_TABLE, column_number, matches
+from bmhstream.events.column_names import WIDE_TABLE, column_number, matching_columns
 from bmhstream.events.input_options import Fields
 from bmhstream.events.written_numbers import is_number
-from bmhstream.readers.csv.csv_records import Record
+from bmhstream.readers.csv.csv_records import CsvRecord
 
 _MATRIX_MARKET = re.compile(r"%%MatrixMarket(?:[^\n]*\n[%\s])*[^\n]*\n[^\n]*\n")
 _MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|html|table)", re.IGNORECASE)
@@ -23,7 +23,9 @@ def other_shape(text: str, first_line: int) -> str:
     return ""
 
 
-def remedy(text: str, first_line: int, header: Record, rows: list[Record], fields: Fields) -> str:
+def remedy(
+    text: str, first_line: int, header: CsvRecord, rows: list[CsvRecord], fields: Fields
+) -> str:
     """Another way on, for a header that lacks a column."""
     if _MARKUP.match(text):
         return "this is XML or HTML, which is not read; save its table as CSV"
@@ -39,7 +41,7 @@ def remedy(text: str, first_line: int, header: Record, rows: list[Record], field
     if len(header.cells) == 1:
         return "if the line holds several columns, name their --delimiter"
     values = [cell for row in rows for cell in row.cells[1:] if cell]
-    has_element = matches(fields.columns().get("element", ""), header.cells)
+    has_element = matching_columns(fields.columns().get("element", ""), header.cells)
     if len(header.cells) > 2 and values and not has_element and all(map(is_number, values)):
         return WIDE_TABLE
     return "in a file with no header, give the columns by number, from 1"

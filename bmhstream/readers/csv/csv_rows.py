@@ -5,18 +5,18 @@ from functools import cache
 
 from bmhstream.columns.arrow_buffers import text_array
 from bmhstream.errors import InputError
-from bmhstream.events.column_names import find_columns, notice_spare_columns, plain_name
-from bmhstream.events.event_blocks import Faults, Origin, Rows, shown
+from bmhstream.events.column_names import find_columns, normalized_name, notice_spare_columns
+from bmhstream.events.event_blocks import Origin, RowErrors, Rows, quote_value
 from bmhstream.events.input_limits import MAX_LINE_BYTES
-from bmhstream.events.input_options import Fields, Form, Notify
+from bmhstream.events.input_options import Fields, FormatOptions, Notify
 from bmhstream.readers.csv.csv_arrow import ArrowParser
 from bmhstream.readers.csv.csv_asides import is_aside, is_footer, is_rule
 from bmhstream.readers.csv.csv_escapes import Survey, shown_escape, surveyed_escape
 from bmhstream.readers.csv.csv_faults import byte_fault, width_fault
-from bmhstream.readers.csv.csv_layout import Layout, read_layout
+from bmhstream.readers.csv.csv_layout import CsvLayout, read_layout
 from bmhstream.readers.csv.csv_records import (
+    CsvRecord,
     Dialect,
-    Record,
     named_width,
     split_records,
     written_delimiter,
@@ -31,7 +31,7 @@ _SPARE_CELLS = 32
 def csv_rows(
     window: TextWindow,
     fields: Fields,
-    form: Form,
+    form: FormatOptions,
     notify: Notify,
     partitions: Mapping[str, str],
     survey: Survey,
@@ -61,12 +61,12 @@ def csv_rows(
         place, text = reader.first_aside
         more = f" and {reader.asides - 1:,} more" if reader.asides > 1 else ""
         notify(
-            f"{place}: passed over {shown(text)}{more}, as comments, rules or footers; "
+            f"{place}: passed over {quote_value(text)}{more}, as comments, rules or footers; "
             "--comment '' reads such lines as rows"
         )
 
 
-def _spare(names: list[str], layout: Layout) -> list[str]:
+def _spare(names: list[str], layout: CsvLayout) -> list[str]:
     """A first column without a name is a data frame's index."""
     return [
         name or str(index + 1)
@@ -75,7 +75,7 @@ def _spare(names: list[str], layout: Layout) -> list[str]:
     ]
 
 
-def _with_cell(layout: Layout) -> Callable[[Origin, str, str], Origin]:
+def _with_cell(layout: CsvLayout) -> Callable[[Origin, str, str], Origin]:
     def put_first(origin: Origin, name: str, value: str) -> Origin:
         def before(text: str, cell: str) -> str:
             quoted = '"' + cell.replace('"', '""') + '"' if layout.dialect.quotes else cell
@@ -90,7 +90,12 @@ def _with_cell(layout: Layout) -> Callable[[Origin, str, str], Origin]:
 
 class _Reader:
     def __init__(
-        self, window: TextWindow, layout: Layout, form: Form, notify: Notify, survey: Survey
+        self,
+        window: TextWindow,
+        layout: CsvLayout,
+        form: FormatOptions,
+        notify: Notify,
+        survey: Survey,
     ) -> None:
         self._window, self._notify, self._survey = window, notify, survey
         self._guesses_asides = form.comment != "" and layout.fields.text_column is None
@@ -99,12 +104,12 @@ class _Reader:
         self.first_aside = layout.comments[0] if layout.comments else ("", "")
         self._adopt(layout)
 
-    def _adopt(self, layout: Layout) -> None:
+    def _adopt(self, layout: CsvLayout) -> None:
         most_cells = max(layout.usual_width, len(layout.names)) + _SPARE_CELLS
         self._layout = layout._replace(dialect=layout.dialect._replace(most_cells=most_cells))
         self._arrow = ArrowParser(layout)
-        self._names = list(map(plain_name, layout.names))
-        self._telltale = plain_name(layout.telltale)
+        self._names = list(map(normalized_name, layout.names))
+        self._telltale = normalized_name(layout.telltale)
 
     def parse(self, block: bytes) -> tuple[Rows, int] | None:
         """Rows and how many bytes they took; None if the first record is not whole yet."""
@@ -117,7 +122,7 @@ class _Reader:
         self._is_under_header = False
 
         @cache
-        def records() -> list[Record]:
+        def records() -> list[CsvRecord]:
             found = split_records(decoded(block[:size]), self._layout.dialect)
             return [record for record in found if not record.is_blank]
 
@@ -145,7 +150,7 @@ class _Reader:
             return True
         return self._layout.usual_width == 1 and b" row" in block
 
-    def _is_aside(self, record: Record) -> bool:
+    def _is_aside(self, record: CsvRecord) -> bool:
         if record.is_comment or not self._guesses_asides:
             return record.is_comment
         layout = self._layout
@@ -158,7 +163,7 @@ class _Reader:
     def _parse_slowly(self, block: bytes) -> tuple[Rows, int]:
         """Stops after a header that has come again, as the columns may have moved."""
         layout, text = self._layout, decoded(block)
-        records: list[Record] = []
+        records: list[CsvRecord] = []
         end = 0
         for record in split_records(text, layout.dialect, final=self._window.at_end):
             end = record.end
@@ -181,7 +186,7 @@ class _Reader:
                 break
         return self._rows(records, layout), len(encoded(text[:end]))
 
-    def _refuse_if_several_rows(self, record: Record) -> None:
+    def _refuse_if_several_rows(self, record: CsvRecord) -> None:
         """Two stray quotes would silently make one cell of all the rows between them."""
         unquoted = Dialect(self._layout.dialect.delimiter, quotes=False)
         lines = [line for line in split_records(record.text, unquoted) if not line.is_blank]
@@ -191,23 +196,23 @@ class _Reader:
                 "are one row with --quotes, and a row each with --no-quotes"
             )
 
-    def _place(self, record: Record) -> str:
+    def _place(self, record: CsvRecord) -> str:
         return self._window.place_of_line(self._window.line + record.line)
 
-    def _is_header(self, record: Record) -> bool:
+    def _is_header(self, record: CsvRecord) -> bool:
         """All the names again in any order, or those in use again in their places."""
         if not self._layout.header_text or record.fault:
             return False
         if record.text.isascii() and self._telltale not in record.text.lower():
             return False
-        names = list(map(plain_name, record.cells))
+        names = list(map(normalized_name, record.cells))
         if sorted(filter(None, names)) == sorted(filter(None, self._names)):
             return True
         used = self._layout.columns.values()
         in_place = all(names[index : index + 1] == [self._names[index]] for index in used)
         return in_place and len(used) > 1 and all(names.count(names[i]) == 1 for i in used)
 
-    def _layout_under(self, header: Record) -> Layout:
+    def _layout_under(self, header: CsvRecord) -> CsvLayout:
         width = named_width(header.cells)
         return self._layout._replace(
             columns=find_columns(self._layout.fields, header.cells[:width], self._place(header)),
@@ -218,20 +223,20 @@ class _Reader:
             + max(self._layout.usual_width - len(self._layout.names), 0),
         )
 
-    def _rows(self, records: list[Record], layout: Layout) -> Rows:
-        faults: Faults = {
+    def _rows(self, records: list[CsvRecord], layout: CsvLayout) -> Rows:
+        errors: RowErrors = {
             index: fault
             for index, record in enumerate(records)
             if (fault := record.fault or width_fault(record, layout) or byte_fault(record, layout))
         }
         columns = {
             role: text_array(
-                ["" if i in faults else record.cells[column] for i, record in enumerate(records)]
+                ["" if i in errors else record.cells[column] for i, record in enumerate(records)]
             )
             for role, column in layout.columns.items()
         }
 
-        return Rows(columns, faults, lambda index: self._origin(records[index], layout))
+        return Rows(columns, errors, lambda index: self._origin(records[index], layout))
 
-    def _origin(self, record: Record, layout: Layout) -> Origin:
+    def _origin(self, record: CsvRecord, layout: CsvLayout) -> Origin:
         return Origin(self._place(record), record.text, layout.header_text)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bmhstream.events.input_limits import MAX_TITLE_LINES
-from bmhstream.events.input_options import RUNS_OF_SPACES, Form
+from bmhstream.events.input_options import RUNS_OF_SPACES, FormatOptions
 from bmhstream.events.written_numbers import is_number
 from bmhstream.readers.csv.csv_asides import comment_start, is_footer, is_rule
 from bmhstream.readers.csv.csv_escapes import shown_escape
-from bmhstream.readers.csv.csv_records import Dialect, Record, split_records
+from bmhstream.readers.csv.csv_records import CsvRecord, Dialect, split_records
 
 USUAL_DELIMITERS = (",", "\t", ";", "|")
 # Tried only where none of the others reads the file. The second is Hive's.
@@ -22,9 +22,9 @@ _COUNT_THEN_TEXT = re.compile(r"(?=[ \d]{4}(?:[ \d]{3})? ) +\d+ \S")
 
 class Sample(NamedTuple):
     dialect: Dialect
-    records: list[Record]
+    records: list[CsvRecord]
     # Those above the first record.
-    comments: list[Record]
+    comments: list[CsvRecord]
 
     @property
     def width(self) -> int:
@@ -42,13 +42,13 @@ class Sample(NamedTuple):
         return self.regularity[0] == len(self.records)
 
 
-def usual_width(records: list[Record]) -> int:
+def usual_width(records: list[CsvRecord]) -> int:
     """The commonest width; of two as common, the earlier."""
     widths = Counter(len(record.cells) for record in records if not record.fault)
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def sample_of(text: str, start: int, delimiter: str, form: Form, *, final: bool) -> Sample:
+def sample_of(text: str, start: int, delimiter: str, form: FormatOptions, *, final: bool) -> Sample:
     escape = shown_escape(text, delimiter, final=final) if form.escape is None else form.escape
     dialect = Dialect(
         delimiter,
@@ -67,7 +67,7 @@ def sample_of(text: str, start: int, delimiter: str, form: Form, *, final: bool)
     return runs if is_indented or runs.regularity[0] > sample.regularity[0] else sample
 
 
-def as_counted_lines(sample: Sample, text: str, columns: int, form: Form) -> Sample | None:
+def as_counted_lines(sample: Sample, text: str, columns: int, form: FormatOptions) -> Sample | None:
     """What `uniq -c` writes: a count, set to the right, and then a line as it was."""
     lines = (record.text for record in sample.records)
     if sample.dialect.delimiter != RUNS_OF_SPACES or not any(map(_COUNT_THEN_TEXT.match, lines)):
@@ -75,7 +75,7 @@ def as_counted_lines(sample: Sample, text: str, columns: int, form: Form) -> Sam
     return _read(text, 0, sample.dialect._replace(quotes=False, last_cell=columns), form)
 
 
-def _read(text: str, start: int, dialect: Dialect, form: Form) -> Sample:
+def _read(text: str, start: int, dialect: Dialect, form: FormatOptions) -> Sample:
     sample = Sample(dialect, [], [])
     for record in split_records(text, dialect):
         if record.end <= start or record.is_blank:
@@ -107,7 +107,7 @@ def _move_unspaced_comments(sample: Sample) -> None:
     del sample.records[:count]
 
 
-def without_rules(records: list[Record]) -> list[Record]:
+def without_rules(records: list[CsvRecord]) -> list[CsvRecord]:
     return [record for record in records if not is_rule(record.text)]
 
 
@@ -123,7 +123,7 @@ def likeliest(samples: Sequence[Sample], least_width: int) -> list[Sample]:
     return others if len(others) == 1 and _commas_are_in_numbers(others[0].records) else rivals
 
 
-def _commas_are_in_numbers(records: list[Record]) -> bool:
+def _commas_are_in_numbers(records: list[CsvRecord]) -> bool:
     return all(
         is_number(cell) for row in records[1:] or records for cell in row.cells if "," in cell
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
-from bmhstream.events.column_names import listed, notice_spare_columns
+from bmhstream.events.column_names import notice_spare_columns, quote_names
 from bmhstream.events.input_options import Fields, Notify
 from bmhstream.events.record_fields import field_names, field_path, field_value
 from bmhstream.events.written_numbers import is_number
@@ -17,13 +17,14 @@ def settled_fields(
     name: str, records: list[Any], fields: Fields, supplied: Iterable[str], notify: Notify
 ) -> Fields:
     """Where the first records have weights, one without is a bad row and does not weigh 1."""
-    found = {role: _values(records, field) for role, field in fields.columns().items()}
+    found = {role: _field_values(records, field) for role, field in fields.columns().items()}
     from_folders = {role for role in supplied if not found[role]}
     fields = fields._replace(unread=fields.unread | from_folders)
     maps = [value for value in found["element"] if isinstance(value, dict)]
     if len(maps) > 2 and all(value.keys() == maps[0].keys() and value for value in maps):
         notify(
-            f"{name}: each element is an object of {listed(list(maps[0]))}, read as elements with "
+            f"{name}: each element is an object of {quote_names(list(maps[0]))}, read as "
+            "elements with "
             f"weights; if they are fields, name one, as in --element "
             f"{fields.columns()['element']}.{next(iter(maps[0]))}"
         )
@@ -36,7 +37,7 @@ def settled_fields(
     return fields
 
 
-def _values(records: list[Any], name: str) -> list[Any]:
+def _field_values(records: list[Any], name: str) -> list[Any]:
     paths = ((record, field_path(record, name)) for record in records)
     return [field_value(record, path) for record, path in paths if path is not None]
 

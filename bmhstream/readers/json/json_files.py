@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import byte_lengths, selected, spans_of
+from bmhstream.columns.arrow_buffers import byte_lengths, filter_array, split_bytes
 from bmhstream.errors import InputError
 from bmhstream.events.decoded_records import Undecodable
 from bmhstream.events.event_blocks import Origin, Rows
 from bmhstream.events.input_limits import MAX_JSON_DEPTH, MAX_LINE_BYTES
 from bmhstream.events.input_options import Fields, Notify
 from bmhstream.readers.json.json_fields import settled_fields
-from bmhstream.readers.json.json_lines import TOO_DEEP, decoded_json, json_rows, trimmed
+from bmhstream.readers.json.json_lines import TOO_DEEP, decode_json, json_rows, trim_records
 from bmhstream.readers.partition_folders import with_partitions
 from bmhstream.readers.text_window import LINE_LIMIT, ONE_A_LINE, TextWindow, decoded
 
@@ -37,7 +37,7 @@ def starts_like_json(data: bytes) -> bool:
     return _JSON_START.match(data) is not None
 
 
-def record_blocks(
+def split_json(
     window: TextWindow,
 ) -> tuple[Literal["array", "objects", "lines"], Iterator[_Block]]:
     if window.data.lstrip().startswith(b"["):
@@ -52,14 +52,14 @@ def json_file_rows(
 ) -> Iterator[Rows]:
     """`partitions` has a value for the roles whose fields a folder's name may stand for."""
     settled = None
-    for data, ends in record_blocks(window)[1]:
-        spans = trimmed(spans_of(data, ends))
+    for data, ends in split_json(window)[1]:
+        spans = trim_records(split_bytes(data, ends))
         filled = byte_lengths(spans) > 0
         if not filled.any():
             continue
-        texts = spans if filled.all() else selected(spans, filled)
+        texts = spans if filled.all() else filter_array(spans, filled)
         if settled is None:
-            first = list(map(decoded_json, texts[:_RECORDS_SAMPLED].to_pylist()))
+            first = list(map(decode_json, texts[:_RECORDS_SAMPLED].to_pylist()))
             settled = settled_fields(window.name, first, fields, partitions, notify)
         starts = np.concatenate([[0], ends[:-1]])[filled]
         rows = json_rows(texts, settled, _origins(window, data, starts, texts), lists=lists)
@@ -83,7 +83,7 @@ def _is_indented(window: TextWindow) -> bool:
     first, second_start = lines[1].rstrip(), lines[2]
     if first == b"{" or first.endswith(b"["):
         return True
-    return second_start in (b" ", b"\t") and isinstance(decoded_json(first), Undecodable)
+    return second_start in (b" ", b"\t") and isinstance(decode_json(first), Undecodable)
 
 
 def _origins(

@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
-from bmhstream.columns.arrow_buffers import byte_lengths, bytes_of, flags_of
-from bmhstream.events.column_names import column_at, plain_name
+from bmhstream.columns.arrow_buffers import byte_lengths, to_mask, value_bytes
+from bmhstream.events.column_names import column_at, normalized_name
 from bmhstream.events.decoded_records import (
     Undecodable,
     label_column,
     record_rows,
 )
-from bmhstream.events.event_blocks import Faults, Origin, Rows
+from bmhstream.events.event_blocks import Origin, RowErrors, Rows
 from bmhstream.events.input_limits import MAX_JSON_DEPTH
 from bmhstream.events.input_options import Fields
 from bmhstream.events.list_records import item_rows
@@ -31,7 +31,7 @@ _DEPTH_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _decode = json.JSONDecoder().decode
 
 
-def trimmed(texts: pa.Array) -> pa.Array:
+def trim_records(texts: pa.Array) -> pa.Array:
     return pc.ascii_trim_whitespace(texts.view(pa.string())).view(pa.binary())
 
 
@@ -50,17 +50,17 @@ def json_rows(
         del names["key"]
     columns = _arrow_columns(texts, names, fields) if _are_shallow_objects(texts) else None
     if columns is None:
-        records = list(map(decoded_json, texts.to_pylist()))
+        records = list(map(decode_json, texts.to_pylist()))
         if lists:
             return item_rows(records, fields, origin)
         return record_rows(records, fields, origin, keys)
-    faults: Faults = {}
+    errors: RowErrors = {}
     if given_keys is not None:
-        columns["key"] = label_column(given_keys, "key", faults)
-    return Rows(columns, faults, origin)
+        columns["key"] = label_column(given_keys, "key", errors)
+    return Rows(columns, errors, origin)
 
 
-def decoded_json(text: bytes) -> Any:
+def decode_json(text: bytes) -> Any:
     """The record, or an `Undecodable`. Stray bytes spoil only a field that is used."""
     if len(text) > MAX_JSON_DEPTH and _is_too_deep(text):
         return Undecodable(TOO_DEEP)
@@ -85,13 +85,13 @@ def _are_shallow_objects(texts: pa.Array) -> bool:
     """pyarrow sees the records run together, so each must plainly be one."""
     if not len(texts):
         return False
-    if not flags_of(pc.and_(pc.starts_with(texts, "{"), pc.ends_with(texts, "}"))).all():
+    if not to_mask(pc.and_(pc.starts_with(texts, "{"), pc.ends_with(texts, "}"))).all():
         return False
     lengths = byte_lengths(texts)
     if lengths.max() <= 2 * MAX_JSON_DEPTH:
         return True
     # The bit that is set here is all that tells [ from {.
-    opening = np.flatnonzero(np.frombuffer(bytes_of(texts), np.uint8) | 0x20 == ord("{"))
+    opening = np.flatnonzero(np.frombuffer(value_bytes(texts), np.uint8) | 0x20 == ord("{"))
     counts = np.diff(np.searchsorted(opening, np.cumsum(lengths)), prepend=0)
     crowded = np.flatnonzero(counts > MAX_JSON_DEPTH).tolist()
     return not any(_is_too_deep(texts[index].as_py()) for index in crowded)
@@ -101,14 +101,14 @@ def _arrow_columns(
     texts: pa.Array, names: dict[str, str], fields: Fields
 ) -> dict[str, pa.Array] | None:
     """None unless every record has its fields where the first has them, and of those types."""
-    first, data = decoded_json(texts[0].as_py()), bytes_of(texts)
+    first, data = decode_json(texts[0].as_py()), value_bytes(texts)
     paths = {}
     for role, name in names.items():
         if (path := field_path(first, name)) is not None:
             if isinstance(field_value(first, path), list | dict):
                 return None
             paths[role] = path
-        elif not fields.is_optional(role) or plain_name(name).encode() in data.lower():
+        elif not fields.is_optional(role) or normalized_name(name).encode() in data.lower():
             return None
     # One field in two roles would need two types, and a name in another case may yield to an exact
     # one in a later record.

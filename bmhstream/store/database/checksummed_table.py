@@ -15,7 +15,7 @@ from xxhash import xxh3_64_digest
 from bmhstream._core import read_values, write_values
 from bmhstream.caching import cached_property
 from bmhstream.errors import StoreError
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
 
 
@@ -39,14 +39,14 @@ class Table:
         key = self._cursor.key() if self._cursor.set_range(start) else start
         return key, self.get(key)
 
-    def get_many(self, keys: list[bytes]) -> Packed:
+    def get_many(self, keys: list[bytes]) -> PackedBytes:
         offsets = np.zeros(len(keys) + 1, np.int64)
-        return Packed(self._read(keys, offsets), offsets)
+        return PackedBytes(self._read(keys, offsets), offsets)
 
     def put(self, key: bytes, value: bytes) -> None:
-        self.put_many([key], Packed.even(value, 1))
+        self.put_many([key], PackedBytes.even(value, 1))
 
-    def put_many(self, keys: list[bytes], values: Packed) -> None:
+    def put_many(self, keys: list[bytes], values: PackedBytes) -> None:
         """The keys are distinct, and those beyond the last that is stored have to ascend."""
         appended: list[tuple[bytes, bytes]] = []
         untidy: list[tuple[bytes, bytes]] = []

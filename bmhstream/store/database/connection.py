@@ -14,8 +14,8 @@ from bmhstream._core.tables import map_file
 from bmhstream.store.database.cleanup import contextmanager, finishing
 from bmhstream.store.database.lmdb_header import read_header
 from bmhstream.store.database.lmdb_pages import verify_pages
-from bmhstream.store.database.lmdb_snapshot import OvertakenError, Snapshot
-from bmhstream.store.database.raw_transaction import Begun, RawTransaction
+from bmhstream.store.database.lmdb_snapshot import LmdbSnapshot, OvertakenError
+from bmhstream.store.database.raw_transaction import RawTransaction, TransactionHandles
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.database.store_files import DATA_FILE
 from bmhstream.store.database.store_locks import StoreLocks
@@ -46,7 +46,7 @@ class Connection(Generic[T]):
         # Not a WeakSet, whose callback is Python code that would swallow a KeyboardInterrupt.
         self._begun: set[weakref.ref[Any]] = set()
         self._view: memoryview | None = None
-        self._snapshot: Snapshot | None = None
+        self._snapshot: LmdbSnapshot | None = None
 
     def open(self, least: int, room: int, budget: int | None) -> None:
         """Map `least` bytes and some room, and verify pages if there is a budget for it."""
@@ -138,11 +138,11 @@ class Connection(Generic[T]):
                 self._tables[name] = self._env.open_db(name.encode(), txn=within, create=create)
             begun.raw.commit()
 
-    def _begin(self, write: bool) -> AbstractContextManager[Begun]:
+    def _begin(self, write: bool) -> AbstractContextManager[TransactionHandles]:
         return self._begin_in_lmdb(write) if self._locks.seen_by_writers else self._begin_unseen()
 
     @contextmanager
-    def _begin_in_lmdb(self, write: bool) -> Iterator[Begun]:
+    def _begin_in_lmdb(self, write: bool) -> Iterator[TransactionHandles]:
         raw = None
 
         def end() -> None:
@@ -167,25 +167,25 @@ class Connection(Generic[T]):
                     "its data file and its lock file disagree, as one was replaced while it "
                     "was open; close the store in every process, and then open it again"
                 )
-            yield Begun(raw, self._tables, self._file_view)
+            yield TransactionHandles(raw, self._tables, self._file_view)
 
     @contextmanager
-    def _begin_unseen(self) -> Iterator[Begun]:
+    def _begin_unseen(self) -> Iterator[TransactionHandles]:
         snapshot = self._newest_snapshot()
         try:
-            yield Begun(cast(Any, snapshot), self._tables, self._file_view)
+            yield TransactionHandles(cast(Any, snapshot), self._tables, self._file_view)
         except Exception:
             snapshot.confirm()  # or else the error may be a mere symptom
             raise
         snapshot.confirm()  # for what was read straight from the file
 
-    def _newest_snapshot(self) -> Snapshot:
+    def _newest_snapshot(self) -> LmdbSnapshot:
         """The same while nothing is committed, for the sake of the pages that it has decoded."""
         file, snapshot = self._locks.data_file, self._snapshot
         header = read_header(file, self._kind.MARKS)
         if snapshot is None or snapshot.header.newest != header.newest:
             self._view = None  # it may be of a file that an overlay file system has since copied
-            snapshot = self._snapshot = Snapshot(file, header)
+            snapshot = self._snapshot = LmdbSnapshot(file, header)
         return snapshot
 
     def _newest_commit(self) -> int:
@@ -193,11 +193,11 @@ class Connection(Generic[T]):
 
 
 @contextmanager
-def new_database(file: Path, names: Iterable[str]) -> Iterator[Begun]:
+def new_database(file: Path, names: Iterable[str]) -> Iterator[TransactionHandles]:
     """The first transaction of a new data file, and its empty tables."""
     with _open_alone(file, lib_version=0) as env:
         raw = env.begin(write=True)
-        yield Begun(raw, {name: env.open_db(name.encode(), txn=raw) for name in names})
+        yield TransactionHandles(raw, {name: env.open_db(name.encode(), txn=raw) for name in names})
 
 
 def _open_alone(file: Path, **options: Any) -> lmdb.Environment:

@@ -25,7 +25,7 @@ from bmhstream.errors import StoreError
 from bmhstream.store.database.cleanup import contextmanager, finishing, holding
 from bmhstream.store.database.connection import Connection, OutOfStepError, T
 from bmhstream.store.database.lmdb_header import read_header
-from bmhstream.store.database.store_failures import DamageError, explained
+from bmhstream.store.database.store_failures import DamageError, translate_errors
 from bmhstream.store.database.store_files import DATA_FILE, flocked, warn_if_remote
 from bmhstream.tasks import address_limit
 
@@ -98,13 +98,13 @@ class Environment(Generic[T]):
 
     @contextmanager
     def read(self) -> Iterator[T]:
-        with explained(self.path, "read"), self._transaction(write=False) as transaction:
+        with translate_errors(self.path, "read"), self._transaction(write=False) as transaction:
             yield transaction
 
     def write(self, job: Callable[[T], R]) -> R:
         """Run `job` and commit durably. If the map proves too small, `job` is run again."""
         room = _room()
-        with explained(self.path, "write"):
+        with translate_errors(self.path, "write"):
             while True:
                 with suppress(lmdb.MapFullError), self._transaction(write=True) as transaction:
                     full = self._connected()
@@ -121,7 +121,7 @@ class Environment(Generic[T]):
         """Write a compact copy of the newest commit."""
 
         def copy(connection: Connection[T]) -> None:
-            with explained(file.parent, "write"):
+            with translate_errors(file.parent, "write"):
                 connection.copy_to(file)
 
         self._beside_a_read(copy)

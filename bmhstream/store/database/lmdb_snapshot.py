@@ -40,7 +40,7 @@ class OvertakenError(OSError):
     """A writer may have reused the pages of a reader that it cannot see."""
 
 
-class Snapshot:
+class LmdbSnapshot:
     """Offers what a store's reads use of an LMDB transaction. A table's handle is its name."""
 
     def __init__(self, descriptor: int, header: Header) -> None:
@@ -104,7 +104,7 @@ class Snapshot:
 class Cursor:
     """Likewise for an LMDB cursor."""
 
-    def __init__(self, snapshot: Snapshot, db: str) -> None:
+    def __init__(self, snapshot: LmdbSnapshot, db: str) -> None:
         self._items_from = partial(snapshot.items, db)
         self._items = self._items_from(b"")
         self._key = b""

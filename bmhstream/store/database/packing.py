@@ -39,14 +39,14 @@ def join_map(entries: dict[Any, bytes]) -> bytes:
     return b"".join([packer.pack_map_header(len(entries)), *parts])
 
 
-def shaped(value: Any, *kinds: type) -> list[Any]:
+def checked_fields(value: Any, *kinds: type) -> list[Any]:
     """Return `value` if it is a list of exactly these types."""
     if type(value) is not list or tuple(map(type, value)) != kinds:
         raise DamageError("a value has fields of the wrong number or type")
     return value
 
 
-def list_of(kind: type, value: Any) -> list[Any]:
+def checked_list(kind: type, value: Any) -> list[Any]:
     """Return `value` if it is a list that holds only this type."""
     if type(value) is not list or not {kind}.issuperset(map(type, value)):
         raise DamageError("a list has items of the wrong type")

@@ -11,7 +11,7 @@ from bmhstream.errors import StoreError
 from bmhstream.store.database.checksummed_table import Table
 
 
-class Begun(NamedTuple):
+class TransactionHandles(NamedTuple):
     raw: "lmdb.Transaction[bytes]"
     handles: Mapping[str, Any]
     file_view: Callable[[], memoryview | None] = lambda: None
@@ -23,7 +23,7 @@ class RawTransaction:
     # Names of tables, any of which tells this database from another program's.
     MARKS: ClassVar[tuple[bytes, ...]]
 
-    def __init__(self, begun: Begun) -> None:
+    def __init__(self, begun: TransactionHandles) -> None:
         self._raw: lmdb.Transaction[bytes] | None = begun.raw
         self._handles, self.file_view = begun[1:]
         self._process = os.getpid()

@@ -27,7 +27,7 @@ _BROKEN_STRUCTURE = (
 
 
 class DamageError(FormatError):
-    """Stored bytes are not what was written. `explained` adds which store they belong to."""
+    """Stored bytes are not what was written. `translate_errors` adds which store they belong to."""
 
     sentence = "{path} is damaged: {cause}"
 
@@ -53,7 +53,7 @@ def require_sound_pages(condition: object) -> None:
 
 
 @contextmanager
-def explained(path: Path, action: str) -> Iterator[None]:
+def translate_errors(path: Path, action: str) -> Iterator[None]:
     """Let through only errors of our own, and those that a larger map cures."""
     try:
         yield

@@ -17,7 +17,7 @@ except ImportError:
 
 DATA_FILE = "data.mdb"
 LOCK_FILE = "lock.mdb"
-EXPORT_MARK = b"\xb0bmhstream export"  # that text in msgpack
+EXPORT_MAGIC = b"\xb0bmhstream export"  # that text in msgpack
 _UNFINISHED_FILE = "unfinished.mdb"
 _MOUNTS = Path("/proc/self/mountinfo")
 _REMOTE = r"nfs4?|cifs|smb3|9p|virtiofs|afs|ceph|lustre|gpfs|beegfs|fuse\.(?!fuse-overlayfs)\S+"
@@ -53,10 +53,10 @@ def is_export(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return EXPORT_MARK.startswith(file.read(len(EXPORT_MARK)))  # also if it is cut off
+        return EXPORT_MAGIC.startswith(file.read(len(EXPORT_MAGIC)))  # also if it is cut off
 
 
-def is_taken(path: Path) -> bool:
+def is_occupied(path: Path) -> bool:
     """Whether anything is there but an empty folder, or the remains of a killed creation."""
     # One look decides, as another process may be making the folder right now.
     try:
@@ -69,7 +69,7 @@ def is_taken(path: Path) -> bool:
 
 def holds_store(path: Path) -> bool:
     """True for a store, and False where one could be made. Anything else is an error."""
-    if not is_taken(path):
+    if not is_occupied(path):
         return False
     if is_export(path) and path.stat().st_size:
         raise ForeignFileError("it is an export, which can be merged into a store")

@@ -14,15 +14,15 @@ from bmhstream import codec
 from bmhstream.codec import Snapshot
 from bmhstream.columns import MAX_KEY_BYTES
 from bmhstream.errors import FormatError, StoreError
-from bmhstream.store.database.packing import pack, shaped
-from bmhstream.store.database.store_failures import DamageError, explained
-from bmhstream.store.database.store_files import DATA_FILE, EXPORT_MARK, LOCK_FILE, replacing
-from bmhstream.store.merging.makeup import Makeup, Share, decode_shares
-from bmhstream.store.merging.merge_sources import Source
+from bmhstream.store.database.packing import checked_fields, pack
+from bmhstream.store.database.store_failures import DamageError, translate_errors
+from bmhstream.store.database.store_files import DATA_FILE, EXPORT_MAGIC, LOCK_FILE, replacing
+from bmhstream.store.merging.makeup import Contribution, Provenance, decode_contributions
+from bmhstream.store.merging.merge_sources import MergeSource
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.tables.store_head import decode_params, new_token
 from bmhstream.store.windows.spans import Window
-from bmhstream.store.windows.window_state import NO_STEP, decode_place
+from bmhstream.store.windows.window_state import NO_STEP, decode_window
 
 # An export without a window keeps format 1, so that a program that knows no other can read it.
 _PLAIN_FORMAT, _WINDOWED_FORMAT = 1, 2
@@ -32,7 +32,7 @@ _TRAILER_BYTES = len(_END_MARK) + len(pack(bytes(8)))
 _BLOCK_BYTES = 2**20
 
 
-def write_export(source: Source, path: Path) -> None:
+def write_export(source: MergeSource, path: Path) -> None:
     shares = source.makeup.shares()
     head = {
         "format": _WINDOWED_FORMAT if source.window else _PLAIN_FORMAT,
@@ -52,37 +52,41 @@ def write_export(source: Source, path: Path) -> None:
     if path.is_dir() or path.name in (DATA_FILE, LOCK_FILE):
         raise StoreError(f"cannot write {path}: it is a folder, or named like a file of a store")
     unfinished = path.with_name(f".{new_token().hex()}.unfinished")
-    with explained(path, "write"), replacing(path, unfinished), unfinished.open("xb") as file:
+    with (
+        translate_errors(path, "write"),
+        replacing(path, unfinished),
+        unfinished.open("xb") as file,
+    ):
         checksum = xxh3_64()
 
         def emit(data: bytes) -> None:
             checksum.update(data)
             file.write(data)
 
-        emit(EXPORT_MARK + pack(head))
+        emit(EXPORT_MAGIC + pack(head))
         sketches = ((key, codec.encode(snapshot)) for key, snapshot in source.sketches())
         for item in source.parts() if source.window else sketches:
             emit(pack(item))
         file.write(_END_MARK + pack(checksum.digest()))
 
 
-def _implied_by(shares: list[Share]) -> Makeup:
+def _implied_by(shares: list[Contribution]) -> Provenance:
     # One share is a store's own, or came to a store from which nothing was ever deleted.
-    return Makeup.of(shares, doubtful=len(shares) > 1)
+    return Provenance.of(shares, doubtful=len(shares) > 1)
 
 
 @contextmanager
-def open_export(path: Path) -> Iterator["Export"]:
-    with explained(path, "read"):
+def open_export(path: Path) -> Iterator["ExportSource"]:
+    with translate_errors(path, "read"):
         file = path.open("rb")
     with file:
-        with explained(path, "read"):
-            export = Export(path, file)
+        with translate_errors(path, "read"):
+            export = ExportSource(path, file)
         yield export
 
 
-class Export:
-    """An export as a `Source`. It is verified whole before any of it is used."""
+class ExportSource:
+    """An export as a `MergeSource`. It is verified whole before any of it is used."""
 
     window: Window | None
 
@@ -94,28 +98,34 @@ class Export:
         head = next(self._values())
         self.params = decode_params(head)
         self.window, self.newest = (
-            (None, NO_STEP) if head["format"] == _PLAIN_FORMAT else decode_place(head.get("window"))
+            (None, NO_STEP)
+            if head["format"] == _PLAIN_FORMAT
+            else decode_window(head.get("window"))
         )
         described = [head.get("keys"), head.get("version"), head.get("shares")]
-        self.key_count, self.version, shares = shaped(described, int, bytes, list)
+        self.key_count, self.version, shares = checked_fields(described, int, bytes, list)
         makeup = head.get("makeup")
-        self.makeup = Makeup.decode(makeup) if makeup else _implied_by(decode_shares(shares))
+        self.makeup = (
+            Provenance.decode(makeup) if makeup else _implied_by(decode_contributions(shares))
+        )
         values, notes = head.get("positions"), head.get("position_notes", {})
-        self.positions = positions.Noted(positions.validated(values), positions.validated(notes))
+        self.positions = positions.NotedPositions(
+            positions.validated(values), positions.validated(notes)
+        )
         self.settings = settings.validated(head.get("settings", {}))
 
     def keys(self) -> Iterator[str]:
-        with explained(self.path, "read"):
+        with translate_errors(self.path, "read"):
             for key, _ in self._items():
                 yield key
 
     def sketches(self, after: str = "") -> Iterator[tuple[str, Snapshot]]:
-        with explained(self.path, "read"):
+        with translate_errors(self.path, "read"):
             for key, encoded in self.parts(after):
                 yield key, self._decoded(key, encoded)
 
     def parts(self, after: str = "") -> Iterator[tuple[str, bytes]]:
-        with explained(self.path, "read"):
+        with translate_errors(self.path, "read"):
             yield from (item for item in self._items() if item[0] > after)
 
     def _decoded(self, key: str, encoded: bytes) -> Snapshot:
@@ -131,7 +141,7 @@ class Export:
         values = islice(self._values(), 1, None)
         previous = ""
         for _ in range(self.key_count):
-            key, encoded = shaped(next(values), str, bytes)
+            key, encoded = checked_fields(next(values), str, bytes)
             if key <= previous or len(key.encode()) > MAX_KEY_BYTES:
                 raise DamageError("its keys are out of order or too long")
             yield key, encoded
@@ -142,7 +152,7 @@ class Export:
     def _values(self) -> Iterator[Any]:
         """The values after the mark. Reading past the last is an error."""
         unpacker = msgpack.Unpacker(strict_map_key=False, max_buffer_size=self._bytes)
-        for block in self._blocks(len(EXPORT_MARK), self._bytes):
+        for block in self._blocks(len(EXPORT_MAGIC), self._bytes):
             try:
                 unpacker.feed(block)
                 values = list(unpacker)

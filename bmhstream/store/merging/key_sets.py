@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import pairwise, zip_longest
 from typing import Any
 
-from bmhstream.store.database.packing import list_of
+from bmhstream.store.database.packing import checked_list
 from bmhstream.store.database.store_failures import DamageError
 
 
@@ -31,7 +31,7 @@ class KeySet:
 
     @classmethod
     def decode(cls, stored: Any) -> "KeySet":
-        if not all(earlier < later for earlier, later in pairwise(list_of(str, stored))):
+        if not all(earlier < later for earlier, later in pairwise(checked_list(str, stored))):
             raise DamageError("the keys of its merge history are out of order")
         return cls(stored)
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
-from bmhstream.store.database.packing import list_of, pack, shaped
+from bmhstream.store.database.packing import checked_fields, checked_list, pack
 from bmhstream.store.merging.key_sets import ALL_KEYS, NO_KEYS, KeySet
-from bmhstream.store.tables.positions import CONTINUED, MERGED, Noted, file_marks
+from bmhstream.store.tables.positions import CONTINUED, MERGED, NotedPositions, file_marks
 
 T = TypeVar("T")
 _POSITION = b"position"
@@ -24,46 +24,48 @@ _ORIGIN_BYTES = 16
 _STEP_DIGITS = 4
 
 
-class Share(NamedTuple):
+class Contribution(NamedTuple):
     origin: bytes
     edition: bytes
 
 
 @dataclass(frozen=True)
-class Makeup:
+class Provenance:
     # Under these keys, all that the share has for them is there.
-    held: Mapping[Share, KeySet] = field(default_factory=dict)
+    held: Mapping[Contribution, KeySet] = field(default_factory=dict)
     # Outside these keys, nothing from the origin is there.
     touched: Mapping[bytes, KeySet] = field(default_factory=dict)
     # `held` may claim too much: it stems from a release that did not record deletions.
     doubtful: bool = False
 
     @classmethod
-    def of(cls, shares: Iterable[Share], doubtful: bool = False) -> "Makeup":
+    def of(cls, shares: Iterable[Contribution], doubtful: bool = False) -> "Provenance":
         held = dict.fromkeys(shares, ALL_KEYS)
         return cls(held, {share.origin: ALL_KEYS for share in held}, doubtful and bool(held))
 
-    def __or__(self, other: "Makeup") -> "Makeup":
+    def __or__(self, other: "Provenance") -> "Provenance":
         held, touched = _joined(self.held, other.held), _joined(self.touched, other.touched)
-        return Makeup(held, touched, self.doubtful or other.doubtful)
+        return Provenance(held, touched, self.doubtful or other.doubtful)
 
     def mapped(
         self, held: Callable[[KeySet], KeySet], touched: Callable[[KeySet], KeySet]
-    ) -> "Makeup":
-        return Makeup(_mapped(self.held, held), _mapped(self.touched, touched), self.doubtful)
+    ) -> "Provenance":
+        return Provenance(_mapped(self.held, held), _mapped(self.touched, touched), self.doubtful)
 
-    def within(self, keys: KeySet) -> "Makeup":
+    def within(self, keys: KeySet) -> "Provenance":
         return self.mapped(keys.__and__, keys.__and__)
 
-    def chosen(self, choice: bytes, keys: KeySet) -> "Makeup":
+    def chosen(self, choice: bytes, keys: KeySet) -> "Provenance":
         """Of the keys that `choice` names, which are among `keys`, and of no position."""
         held = {
-            Share(origin, xxh3_128_digest(edition + choice)): held_keys
+            Contribution(origin, xxh3_128_digest(edition + choice)): held_keys
             for (origin, edition), held_keys in self.held.items()
         }
-        return Makeup(held, _mapped(self.without_positions().touched, keys.__and__), self.doubtful)
+        return Provenance(
+            held, _mapped(self.without_positions().touched, keys.__and__), self.doubtful
+        )
 
-    def having_read(self, positions: Noted) -> "Makeup":
+    def having_read(self, positions: NotedPositions) -> "Provenance":
         """With the origins of the sources that a store's positions name."""
         touched: dict[bytes, KeySet] = {}
         for note in (None, CONTINUED):
@@ -75,18 +77,18 @@ class Makeup:
             if marks := file_marks(name, value):
                 keys = self.touched.get(_whole_origin(name, value), NO_KEYS)
                 touched |= {_end_origin(name, marks[0]): keys} if keys else {}
-        return self | Makeup({}, touched)
+        return self | Provenance({}, touched)
 
-    def without_positions(self) -> "Makeup":
+    def without_positions(self) -> "Provenance":
         kept = {name: keys for name, keys in self.touched.items() if not name.startswith(_POSITION)}
         return replace(self, touched=kept)
 
-    def meets(self, other: "Makeup") -> KeySet:
+    def meets(self, other: "Provenance") -> KeySet:
         """The keys under which both may have the same events."""
         pairs = {(self.touched[ours], other.touched[theirs]) for ours, theirs in self.shared(other)}
         return _union(ours & theirs for ours, theirs in pairs)
 
-    def shared(self, other: "Makeup") -> Iterator[tuple[bytes, bytes]]:
+    def shared(self, other: "Provenance") -> Iterator[tuple[bytes, bytes]]:
         """The pairs of origins that have events in common: those where one starts the other."""
         by_start = defaultdict(list)
         for theirs in other.touched:
@@ -96,19 +98,21 @@ class Makeup:
                 if ours.startswith(theirs) or theirs.startswith(ours):
                     yield ours, theirs
 
-    def lacks(self, other: "Makeup") -> KeySet:
+    def lacks(self, other: "Provenance") -> KeySet:
         """The keys under which the other may have more than this."""
         pairs = {(self.held.get(share, NO_KEYS), keys) for share, keys in other.held.items()}
         return _union(theirs - ours for ours, theirs in pairs)
 
-    def shares(self) -> list[Share]:
+    def shares(self) -> list[Contribution]:
         """For readers that know only whole shares: any other origin has an empty edition."""
         whole = {share for share, keys in self.held.items() if keys == ALL_KEYS}
         others = self.without_positions().touched.keys() - {share.origin for share in whole}
-        return sorted(whole | {Share(origin, b"") for origin in others})
+        return sorted(whole | {Contribution(origin, b"") for origin in others})
 
     def encode(self) -> list[Any]:
-        groups: defaultdict[KeySet, tuple[list[Share], list[bytes]]] = defaultdict(lambda: ([], []))
+        groups: defaultdict[KeySet, tuple[list[Contribution], list[bytes]]] = defaultdict(
+            lambda: ([], [])
+        )
         for share in sorted(self.held):
             groups[self.held[share]][0].append(share)
         for origin in sorted(self.touched):
@@ -116,20 +120,22 @@ class Makeup:
         return [self.doubtful, [[keys.bounds, *members] for keys, members in groups.items()]]
 
     @classmethod
-    def decode(cls, stored: Any) -> "Makeup":
-        doubtful, groups = shaped(stored, bool, list)
-        held: dict[Share, KeySet] = {}
+    def decode(cls, stored: Any) -> "Provenance":
+        doubtful, groups = checked_fields(stored, bool, list)
+        held: dict[Contribution, KeySet] = {}
         touched: dict[bytes, KeySet] = {}
         for group in groups:
-            bounds, shares, origins = shaped(group, list, list, list)
+            bounds, shares, origins = checked_fields(group, list, list, list)
             keys = KeySet.decode(bounds)
-            held |= dict.fromkeys(decode_shares(shares), keys)
-            touched |= dict.fromkeys(list_of(bytes, origins), keys)
+            held |= dict.fromkeys(decode_contributions(shares), keys)
+            touched |= dict.fromkeys(checked_list(bytes, origins), keys)
         return cls(held, touched, doubtful)
 
 
-def decode_shares(stored: Any) -> list[Share]:
-    shares = (Share(*shaped(share, bytes, bytes)) for share in list_of(list, stored))
+def decode_contributions(stored: Any) -> list[Contribution]:
+    shares = (
+        Contribution(*checked_fields(share, bytes, bytes)) for share in checked_list(list, stored)
+    )
     return [share for share in shares if share.edition]
 
 

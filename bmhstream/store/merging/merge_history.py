@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from bmhstream.store.database.packing import list_of, shaped
+from bmhstream.store.database.packing import checked_fields, checked_list
 from bmhstream.store.merging.key_sets import ALL_KEYS, NO_KEYS, KeySet
-from bmhstream.store.merging.makeup import Makeup, Share, decode_shares
+from bmhstream.store.merging.makeup import Contribution, Provenance, decode_contributions
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.tables.transaction import Transaction
 
@@ -16,22 +16,26 @@ _MERGED, _UNFINISHED, _DETAILS = _NAMES = "merged", "unfinished", "history"
 KEY_BYTES = 2**17
 
 
-class Unfinished(NamedTuple):
+class UnfinishedMerge(NamedTuple):
     last_key: str
     done: KeySet  # up to `last_key`, less the keys deleted since
     forced: bool
-    source: Makeup
+    source: Provenance
 
 
 @dataclass
-class History:
-    merged: Makeup = field(default_factory=Makeup)  # with what unfinished merges have brought
-    unfinished: dict[bytes, Unfinished] = field(default_factory=dict)  # by the source's version
+class MergeHistory:
+    merged: Provenance = field(
+        default_factory=Provenance
+    )  # with what unfinished merges have brought
+    unfinished: dict[bytes, UnfinishedMerge] = field(
+        default_factory=dict
+    )  # by the source's version
 
-    def makeup(self, transaction: Transaction) -> Makeup:
+    def makeup(self, transaction: Transaction) -> Provenance:
         head = transaction.head
-        own = [Share(head.origin, head.edition)] if head.origin else []
-        return self.merged | Makeup.of(own)
+        own = [Contribution(head.origin, head.edition)] if head.origin else []
+        return self.merged | Provenance.of(own)
 
     def blur(self) -> None:
         """Bound the size of `touched`. A merge that is under way may be refused afterwards."""
@@ -47,11 +51,13 @@ class History:
         ]
         transaction.put_meta(_MERGED, self.merged.shares() or None)
         transaction.put_meta(_UNFINISHED, briefly or None)
-        transaction.put_meta(_DETAILS, None if self == History() else [self.merged.encode(), fully])
+        transaction.put_meta(
+            _DETAILS, None if self == MergeHistory() else [self.merged.encode(), fully]
+        )
 
 
-def load(transaction: Transaction) -> History:
-    return History() if _is_outdated(transaction) else _stored(transaction)
+def load(transaction: Transaction) -> MergeHistory:
+    return MergeHistory() if _is_outdated(transaction) else _stored(transaction)
 
 
 def note_removal(
@@ -87,7 +93,7 @@ def note_removal(
 def forget(transaction: Transaction) -> None:
     """A store that was cleared begins anew, as a shard too. Only its positions stay."""
     transaction.head.origin = transaction.head.edition = b""
-    History().save(transaction)
+    MergeHistory().save(transaction)
     settings.clear(transaction)
     positions.note_cleared(transaction)
 
@@ -117,24 +123,28 @@ def _has_merged(transaction: Transaction) -> bool:
     return any(name in transaction.head.meta for name in _NAMES)
 
 
-def _stored(transaction: Transaction) -> History:
-    merged, fully = shaped(transaction.get_meta(_DETAILS) or [[False, []], []], list, list)
-    makeup = Makeup.decode(merged)
-    shares = decode_shares(transaction.get_meta(_MERGED) or [])
-    makeup |= Makeup.of((s for s in shares if makeup.held.get(s) != ALL_KEYS), doubtful=True)
-    details = {entry[0]: entry for entry in (shaped(e, bytes, list, bool, list) for e in fully)}
+def _stored(transaction: Transaction) -> MergeHistory:
+    merged, fully = checked_fields(transaction.get_meta(_DETAILS) or [[False, []], []], list, list)
+    makeup = Provenance.decode(merged)
+    shares = decode_contributions(transaction.get_meta(_MERGED) or [])
+    makeup |= Provenance.of((s for s in shares if makeup.held.get(s) != ALL_KEYS), doubtful=True)
+    details = {
+        entry[0]: entry for entry in (checked_fields(e, bytes, list, bool, list) for e in fully)
+    }
     unfinished = {}
-    for entry in list_of(list, transaction.get_meta(_UNFINISHED) or []):
-        version, last_key, shares = shaped(entry, bytes, str, list)
+    for entry in checked_list(list, transaction.get_meta(_UNFINISHED) or []):
+        version, last_key, shares = checked_fields(entry, bytes, str, list)
         if version in details:
             _, done, forced, source = details[version]
-            merge = Unfinished(last_key, KeySet.decode(done), forced, Makeup.decode(source))
+            merge = UnfinishedMerge(
+                last_key, KeySet.decode(done), forced, Provenance.decode(source)
+            )
         else:
-            source = Makeup.of(decode_shares(shares), doubtful=True)
-            merge = Unfinished(last_key, KeySet.up_to(last_key), False, source)
+            source = Provenance.of(decode_contributions(shares), doubtful=True)
+            merge = UnfinishedMerge(last_key, KeySet.up_to(last_key), False, source)
             makeup |= source.within(merge.done)
             # A max store cannot show what was deleted since, but loses nothing by starting over.
             if transaction.params.repeats == "max" and transaction.head.origin:
                 merge = merge._replace(done=NO_KEYS)
         unfinished[version] = merge
-    return History(makeup, unfinished)
+    return MergeHistory(makeup, unfinished)

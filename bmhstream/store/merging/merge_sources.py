@@ -12,26 +12,26 @@ from bmhstream.codec import Snapshot
 from bmhstream.errors import UnknownKeyError
 from bmhstream.params import Params
 from bmhstream.store.database.packing import pack
-from bmhstream.store.database.store_failures import explained
+from bmhstream.store.database.store_failures import translate_errors
 from bmhstream.store.merging import merge_history
 from bmhstream.store.merging.key_sets import KeySet
-from bmhstream.store.merging.makeup import Makeup
+from bmhstream.store.merging.makeup import Provenance
 from bmhstream.store.tables import positions, settings, stored_sketches
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import Window
-from bmhstream.store.windows.stored_parts import Parts
-from bmhstream.store.windows.window_state import NO_STEP, state_of, version_of
+from bmhstream.store.windows.stored_parts import WindowParts
+from bmhstream.store.windows.window_state import NO_STEP, load_window_state, version_of
 
 
-class Source(Protocol):
+class MergeSource(Protocol):
     path: Path
     params: Params
     window: Window | None
     newest: int  # the window's newest step
     key_count: int
     version: bytes  # sources with one version have the same events, but for expired ones
-    makeup: Makeup
-    positions: positions.Noted
+    makeup: Provenance
+    positions: positions.NotedPositions
     settings: dict[str, list[str]]
 
     def keys(self) -> Iterator[str]:
@@ -44,7 +44,7 @@ class Source(Protocol):
         """In place of the sketches, if there is a window: the encoded entries of all steps."""
 
 
-class WholeStore:
+class StoreSource:
     window: Window | None
 
     def __init__(self, path: Path, transaction: Transaction) -> None:
@@ -52,29 +52,29 @@ class WholeStore:
         self.params = transaction.params
         self.key_count = transaction.head.keys
         self.version = version_of(transaction)
-        self._state = state = state_of(transaction)
+        self._state = state = load_window_state(transaction)
         self.window, self.newest = (state.window, state.newest) if state else (None, NO_STEP)
         history = merge_history.load(transaction)
-        self.makeup = history.makeup(transaction) if self.key_count else Makeup()
+        self.makeup = history.makeup(transaction) if self.key_count else Provenance()
         self.positions = positions.get_noted(transaction)
         self.settings = settings.get_all(transaction)
         self._transaction = transaction
 
     def keys(self) -> Iterator[str]:
         # Here, or the store that is being merged into would be blamed for damage in this one.
-        with explained(self.path, "read"):
+        with translate_errors(self.path, "read"):
             for keys, _ in self._runs(""):
                 yield from keys
 
     def sketches(self, after: str = "") -> Iterator[tuple[str, Snapshot]]:
-        with explained(self.path, "read"):
+        with translate_errors(self.path, "read"):
             for keys, slots in self._runs(after):
                 yield from stored_sketches.snapshots(self._transaction, keys, slots)
 
     def parts(self, after: str = "") -> Iterator[tuple[str, bytes]]:
         assert self._state
-        parts = Parts(self._transaction, self._state)
-        with explained(self.path, "read"):
+        parts = WindowParts(self._transaction, self._state)
+        with translate_errors(self.path, "read"):
             for keys, slots in self._runs(after):
                 yield from zip(keys, parts.encoded(np.array(slots, np.int64)), strict=True)
 
@@ -82,7 +82,7 @@ class WholeStore:
         return stored_sketches.key_runs(self._transaction, after)
 
 
-class ChosenKeys(WholeStore):
+class ChosenKeysSource(StoreSource):
     def __init__(self, path: Path, transaction: Transaction, keys: Sequence[str]) -> None:
         super().__init__(path, transaction)
         self._keys = sorted(set(keys))
@@ -96,7 +96,7 @@ class ChosenKeys(WholeStore):
             chosen = KeySet.of(self._keys)
             is_short = chosen.size() <= merge_history.KEY_BYTES
             self.makeup = self.makeup.chosen(choice, chosen if is_short else chosen.hull())
-            self.positions = positions.Noted({}, {})  # they speak of all the keys
+            self.positions = positions.NotedPositions({}, {})  # they speak of all the keys
 
     def _runs(self, after: str) -> Iterator[tuple[list[str], list[int]]]:
         first = bisect_right(self._keys, after)

@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmhstream.columns.times import latest_allowed
+from bmhstream.columns.times import latest_allowed_time
 from bmhstream.errors import InputError, InputWarning, PositionConflictError
 from bmhstream.store import windows
 from bmhstream.store.database.environment import Environment
-from bmhstream.store.database.store_failures import DamageError, explained
+from bmhstream.store.database.store_failures import DamageError, translate_errors
 from bmhstream.store.merging import merge_history
 from bmhstream.store.merging.key_sets import ALL_KEYS, NO_KEYS, KeySet
-from bmhstream.store.merging.makeup import Makeup
-from bmhstream.store.merging.merge_history import Unfinished
-from bmhstream.store.merging.merge_sources import Source
+from bmhstream.store.merging.makeup import Provenance
+from bmhstream.store.merging.merge_history import UnfinishedMerge
+from bmhstream.store.merging.merge_sources import MergeSource
 from bmhstream.store.merging.overlap import Overlap
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import require_mergeable
 from bmhstream.store.windows.timed_changes import TimedChanges
-from bmhstream.store.windows.timed_entries import Entries
-from bmhstream.store.windows.window_state import state_of
+from bmhstream.store.windows.timed_entries import TimedEntries
+from bmhstream.store.windows.window_state import load_window_state
 from bmhstream.store.writing import Changes
-from bmhstream.store.writing.pending_changes import Pending, prepare_for
+from bmhstream.store.writing.pending_changes import PendingChanges, prepare_large_commit
 
 # A step ends at this many keys, or numbers in their entries and signatures.
 STEP_KEYS = 2**16
@@ -47,12 +47,12 @@ class _Step(NamedTuple):
     final: bool
 
 
-def merge(environment: Environment[Transaction], source: Source, again: bool) -> MergeResult:
+def merge(environment: Environment[Transaction], source: MergeSource, again: bool) -> MergeResult:
     with environment.read() as transaction:
         transaction.params.require_mergeable(source.params)
-        state = state_of(transaction)
+        state = load_window_state(transaction)
         require_mergeable(state.window if state else None, source.window)
-        if source.window and source.newest * source.window.step > latest_allowed():
+        if source.window and source.newest * source.window.step > latest_allowed_time():
             raise InputError(f"the window of {source.path} is more than a day in the future")
         overlap = Overlap(transaction, source, again)
         is_whole = overlap.is_whole()
@@ -66,7 +66,7 @@ def merge(environment: Environment[Transaction], source: Source, again: bool) ->
     reached = begun.last_key if begun else ""
     # Keys that were deleted since they came have to come again.
     for step in _steps(source, reached if begun and begun.done == KeySet.up_to(reached) else ""):
-        prepare_for(step.changes.keys, step.changes.ids, environment.write)
+        prepare_large_commit(step.changes.keys, step.changes.ids, environment.write)
         lacked, added, reached = environment.write(partial(_apply, source, step, again, reached))
         merged, is_needed = merged + added, is_needed or lacked
     overtaken = bool(source.key_count) and not (is_needed or begun)
@@ -74,7 +74,7 @@ def merge(environment: Environment[Transaction], source: Source, again: bool) ->
 
 
 def _concerns(
-    transaction: Transaction, source: Source, overlap: Overlap, is_whole: bool
+    transaction: Transaction, source: MergeSource, overlap: Overlap, is_whole: bool
 ) -> Iterator[str]:
     head = transaction.head
     if overlap.is_doubtful and head.origin and head.version != source.version:
@@ -83,7 +83,7 @@ def _concerns(
             "version made that record and left deletions out of it. If keys were deleted or "
             "replaced since, merge the shards into a new store"
         )
-    state = state_of(transaction)
+    state = load_window_state(transaction)
     if state and source.key_count and source.newest < state.oldest:
         yield f"all events of {source.path} are too old for the store's window, and are left out"
     for name, ours in () if is_whole else settings.get_all(transaction).items():
@@ -94,7 +94,7 @@ def _concerns(
             )
 
 
-def _steps(source: Source, after: str) -> Iterator[_Step]:
+def _steps(source: MergeSource, after: str) -> Iterator[_Step]:
     gathered = _timed_changes if source.window else _changes
     items: dict[str, Any] = {}
     numbers = 0
@@ -111,23 +111,23 @@ def _steps(source: Source, after: str) -> Iterator[_Step]:
     yield _Step(after, gathered(source, items), final=True)
 
 
-def _changes(source: Source, sketches: dict[str, Any]) -> Changes:
-    pending = Pending(source.params)
+def _changes(source: MergeSource, sketches: dict[str, Any]) -> Changes:
+    pending = PendingChanges(source.params)
     for key in list(sketches):
         pending.merge(key, sketches.pop(key))
     return pending.changes()
 
 
-def _timed_changes(source: Source, parts: dict[str, Any]) -> TimedChanges:
-    with explained(source.path, "read"):
-        entries = Entries.decode(np.arange(len(parts)), list(parts.values()), source.params)
+def _timed_changes(source: MergeSource, parts: dict[str, Any]) -> TimedChanges:
+    with translate_errors(source.path, "read"):
+        entries = TimedEntries.decode(np.arange(len(parts)), list(parts.values()), source.params)
         if not all(parts.values()) or (entries.steps > source.newest).any():
             raise DamageError("a key has no entries, or some beyond the window")
     return TimedChanges(list(parts), entries, np.zeros(len(entries), np.int64))
 
 
 def _apply(
-    source: Source, step: _Step, again: bool, reached: str, transaction: Transaction
+    source: MergeSource, step: _Step, again: bool, reached: str, transaction: Transaction
 ) -> tuple[bool, int, str]:
     """Whether the store lacked any keys, how many were added, and the last that the merge has now
     reached."""
@@ -163,14 +163,14 @@ def _apply(
     else:
         reached = max(reached, step.changes.keys[-1])
         done = stretch | (begun.done if begun else NO_KEYS)
-        history.unfinished[source.version] = Unfinished(
+        history.unfinished[source.version] = UnfinishedMerge(
             reached, done, overlap.forced, overlap.theirs
         )
     history.save(transaction)
     return bool(keys), len(added.keys), reached
 
 
-def _supersedes(overlap: Overlap, earlier: Makeup) -> bool:
+def _supersedes(overlap: Overlap, earlier: Provenance) -> bool:
     """Whether the source is a later state of one whose merge, then, can never be finished."""
     touched = earlier.without_positions().touched.items()
     return not any(keys - overlap.theirs.touched.get(origin, NO_KEYS) for origin, keys in touched)

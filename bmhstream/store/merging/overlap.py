@@ -10,8 +10,8 @@ from bmhstream.codec import Snapshot
 from bmhstream.errors import StoreError
 from bmhstream.store.merging import merge_history
 from bmhstream.store.merging.key_sets import ALL_KEYS, NO_KEYS
-from bmhstream.store.merging.makeup import Makeup, position_origins
-from bmhstream.store.merging.merge_sources import Source
+from bmhstream.store.merging.makeup import Provenance, position_origins
+from bmhstream.store.merging.merge_sources import MergeSource
 from bmhstream.store.tables import positions, stored_sketches
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.window_state import version_of
@@ -23,12 +23,12 @@ _ANEW = "Merge the shards into a new store"
 class Overlap:
     """Between a source and the store as of one transaction. A key that it lacks is always added."""
 
-    def __init__(self, transaction: Transaction, source: Source, again: bool) -> None:
+    def __init__(self, transaction: Transaction, source: MergeSource, again: bool) -> None:
         self._transaction, self._source = transaction, source
         self.history = merge_history.load(transaction)
         self.begun = self.history.unfinished.get(source.version)
         self.forced = again or bool(self.begun and self.begun.forced)
-        self.theirs, self._ours = source.makeup, Makeup()
+        self.theirs, self._ours = source.makeup, Provenance()
         if source.params.repeats == "sum":  # under max, merging twice is harmless
             self.theirs = source.makeup.having_read(source.positions)
             noted = positions.get_noted(transaction)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmhstream._core import Floats, plain
+from bmhstream._core import Floats, as_c_array
 from bmhstream.columns import checked_key, is_sparse
 from bmhstream.columns.single_values import is_integer
 from bmhstream.errors import IncompatibleError, ParameterError
@@ -15,7 +15,7 @@ from bmhstream.sketch import StreamingSketch
 from bmhstream.store.tables import stored_sketches
 from bmhstream.store.tables.transaction import Transaction
 
-QueryForm = str | int | StreamingSketch | Mapping[Any, float] | Floats | Sequence[float]
+QueryLike = str | int | StreamingSketch | Mapping[Any, float] | Floats | Sequence[float]
 
 
 class Query(NamedTuple):
@@ -32,7 +32,7 @@ class Query(NamedTuple):
         return score, score, score
 
 
-def read_query(transaction: Transaction, query: QueryForm, wants_bag: bool) -> Query:
+def read_query(transaction: Transaction, query: QueryLike, wants_bag: bool) -> Query:
     if isinstance(query, Mapping) or is_sparse(query):
         bag, params = query, transaction.params
         query = StreamingSketch(params.size, params.seed, "sum", params.grid)  # which holds any bag
@@ -63,7 +63,7 @@ def _checked_signature(query: Any, size: int) -> Floats:
         raise IncompatibleError(
             f"a signature for this store is one row of {size} components, not of shape {row.shape}"
         )
-    row = plain(row.reshape(-1), np.float64)
+    row = as_c_array(row.reshape(-1), np.float64)
     if np.isposinf(row).all():
         return row
     if not (row.min() > 0 and row.max() < np.inf):

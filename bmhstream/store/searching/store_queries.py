@@ -12,16 +12,16 @@ from bmhstream.estimates import is_empty
 from bmhstream.params import checked_integer
 from bmhstream.search import similar_keys
 from bmhstream.search.banding import allowed_miss, needed_matches
-from bmhstream.search.key_source import Report, unreported
+from bmhstream.search.key_source import ReportProgress, ignore_progress
 from bmhstream.search.ranking import Ranking
 from bmhstream.search.results import Containing, Match, Pair
-from bmhstream.search.similar_pairs import Candidates
-from bmhstream.store.searching.query_forms import Query, QueryForm, read_query
+from bmhstream.search.similar_pairs import ThresholdJoin
+from bmhstream.store.searching.query_forms import Query, QueryLike, read_query
 from bmhstream.store.searching.stored_keys import StoredKeys
 from bmhstream.store.store_handle import StoreHandle
 from bmhstream.store.tables import band_index
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.writing.slot_writer import settle
+from bmhstream.store.writing.slot_writer import compact
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -35,7 +35,7 @@ def warn_of_estimates(what: str, stacklevel: int) -> None:
 
 def _build_index(transaction: Transaction, threshold: float) -> None:
     band_index.drop(transaction)
-    settle(transaction)
+    compact(transaction)
     band_index.build(transaction, threshold)
 
 
@@ -43,7 +43,7 @@ class StoreQueries(StoreHandle):
     @overload
     def similar(
         self,
-        query: QueryForm,
+        query: QueryLike,
         top: int | None = ...,
         threshold: float = ...,
         *,
@@ -55,7 +55,7 @@ class StoreQueries(StoreHandle):
     @overload
     def similar(
         self,
-        query: QueryForm,
+        query: QueryLike,
         top: int | None = ...,
         threshold: float = ...,
         *,
@@ -66,7 +66,7 @@ class StoreQueries(StoreHandle):
 
     def similar(
         self,
-        query: QueryForm,
+        query: QueryLike,
         top: int | None = 10,
         threshold: float = 0.0,
         *,
@@ -134,9 +134,9 @@ class StoreQueries(StoreHandle):
         The rows are `key`, `neighbor` and `jaccard`: by key, best first, ties in key order. Scores
         are above 0 and at least `threshold`, and exact where both bags are held.
         """
-        from bmhstream.search.neighbor_join import table_of
+        from bmhstream.search.neighbor_join import neighbor_table
 
-        return table_of(self._neighbor_batches(top, threshold, against))
+        return neighbor_table(self._neighbor_batches(top, threshold, against))
 
     def build_index(self, threshold: float) -> None:
         """Index the store for `similar` at this threshold or above. Writes keep it up to date."""
@@ -154,10 +154,10 @@ class StoreQueries(StoreHandle):
             return band_index.threshold_of(transaction)
 
     def _candidates(
-        self, threshold: float, exact: bool, refine: bool, report: Report = unreported
-    ) -> Candidates:
+        self, threshold: float, exact: bool, refine: bool, report: ReportProgress = ignore_progress
+    ) -> ThresholdJoin:
         with self._read() as transaction:
-            candidates = Candidates(StoredKeys(transaction), threshold, exact, refine, report)
+            candidates = ThresholdJoin(StoredKeys(transaction), threshold, exact, refine, report)
         if refine and candidates.has_estimates:
             warn_of_estimates(SOME_ESTIMATES, stacklevel=3)
         return candidates
@@ -167,7 +167,7 @@ class StoreQueries(StoreHandle):
         top: int | None,
         threshold: float,
         against: "StoreQueries | None",
-        report: Report = unreported,
+        report: ReportProgress = ignore_progress,
     ) -> "Generator[pa.RecordBatch, None, None]":
         from bmhstream.search.all_neighbors import stream_neighbors  # Arrow is slow to import
 

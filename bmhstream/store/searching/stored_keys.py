@@ -8,7 +8,7 @@ import numpy as np
 from bmhstream._core import Integers
 from bmhstream.search.key_source import Flags
 from bmhstream.store.tables import band_index, stored_sketches
-from bmhstream.store.tables.fingerprint_rows import Rows
+from bmhstream.store.tables.fingerprint_rows import FingerprintRows
 from bmhstream.store.tables.transaction import Transaction
 
 _RECORDS_AT_ONCE = 4096
@@ -19,7 +19,7 @@ class StoredKeys:
         self._transaction = transaction
         self.params = transaction.params
         self.key_count, self.slot_count = transaction.head.keys, transaction.slot_count
-        rows = Rows(transaction)
+        rows = FingerprintRows(transaction)
         self.rows, self.unequal = rows.read, rows.unequal
         self.sketched = transaction.sketched
         self.held_bags = partial(stored_sketches.held_bags, transaction)

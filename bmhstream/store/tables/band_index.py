@@ -16,15 +16,15 @@ from bmhstream._core.search import Counts, Words
 from bmhstream.bag_algebra import offsets_of, ranges
 from bmhstream.estimates import fewest_matches
 from bmhstream.search.banding import Banding, choose_banding, needed_matches
-from bmhstream.search.key_source import Report, unreported
-from bmhstream.search.working_arrays import distinct, large_array
+from bmhstream.search.key_source import ReportProgress, ignore_progress
+from bmhstream.search.working_arrays import large_array, sorted_unique
 from bmhstream.store.database.checksummed_table import number_keys
-from bmhstream.store.database.packed_bytes import Packed
-from bmhstream.store.database.packing import shaped
+from bmhstream.store.database.packed_bytes import PackedBytes
+from bmhstream.store.database.packing import checked_fields
 from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.fingerprint_rows import Rows
+from bmhstream.store.tables.fingerprint_rows import FingerprintRows
 from bmhstream.store.tables.linear_hashing import LOW, addresses_of, to_load, to_save
-from bmhstream.store.tables.row_planes import Planes
+from bmhstream.store.tables.row_planes import RowPlanes
 from bmhstream.store.tables.transaction import Transaction
 
 _META = "index"
@@ -42,7 +42,7 @@ _CANDIDATE_NS = 1000
 _Entries = tuple[Integers, Words]  # each one's band, and its word
 
 
-class Layout(NamedTuple):
+class IndexLayout(NamedTuple):
     threshold: float
     bands: int
     width: int
@@ -55,11 +55,11 @@ class Layout(NamedTuple):
         return search.hash_bands(rows, size, self.bands, self.width)
 
 
-def layout_of(transaction: Transaction) -> Layout | None:
+def layout_of(transaction: Transaction) -> IndexLayout | None:
     stored = transaction.get_meta(_META)
     if stored is None:
         return None
-    layout = Layout(*shaped(stored, float, int, int, int))
+    layout = IndexLayout(*checked_fields(stored, float, int, int, int))
     fits = 0 < layout.width <= layout.bands * layout.width <= transaction.params.size
     if not (fits and 0 < layout.threshold <= 1):
         raise DamageError("its index's bands do not fit its signatures")
@@ -76,7 +76,7 @@ def threshold_of(transaction: Transaction) -> float | None:
 def build(transaction: Transaction, threshold: float) -> None:
     """Where there is none."""
     banding = choose_banding(transaction.params.size, threshold)
-    layout = Layout(threshold, *banding, _buckets_for(transaction.slot_count))
+    layout = IndexLayout(threshold, *banding, _buckets_for(transaction.slot_count))
     table = transaction.table("bands")
     for keys, values in _all_buckets(transaction, layout):
         table.put_many(keys, values)
@@ -112,22 +112,24 @@ def candidates(
         spare -= max(len(values[-1]) // 8 - 2 * _SLOTS_PER_BUCKET, 0) * _ENTRY_NS
         if spare < 0:
             return None
-    sizes, words = _decoded(Packed.of(values))
-    slots = distinct((words[words >> 32 == np.repeat(hashes, sizes)] & LOW).astype(np.int64))
+    sizes, words = _decoded(PackedBytes.of(values))
+    slots = sorted_unique((words[words >> 32 == np.repeat(hashes, sizes)] & LOW).astype(np.int64))
     recent = slots[:0]
     if transaction.head.recent:
         chance = threshold + (1 - threshold) / 16
         matches = fewest_matches(size, chance, 1e-9) if refine else needed_matches(size, threshold)
-        recent = distinct(Rows(transaction).recent_near(query, matches))
+        recent = sorted_unique(FingerprintRows(transaction).recent_near(query, matches))
         slots = slots[transaction.recent.places(slots) < 0]
     if len(slots) * _CANDIDATE_NS + len(recent) * _BUCKET_NS > scan:
         return None
     if len(recent):  # as the index will have them, so that settling changes no result
-        recent = recent[(layout.hashes(Rows(transaction).read(recent), size) == hashes).any(axis=1)]
-    return distinct(slots, recent)
+        recent = recent[
+            (layout.hashes(FingerprintRows(transaction).read(recent), size) == hashes).any(axis=1)
+        ]
+    return sorted_unique(slots, recent)
 
 
-class Updater:
+class IndexUpdater:
     """Gathers changed rows, as a band's buckets are best rewritten for many at once."""
 
     def __init__(self, transaction: Transaction) -> None:
@@ -196,11 +198,14 @@ def check(transaction: Transaction) -> None:
 
 
 def band_hashes(
-    transaction: Transaction, banding: Banding, report: Report = unreported, settled: bool = False
+    transaction: Transaction,
+    banding: Banding,
+    report: ReportProgress = ignore_progress,
+    settled: bool = False,
 ) -> Counts:
     """Of every slot, as `hashes[band, slot]`; 0 for an empty or deleted key."""
     size, count = transaction.params.size, transaction.slot_count
-    rows = Planes(transaction) if settled else Rows(transaction)
+    rows = RowPlanes(transaction) if settled else FingerprintRows(transaction)
     hashes = large_array((banding.bands, count), np.uint32)
     for start in range(0, count, step := search.COMPONENTS_AT_ONCE // size):
         some = rows.read(np.arange(start, min(start + step, count)))
@@ -209,7 +214,9 @@ def band_hashes(
     return hashes
 
 
-def _all_buckets(transaction: Transaction, layout: Layout) -> Iterator[tuple[list[bytes], Packed]]:
+def _all_buckets(
+    transaction: Transaction, layout: IndexLayout
+) -> Iterator[tuple[list[bytes], PackedBytes]]:
     banding = Banding(layout.bands, layout.width)
     for band, hashes in enumerate(band_hashes(transaction, banding, settled=True)):
         entries = _entries(np.arange(len(hashes)), hashes[None], hashes[None] != 0)
@@ -247,7 +254,7 @@ def _ranks(addresses: Integers, entries: _Entries, counts: Integers) -> Integers
     return ranks
 
 
-def _decoded(values: Packed) -> tuple[Integers, Words]:
+def _decoded(values: PackedBytes) -> tuple[Integers, Words]:
     sizes, spare = np.divmod(values.lengths, 8)
     if spare.any():
         raise DamageError("an entry of its index is cut off")
@@ -256,7 +263,7 @@ def _decoded(values: Packed) -> tuple[Integers, Words]:
 
 def _bucket_values(
     addresses: Integers, added: _Entries, counts: Integers, ranks: Integers, words: Words
-) -> Packed:
+) -> PackedBytes:
     """For the ascending addresses: the `words` that they keep, and the added entries among them."""
     new_ranks = _ranks(addresses, added, counts)
     order = np.argsort(new_ranks)
@@ -264,4 +271,4 @@ def _bucket_values(
     bounds = np.arange(len(addresses) + 1) << 32
     words = np.insert(words, ranks.searchsorted(new_ranks), new_words) if len(words) else new_words
     offsets = ranks.searchsorted(bounds) + new_ranks.searchsorted(bounds)
-    return Packed(words.astype("<u8", copy=False).tobytes(), 8 * offsets)
+    return PackedBytes(words.astype("<u8", copy=False).tobytes(), 8 * offsets)

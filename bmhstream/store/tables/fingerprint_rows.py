@@ -4,15 +4,15 @@ import numpy as np
 
 from bmhstream._core import Floats, Integers, search
 from bmhstream._core.search import PLANES, Counts, Words
-from bmhstream._core.tables import put_in_order
-from bmhstream.store.tables.row_planes import Planes
+from bmhstream._core.tables import assign_in_order
+from bmhstream.store.tables.row_planes import RowPlanes
 from bmhstream.store.tables.transaction import Transaction
 
 
-class Rows:
+class FingerprintRows:
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
-        self._settled, self._recent = Planes(transaction), Planes(transaction, recent=True)
+        self._settled, self._recent = RowPlanes(transaction), RowPlanes(transaction, recent=True)
 
     def read(self, slots: Integers, planes: int = PLANES) -> Words:
         """By plane."""
@@ -31,7 +31,7 @@ class Rows:
         if slots is None:
             unequal = np.full(self._transaction.slot_count, len(query), np.uint32)
             unequal[: self._settled.count] = self._settled.unequal(rows, planes)
-            put_in_order(unequal, recent.slots, self._recent.unequal(rows, planes))
+            assign_in_order(unequal, recent.slots, self._recent.unequal(rows, planes))
             return unequal
         unequal, places = np.empty(len(slots), np.uint32), recent.places(slots)
         unequal[places < 0] = self._settled.unequal(rows, planes, slots[places < 0])

@@ -14,8 +14,8 @@ import numpy as np
 from bmhstream._core import Integers
 from bmhstream._core.tables import NameFinder
 from bmhstream.store.database.checksummed_table import Table
-from bmhstream.store.database.packed_bytes import Packed
-from bmhstream.store.database.packing import list_of, pack, shaped, unpack
+from bmhstream.store.database.packed_bytes import PackedBytes
+from bmhstream.store.database.packing import checked_fields, checked_list, pack, unpack
 from bmhstream.store.database.store_failures import DamageError
 
 # A longer key is named by this many bytes and a digest, as LMDB's keys are short.
@@ -27,7 +27,7 @@ _END = b"\xff"  # no UTF-8 text starts with this byte
 NewSlots = Callable[[int], Integers]  # gives out so many
 
 
-class Block(NamedTuple):
+class DirectoryBlock(NamedTuple):
     start: bytes
     stop: bytes
     names: list[bytes]
@@ -48,12 +48,12 @@ def names_of(keys: Sequence[str]) -> list[bytes]:
     return texts if max(map(len, texts), default=0) <= PREFIX_BYTES else list(map(name_of, keys))
 
 
-class Names:
+class KeyDirectory:
     def __init__(self, table: Table) -> None:
         self._table = table
 
     def create(self) -> None:
-        self._write(Block(b"", _END, [], []))
+        self._write(DirectoryBlock(b"", _END, [], []))
 
     def slots(self, names: Sequence[bytes], new_slots: NewSlots | None = None) -> Integers:
         """Of distinct names. A missing one has -1 or, given `new_slots`, is entered."""
@@ -83,7 +83,7 @@ class Names:
             if None in [known.pop(name, None) for name in names[first:last]]:
                 raise DamageError("its keys are out of order")
             if known or stop == _END:
-                self._write(Block(block.start, stop, list(known), list(known.values())))
+                self._write(DirectoryBlock(block.start, stop, list(known), list(known.values())))
             else:
                 self._write(self._covering(stop)._replace(start=block.start))
                 self._table.delete(stop)
@@ -105,7 +105,7 @@ class Names:
             start = block.stop
         return names, slots, None
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[DirectoryBlock]:
         start = b""
         while start != _END:
             block = self._covering(start)
@@ -120,7 +120,7 @@ class Names:
             first, done = done, bisect_left(names, stop, done + 1)
             yield first, done, stop, value
 
-    def _covering(self, name: bytes) -> Block:
+    def _covering(self, name: bytes) -> DirectoryBlock:
         block = _decoded(*self._table.first_from(name + b"\0"))
         if not block.start <= name < block.stop:
             raise DamageError("a block of its names table is missing")
@@ -134,9 +134,9 @@ class Names:
                 fitting[stop] = value
             else:
                 self._write(_decoded(stop, value))
-        self._table.put_many(list(fitting), Packed.of(list(fitting.values())))
+        self._table.put_many(list(fitting), PackedBytes.of(list(fitting.values())))
 
-    def _write(self, block: Block) -> None:
+    def _write(self, block: DirectoryBlock) -> None:
         start, stop, names, slots = block
         value = pack([start, names, slots])
         if len(value) <= _BLOCK_BYTES:
@@ -146,15 +146,15 @@ class Names:
         cuts = [len(names) * part // parts for part in range(parts + 1)]
         fences = [start, *(names[cut] for cut in cuts[1:-1]), stop]
         for (first, last), bounds in zip(pairwise(cuts), pairwise(fences), strict=True):
-            self._write(Block(*bounds, names[first:last], slots[first:last]))
+            self._write(DirectoryBlock(*bounds, names[first:last], slots[first:last]))
 
 
-def _decoded(stop: bytes, value: bytes) -> Block:
-    start, names, slots = shaped(unpack(value), bytes, list, list)
-    if len(list_of(bytes, names)) != len(list_of(int, slots)):
+def _decoded(stop: bytes, value: bytes) -> DirectoryBlock:
+    start, names, slots = checked_fields(unpack(value), bytes, list, list)
+    if len(checked_list(bytes, names)) != len(checked_list(int, slots)):
         raise DamageError("a block of its names table has not one slot for each name")
     if max(map(len, [start, *names])) > PREFIX_BYTES + _DIGEST_BYTES:
         raise DamageError("a name in its names table is too long")
     if slots and not (min(slots) >= 0 and max(slots) < 2**32):
         raise DamageError("a slot in its names table is out of range")
-    return Block(start, stop, names, slots)
+    return DirectoryBlock(start, stop, names, slots)

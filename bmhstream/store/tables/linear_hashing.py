@@ -8,7 +8,7 @@ import numpy as np
 
 from bmhstream._core import Integers
 from bmhstream.bag_algebra import ranges
-from bmhstream.search.working_arrays import distinct
+from bmhstream.search.working_arrays import sorted_unique
 
 LOW = 2**32 - 1
 
@@ -33,13 +33,13 @@ def to_load(tables: Integers, hashes: Integers, counts: Integers, new_counts: In
     """In order, the buckets that the hashes fall in, and those that growth splits."""
     # A new bucket takes over part of the one that its own number has led to so far.
     new = _added(counts, new_counts)
-    return distinct(
+    return sorted_unique(
         addresses_of(tables, hashes, counts), addresses_of(new >> 32, new & LOW, counts)
     )
 
 
 def to_save(loaded: Integers, counts: Integers, new_counts: Integers) -> Integers:
-    return distinct(loaded, _added(counts, new_counts))
+    return sorted_unique(loaded, _added(counts, new_counts))
 
 
 def _added(counts: Integers, new_counts: Integers) -> Integers:

@@ -21,7 +21,7 @@ _VALUES, _NOTES = "positions/", "position_notes/"
 CLEARED, CONTINUED, MERGED = "cleared", "continued", "merged"
 
 
-class Noted(NamedTuple):
+class NotedPositions(NamedTuple):
     values: dict[str, Any]
     notes: dict[str, str]
 
@@ -79,8 +79,8 @@ def get_all(transaction: Transaction) -> dict[str, Any]:
     return _get_all(transaction, _VALUES)
 
 
-def get_noted(transaction: Transaction) -> Noted:
-    return Noted(get_all(transaction), _get_all(transaction, _NOTES))
+def get_noted(transaction: Transaction) -> NotedPositions:
+    return NotedPositions(get_all(transaction), _get_all(transaction, _NOTES))
 
 
 def put(transaction: Transaction, positions: Mapping[str, Any]) -> None:
@@ -109,7 +109,7 @@ def note_cleared(transaction: Transaction) -> None:
     _put(transaction, _NOTES, dict.fromkeys(get_all(transaction), CLEARED))
 
 
-def merge(transaction: Transaction, theirs: Noted) -> None:
+def merge(transaction: Transaction, theirs: NotedPositions) -> None:
     """Ours stay, unless theirs is a larger offset or ours tells only of events that are gone."""
     ours = get_noted(transaction) if theirs.values else theirs
     values, notes = {}, {}

@@ -11,12 +11,12 @@ import numpy as np
 from bmhstream._core import Integers, search
 from bmhstream._core.search import PIECE_WORDS, PLANES, Counts, StoredRows, Words
 from bmhstream.bag_algebra import ranges
-from bmhstream.search.working_arrays import distinct
+from bmhstream.search.working_arrays import sorted_unique
 from bmhstream.store.database.checksummed_table import number_keys
 from bmhstream.store.database.lmdb_header import TREE, Tree
 from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.transaction import RECENT_ROW_TABLES, ROW_TABLES, Transaction
-from bmhstream.tasks import even_slices, share_out, thread_count
+from bmhstream.store.tables.transaction import LOG_ROW_TABLES, ROW_TABLES, Transaction
+from bmhstream.tasks import even_slices, run_in_threads, thread_count
 
 _PIECE_COUNT = "row_pieces"
 # Fewer are scanned in about the time that a thread takes to start.
@@ -24,12 +24,12 @@ _WORDS_PER_TASK = 2**17
 _MOST_TASKS = 16
 
 
-class Planes:
+class RowPlanes:
     """The settled rows, by slot, or the recent ones, by place. Beyond the pieces, rows are 0."""
 
     def __init__(self, transaction: Transaction, recent: bool = False) -> None:
         self._transaction, self._is_recent = transaction, recent
-        self._tables = RECENT_ROW_TABLES if recent else ROW_TABLES
+        self._tables = LOG_ROW_TABLES if recent else ROW_TABLES
         self._first_plane = PLANES * recent
         self._row_words = search.row_words(transaction.params.size)
         rows = transaction.head.recent if recent else transaction.slot_count
@@ -86,7 +86,7 @@ class Planes:
                 raise self._damage(plane)
 
         tasks = min(len(unequal) * planes * self._row_words // _WORDS_PER_TASK, _MOST_TASKS)
-        share_out(scan, even_slices(len(unequal), tasks), thread_count())
+        run_in_threads(scan, even_slices(len(unequal), tasks), thread_count())
         return unequal
 
     def verify(self) -> None:
@@ -111,7 +111,7 @@ class Planes:
         """The pieces that hold the rows, and where each starts in these pieces end to end."""
         firsts, within = np.divmod(numbers * self._row_words, PIECE_WORDS)
         spanned = ranges(firsts, (within + self._row_words - 1) // PIECE_WORDS + 1)
-        pieces = distinct(spanned, np.arange(self._pieces, spanned[-1] if fill_gap else 0))
+        pieces = sorted_unique(spanned, np.arange(self._pieces, spanned[-1] if fill_gap else 0))
         return pieces, pieces.searchsorted(firsts) * PIECE_WORDS + within
 
     def _swap(

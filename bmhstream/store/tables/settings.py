@@ -3,7 +3,7 @@
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
-from bmhstream.store.database.packing import list_of
+from bmhstream.store.database.packing import checked_list
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.transaction import Transaction
 
@@ -33,4 +33,4 @@ def clear(transaction: Transaction) -> None:
 def validated(settings: Any) -> dict[str, list[str]]:
     if type(settings) is not dict or not {str}.issuperset(map(type, settings)):
         raise DamageError("its settings are not a map of names")
-    return {name: list_of(str, values) for name, values in settings.items()}
+    return {name: checked_list(str, values) for name, values in settings.items()}

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Integers
-from bmhstream._core.records import Columns, decode_records, encode_records
-from bmhstream.bag_algebra import sizes_of, sliced
+from bmhstream._core.records import RecordColumns, decode_records, encode_records
+from bmhstream.bag_algebra import sizes_of, slice_bags
 from bmhstream.bags import Bags
 from bmhstream.params import MAX_WEIGHT, Params
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.store_head import NO_SLOT
 
@@ -25,42 +25,46 @@ _SIGNATURE = np.dtype("<f8")
 
 
 @dataclass(frozen=True, eq=False)
-class Records:
+class SlotRecords:
     """Those of some slots, in columns."""
 
     kinds: Integers
     cells: Integers  # where the signature is; once given, it stays with the slot
     buckets: Integers
     numbers: Integers  # of entries in the buckets; for a free slot, the next free slot
-    texts: Packed  # the keys in UTF-8
+    texts: PackedBytes  # the keys in UTF-8
     inline: Bags  # the entries of the small ones
 
     @classmethod
-    def free(cls, cells: Integers, links: Integers | int = NO_SLOT) -> "Records":
-        zeros, nothing = np.zeros_like(cells), Packed.even(b"", len(cells))
+    def free(cls, cells: Integers, links: Integers | int = NO_SLOT) -> "SlotRecords":
+        zeros, nothing = np.zeros_like(cells), PackedBytes.even(b"", len(cells))
         return cls(zeros + FREE, cells, zeros, zeros + links, nothing, decode_bags(nothing))
 
     @classmethod
-    def decode(cls, values: Packed) -> "Records":
+    def decode(cls, values: PackedBytes) -> "SlotRecords":
         if isinstance(columns := decode_records(values.data, values.offsets), str):
             raise DamageError(columns)
         (kinds, cells, buckets, numbers), (key_ends, entry_ends), text, ids, weights = columns
         inline = Bags(entry_ends, ids, weights)
-        return cls(kinds, cells, buckets, numbers, Packed(text, key_ends), inline)
+        return cls(kinds, cells, buckets, numbers, PackedBytes(text, key_ends), inline)
 
-    def encode(self) -> Packed:
+    def encode(self) -> PackedBytes:
         fields = np.array([self.kinds, self.cells, self.buckets, self.numbers])
         ends, inline = np.array([self.texts.offsets, self.inline.offsets]), self.inline
-        return Packed(
-            *encode_records(Columns(fields, ends, self.texts.data, inline.ids, inline.weights))
+        return PackedBytes(
+            *encode_records(
+                RecordColumns(fields, ends, self.texts.data, inline.ids, inline.weights)
+            )
         )
 
     def __len__(self) -> int:
         return len(self.kinds)
 
-    def __getitem__(self, rows: slice) -> "Records":
+    def __getitem__(self, rows: slice) -> "SlotRecords":
         numbers = self.kinds[rows], self.cells[rows], self.buckets[rows], self.numbers[rows]
-        return Records(*numbers, self.texts[rows], sliced(self.inline, rows.start, rows.stop))
+        return SlotRecords(
+            *numbers, self.texts[rows], slice_bags(self.inline, rows.start, rows.stop)
+        )
 
     @property
     def keys(self) -> list[str]:
@@ -86,7 +90,7 @@ class Records:
 
 def next_free(value: bytes) -> int:
     """Where a free slot's record leads."""
-    record = Records.decode(Packed.of([value]))
+    record = SlotRecords.decode(PackedBytes.of([value]))
     if record.kinds[0] != FREE:
         raise DamageError("its chain of free slots leads to one in use")
     return int(record.numbers[0])
@@ -97,13 +101,13 @@ def small_limit(params: Params) -> int:
     return min(params.size // 4, 96)
 
 
-def encode_bags(bags: Bags) -> Packed:
+def encode_bags(bags: Bags) -> PackedBytes:
     entries = np.empty(len(bags.ids), _ENTRY)
     entries["id"], entries["weight"] = bags.ids, bags.weights
-    return Packed(entries.tobytes(), bags.offsets * _ENTRY.itemsize)
+    return PackedBytes(entries.tobytes(), bags.offsets * _ENTRY.itemsize)
 
 
-def decode_bags(values: Packed) -> Bags:
+def decode_bags(values: PackedBytes) -> Bags:
     offsets, spare = np.divmod(values.offsets, _ENTRY.itemsize)
     if spare.any():
         raise DamageError("an entry is cut off")
@@ -114,11 +118,11 @@ def decode_bags(values: Packed) -> Bags:
     return Bags(offsets, entries["id"].astype(np.uint64), weights)
 
 
-def encode_signatures(signatures: NDArray[np.float64]) -> Packed:
-    return Packed.even(signatures.astype(_SIGNATURE, copy=False).tobytes(), len(signatures))
+def encode_signatures(signatures: NDArray[np.float64]) -> PackedBytes:
+    return PackedBytes.even(signatures.astype(_SIGNATURE, copy=False).tobytes(), len(signatures))
 
 
-def decode_signatures(values: Packed, size: int) -> NDArray[np.float64]:
+def decode_signatures(values: PackedBytes, size: int) -> NDArray[np.float64]:
     if (values.lengths != size * _SIGNATURE.itemsize).any():
         raise DamageError("a signature has the wrong size")
     signatures = np.frombuffer(values.data, _SIGNATURE).reshape(-1, size)

@@ -6,7 +6,7 @@ from typing import Any
 
 from bmhstream.errors import ParameterError
 from bmhstream.params import Params, checked_params
-from bmhstream.store.database.packing import list_of, pack, shaped, unpack
+from bmhstream.store.database.packing import checked_fields, checked_list, pack, unpack
 from bmhstream.store.database.store_failures import DamageError, NewerFormatError
 
 FORMAT = 2
@@ -54,8 +54,8 @@ class Head:
             stored["recent"] = 0
         state = [stored.get(name) for name in _STATE]
         kinds = bool, int, int, int, int, bytes, bytes, bytes, list, int, int
-        head = cls(params, *shaped(state, *kinds))
-        list_of(str, head.meta)
+        head = cls(params, *checked_fields(state, *kinds))
+        checked_list(str, head.meta)
         counts = head.keys, head.cells, head.recent
         if not 0 <= min(counts) <= max(counts) <= head.slots <= NO_SLOT:
             raise DamageError("its counts of keys, slots and signatures contradict each other")
@@ -73,7 +73,7 @@ def decode_params(stored: Any) -> Params:
         raise DamageError("its head has no format number")
     if number > FORMAT:
         raise NewerFormatError(f"it has format {number}, and this version reads format {FORMAT}")
-    values = shaped([stored.get(name) for name in Params._fields], int, int, str, str)
+    values = checked_fields([stored.get(name) for name in Params._fields], int, int, str, str)
     try:
         return checked_params(*values)
     except ParameterError as error:

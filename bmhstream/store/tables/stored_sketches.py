@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from bmhstream._core import Floats, Ids, Integers
-from bmhstream.bag_algebra import joined, sizes_of
+from bmhstream.bag_algebra import combine_bags, sizes_of
 from bmhstream.bags import Bags
 from bmhstream.codec import Snapshot
 from bmhstream.errors import UnknownKeyError
@@ -14,8 +14,8 @@ from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import Flags, HeldBags
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
-from bmhstream.store.tables.slot_records import Records
-from bmhstream.store.tables.totals import ENTRIES_PER_BUCKET, Totals, every_address, touched_by
+from bmhstream.store.tables.slot_records import SlotRecords
+from bmhstream.store.tables.totals import ENTRIES_PER_BUCKET, TotalsTable, every_address, touched_by
 from bmhstream.store.tables.transaction import Slots, Transaction
 
 # A group's bounds, which keep its arrays in the processor's cache and the heap flat.
@@ -39,19 +39,19 @@ def bounded_runs(entries: Integers) -> Iterator[slice]:
 
 
 def bags_of(
-    transaction: Transaction, slots: Slots, records: Records, among: Ids | None = None
+    transaction: Transaction, slots: Slots, records: SlotRecords, among: Ids | None = None
 ) -> Bags:
     """Each key's entries, wherever they are kept: all, or at least those `among` some ids."""
     if not records.buckets.any():
         return records.inline
-    totals = Totals(transaction.table("totals"), np.array(slots, np.int64))
+    totals = TotalsTable(transaction.table("totals"), np.array(slots, np.int64))
     bucketed = totals.load(every_address(records) if among is None else _homes(among, records))
     if among is None and not np.array_equal(sizes_of(bucketed), records.bucketed):
         raise DamageError("a key has not as many totals as its record says")
-    return joined([records.inline, bucketed]).reduced("sum")
+    return combine_bags([records.inline, bucketed]).reduced("sum")
 
 
-def which_held(transaction: Transaction, records: Records) -> Flags:
+def which_held(transaction: Transaction, records: SlotRecords) -> Flags:
     """Whether the store has each key's elements and weights."""
     return ~records.large | (transaction.params.repeats == "sum")
 
@@ -78,7 +78,7 @@ def snapshots(
     step = keys_per_group(transaction)
     for start in range(0, len(keys), step):
         some_slots = slots[start : start + step]
-        records = transaction.records_named(keys[start : start + step], some_slots)
+        records = transaction.records_of_keys(keys[start : start + step], some_slots)
         for rows in bounded_runs(records.bucketed):
             run = records[rows]
             bags = bags_of(transaction, some_slots[rows], run)
@@ -108,16 +108,18 @@ def known_slot(transaction: Transaction, key: str) -> int:
 
 def slot_and_signature(transaction: Transaction, key: str) -> tuple[int, Floats]:
     slot = known_slot(transaction, key)
-    return slot, transaction.signatures_of(transaction.records_named([key], [slot])).reshape(-1)
+    return slot, transaction.signatures_of(transaction.records_of_keys([key], [slot])).reshape(-1)
 
 
 def keys_and_signatures(
     transaction: Transaction, keys: list[str], slots: list[int]
 ) -> Iterable[tuple[str, Floats]]:
-    return zip(keys, transaction.signatures_of(transaction.records_named(keys, slots)), strict=True)
+    return zip(
+        keys, transaction.signatures_of(transaction.records_of_keys(keys, slots)), strict=True
+    )
 
 
-def _homes(ids: Ids, records: Records) -> Integers:
+def _homes(ids: Ids, records: SlotRecords) -> Integers:
     """The addresses of the buckets in which each record would have these ids."""
     every = np.tile(ids, len(records))
     events = Bags(np.arange(len(records) + 1) * len(ids), every, np.ones(len(every)))

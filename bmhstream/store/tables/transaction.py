@@ -14,15 +14,15 @@ from bmhstream._core import Integers
 from bmhstream.caching import cached_property
 from bmhstream.params import Params
 from bmhstream.store.database.checksummed_table import number_key, number_keys
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.packing import pack, unpack
-from bmhstream.store.database.raw_transaction import Begun, RawTransaction
+from bmhstream.store.database.raw_transaction import RawTransaction, TransactionHandles
 from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.key_directory import PREFIX_BYTES, Names, NewSlots, names_of
-from bmhstream.store.tables.recent_slots import RecentSlots, of_commit
+from bmhstream.store.tables.key_directory import PREFIX_BYTES, KeyDirectory, NewSlots, names_of
+from bmhstream.store.tables.recent_slots import WriteLogIndex, cached_log_index
 from bmhstream.store.tables.slot_records import (
     FREE,
-    Records,
+    SlotRecords,
     decode_signatures,
 )
 from bmhstream.store.tables.store_head import HEAD_KEY, Head
@@ -31,8 +31,8 @@ from bmhstream.tasks import thread_count
 META_TABLE = "bmhstream"
 # One for each plane, as LMDB fills pages only when appending at the very end of a table.
 ROW_TABLES = ("rows0", "rows1", "rows2", "rows3")
-RECENT_ROW_TABLES = ("recent0", "recent1", "recent2", "recent3")
-RECENT_TABLES = (*RECENT_ROW_TABLES, "recent_slots", "recent_records")
+LOG_ROW_TABLES = ("recent0", "recent1", "recent2", "recent3")
+LOG_TABLES = (*LOG_ROW_TABLES, "recent_slots", "recent_records")
 # Signatures are all of one size, so their pieces must pack well in a page.
 _FIRST_TABLES = {
     META_TABLE: 2000,
@@ -50,11 +50,11 @@ Slots = Sequence[int] | NDArray[np.integer[Any]]
 class Transaction(RawTransaction):
     TABLES: ClassVar = {
         **_FIRST_TABLES,
-        **dict.fromkeys((*RECENT_TABLES, "window_parts", "window_steps"), 2000),
+        **dict.fromkeys((*LOG_TABLES, "window_parts", "window_steps"), 2000),
     }
     MARKS = (META_TABLE.encode(), b"signatures")
 
-    def __init__(self, begun: Begun, head: Head | None = None) -> None:
+    def __init__(self, begun: TransactionHandles, head: Head | None = None) -> None:
         super().__init__(begun)
         self._stored_head = b"" if head else self.table(META_TABLE).get(HEAD_KEY)
         self.head = head or Head.decode(self._stored_head)
@@ -73,13 +73,13 @@ class Transaction(RawTransaction):
         return self.head.slots
 
     @cached_property
-    def recent(self) -> RecentSlots:
+    def recent(self) -> WriteLogIndex:
         """Whoever changes the recent tables deletes this."""
-        return of_commit(partial(self.table, "recent_slots"), self.head, self._stored_head)
+        return cached_log_index(partial(self.table, "recent_slots"), self.head, self._stored_head)
 
     @property
-    def names(self) -> Names:
-        return Names(self.table("names"))
+    def names(self) -> KeyDirectory:
+        return KeyDirectory(self.table("names"))
 
     def commit(self) -> None:
         head = self.head.encode()
@@ -107,28 +107,28 @@ class Transaction(RawTransaction):
         table, number = ("records", slot) if place < 0 else ("recent_records", place)
         return self.table(table).get(number_key(number))
 
-    def packed_records(self, slots: Slots) -> Packed:
+    def packed_records(self, slots: Slots) -> PackedBytes:
         table, slots = self.table("records"), np.asarray(slots, np.int64)
         if not self.head.recent or (places := self.recent.places(slots)).max(initial=-1) < 0:
             return table.get_many(number_keys(slots))
         settled = table.get_many(number_keys(slots[places < 0]))
         recent = self.table("recent_records").get_many(number_keys(places[places >= 0]))
-        return Packed.joined(settled, recent)[np.argsort(places >= 0, kind="stable").argsort()]
+        return PackedBytes.joined(settled, recent)[np.argsort(places >= 0, kind="stable").argsort()]
 
-    def records(self, slots: Slots) -> Records:
+    def records(self, slots: Slots) -> SlotRecords:
         return self.decoded(self.packed_records(slots))
 
-    def decoded(self, packed_records: Packed) -> Records:
-        records = Records.decode(packed_records)
+    def decoded(self, packed_records: PackedBytes) -> SlotRecords:
+        records = SlotRecords.decode(packed_records)
         # Arrays are sized by these numbers, so they must not exceed what the table can hold.
         most = records.bucketed.max(initial=0)
         if most and most > self.entry_count("totals") * self.TABLES["totals"]:
             raise DamageError("a record counts more totals than there are")
         return records
 
-    def records_named(self, keys: Sequence[str], slots: Slots) -> Records:
+    def records_of_keys(self, keys: Sequence[str], slots: Slots) -> SlotRecords:
         records = self.records(slots)
-        if records.texts != Packed.of(list(map(str.encode, keys))):
+        if records.texts != PackedBytes.of(list(map(str.encode, keys))):
             raise DamageError("a key leads to the record of another")
         return records
 
@@ -137,20 +137,20 @@ class Transaction(RawTransaction):
         records = self.records(slots)
         return records.keys, self.signatures_of(records)
 
-    def signatures_of(self, records: Records) -> NDArray[np.float64]:
+    def signatures_of(self, records: SlotRecords) -> NDArray[np.float64]:
         signatures = self.stored_signatures(records)
         if len(records.inline.ids):
             records.inline.lower(self.params, signatures, threads=thread_count())
         return signatures
 
-    def stored_signatures(self, records: Records) -> NDArray[np.float64]:
+    def stored_signatures(self, records: SlotRecords) -> NDArray[np.float64]:
         """The signatures of the large records, and infinite rows for the others."""
         signatures = np.full((len(records), self.params.size), np.inf)
         if records.large.any():
             signatures[records.large] = self.large_signatures(records)
         return signatures
 
-    def large_signatures(self, records: Records) -> NDArray[np.float64]:
+    def large_signatures(self, records: SlotRecords) -> NDArray[np.float64]:
         values = self.table("signatures").get_many(number_keys(records.cells[records.large]))
         return decode_signatures(values, self.params.size)
 

@@ -12,7 +12,7 @@ from bmhstream._core import Integers
 from bmhstream.store.database.checksummed_table import number_key
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.windows.timed_entries import Entries, run_starts
+from bmhstream.store.windows.timed_entries import TimedEntries, run_starts
 
 _KEY_BYTES = 12
 _START, _END = bytes(_KEY_BYTES), b"\xff" * _KEY_BYTES
@@ -28,7 +28,7 @@ class ExpiryQueue:
     def create(self) -> None:
         self._table.put(_END, _START)
 
-    def push(self, listings: Entries) -> None:
+    def push(self, listings: TimedEntries) -> None:
         order = listings.steps.argsort(kind="stable")
         steps, slots = listings.steps[order], listings.owners[order]
         firsts = np.flatnonzero(run_starts(steps))

@@ -12,10 +12,15 @@ from bmhstream.store.tables.store_head import new_token
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.expiry_queue import ExpiryQueue
 from bmhstream.store.windows.spans import Window
-from bmhstream.store.windows.stored_parts import DELETED, Group, Parts
+from bmhstream.store.windows.stored_parts import DELETED, SlotGroup, WindowParts
 from bmhstream.store.windows.timed_changes import TimedChanges
-from bmhstream.store.windows.timed_entries import Entries
-from bmhstream.store.windows.window_state import NO_STEP, TABLES, WindowState, state_of
+from bmhstream.store.windows.timed_entries import TimedEntries
+from bmhstream.store.windows.window_state import (
+    NO_STEP,
+    WINDOW_TABLES,
+    WindowState,
+    load_window_state,
+)
 
 # Each advance reads the whole log, so it is folded after this many.
 _MOST_LOG_READS = 8
@@ -30,7 +35,7 @@ class Slide(NamedTuple):
     expired: int  # keys that lost all their events, even if the commit then gave them new ones
 
 
-class Added(NamedTuple):
+class AddResult(NamedTuple):
     keys: Sequence[str]  # those that took something
     repeated: int
     late: int
@@ -39,17 +44,17 @@ class Added(NamedTuple):
 
 def create(transaction: Transaction, window: Window) -> None:
     """A window that holds nothing and stands nowhere, in place of any other."""
-    for name in TABLES:
+    for name in WINDOW_TABLES:
         transaction.table(name).clear()
     WindowState(window).save(transaction)
     ExpiryQueue(transaction).create()
 
 
-def add(transaction: Transaction, changes: writing.Changes | TimedChanges) -> Added:
+def add(transaction: Transaction, changes: writing.Changes | TimedChanges) -> AddResult:
     """The window first moves up to the newest of the changes. What is then too old is left out."""
-    state = state_of(transaction)
+    state = load_window_state(transaction)
     if state is None and isinstance(changes, writing.Changes):
-        return Added(changes.keys, writing.add(transaction, changes).repeated, 0)
+        return AddResult(changes.keys, writing.add(transaction, changes).repeated, 0)
     if state is None or isinstance(changes, writing.Changes):
         raise StoreError("a store with a window takes only events with times, and others none")
     newest_before, keys_before = state.newest, transaction.head.keys
@@ -60,22 +65,22 @@ def add(transaction: Transaction, changes: writing.Changes | TimedChanges) -> Ad
     if keys:
         slots, repeated = writing.add(transaction, entries.changes(keys, transaction.params.size))
         _log(transaction, state, entries.owned_by(slots[entries.owners]))
-    return Added(keys, repeated, int(changes.events.sum() - events.sum()), slide)
+    return AddResult(keys, repeated, int(changes.events.sum() - events.sum()), slide)
 
 
 def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
     """Delete those of the distinct keys that are stored, and return them."""
     if not keys:
         return []
-    if state := state_of(transaction):
+    if state := load_window_state(transaction):
         slots = transaction.slots_of(keys)
         if len(slots := slots[slots >= 0]):
-            _log(transaction, state, Entries.blank(slots, DELETED))
+            _log(transaction, state, TimedEntries.blank(slots, DELETED))
     return writing.delete(transaction, keys)
 
 
 def clear(transaction: Transaction) -> None:
-    if state := state_of(transaction):
+    if state := load_window_state(transaction):
         create(transaction, state.window)
     for keys, _ in stored_sketches.key_runs(transaction):
         writing.delete(transaction, keys)
@@ -84,7 +89,7 @@ def clear(transaction: Transaction) -> None:
 def advance(transaction: Transaction, step: int) -> int:
     """Make `step` the newest, unless a later one is, and count the keys that disappear."""
     before = transaction.head.keys
-    if state := state_of(transaction):
+    if state := load_window_state(transaction):
         _advance(transaction, state, step)
     return before - transaction.head.keys
 
@@ -95,19 +100,21 @@ def _advance(transaction: Transaction, state: WindowState, step: int) -> None:
         return
     state.log_reads += 1
     if state.log_reads > _MOST_LOG_READS:
-        Parts(transaction, state).fold()
-    parts = Parts(transaction, state)
+        WindowParts(transaction, state).fold()
+    parts = WindowParts(transaction, state)
     state.newest = step
     emptied: dict[str, int] = {}
     for group in parts.expiring():
         emptied |= _rebuild(transaction, group, state.oldest)
     if emptied:
         writing.delete(transaction, list(emptied))
-        Parts(transaction, state, Entries.blank(list(emptied.values()), DELETED)).log_fresh()
+        WindowParts(
+            transaction, state, TimedEntries.blank(list(emptied.values()), DELETED)
+        ).log_fresh()
     state.save(transaction)
 
 
-def _rebuild(transaction: Transaction, group: Group, oldest: int) -> dict[str, int]:
+def _rebuild(transaction: Transaction, group: SlotGroup, oldest: int) -> dict[str, int]:
     """Rebuild the keys that lose some entries, and return the slots of those that lose all."""
     slots, _, entries = group
     rows, is_live = slots.searchsorted(entries.owners), entries.steps >= oldest
@@ -119,7 +126,7 @@ def _rebuild(transaction: Transaction, group: Group, oldest: int) -> dict[str, i
     return dict(zip(keys[~keeps], slots[loses][~keeps].tolist(), strict=True))
 
 
-def _log(transaction: Transaction, state: WindowState, entries: Entries) -> None:
-    Parts(transaction, state, entries).log_fresh()
+def _log(transaction: Transaction, state: WindowState, entries: TimedEntries) -> None:
+    WindowParts(transaction, state, entries).log_fresh()
     state.version = new_token()
     state.save(transaction)

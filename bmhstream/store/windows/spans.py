@@ -55,7 +55,7 @@ def span_text(milliseconds: int) -> str:
     return f"{milliseconds // _UNITS[name]}{name}"
 
 
-def described(window: Window | None) -> str:
+def describe_window(window: Window | None) -> str:
     if window is None:
         return "no window"
     return "a window of {window} in steps of {step}".format_map(window.options())
@@ -64,7 +64,8 @@ def described(window: Window | None) -> str:
 def require_mergeable(ours: Window | None, theirs: Window | None) -> None:
     if ours != theirs:
         raise IncompatibleError(
-            f"cannot merge: one has {described(ours)}, and the other {described(theirs)}"
+            f"cannot merge: one has {describe_window(ours)}, and the other "
+            f"{describe_window(theirs)}"
         )
 
 

@@ -14,12 +14,12 @@ from bmhstream._core import Integers
 from bmhstream.bag_algebra import ranges
 from bmhstream.caching import cached_property
 from bmhstream.store.database.checksummed_table import number_key, number_keys
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.store_head import NO_SLOT
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.expiry_queue import ExpiryQueue
-from bmhstream.store.windows.timed_entries import ENTRY, Entries, first_steps, run_starts
+from bmhstream.store.windows.timed_entries import ENTRY, TimedEntries, first_steps, run_starts
 from bmhstream.store.windows.window_state import NO_STEP, WindowState
 
 # The step of a logged entry which says that its slot's key was deleted.
@@ -34,32 +34,32 @@ _GROUP_KEYS = 2**13
 _SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 
 
-class Group(NamedTuple):
+class SlotGroup(NamedTuple):
     slots: Integers
-    stored: Entries  # their values, by slot and step, with entries that have expired since
-    entries: Entries  # those that are in the window, with the log applied
+    stored: TimedEntries  # their values, by slot and step, with entries that have expired since
+    entries: TimedEntries  # those that are in the window, with the log applied
 
 
-class Parts:
+class WindowParts:
     """`fresh` entries count as logged, and the owners of all entries here are slots."""
 
-    def __init__(self, transaction: Transaction, state: WindowState, *fresh: Entries) -> None:
+    def __init__(self, transaction: Transaction, state: WindowState, *fresh: TimedEntries) -> None:
         self._transaction, self._state, self._fresh = transaction, state, fresh
         self._oldest = state.oldest
         self._table = transaction.table("window_parts")
         self._gaps: set[bytes] = set()  # looked for only once a value proves to be missing
 
     @cached_property
-    def log(self) -> Entries:
+    def log(self) -> TimedEntries:
         """By slot, and then in the order of arrival."""
         data = b"".join(self._table.get(_log_key(n)) for n in range(self._state.log_values))
         if len(data) != self._state.log_entries * _LOGGED.itemsize:
             raise DamageError("the log of its window has not the length that it should")
         rows = np.frombuffer(data, _LOGGED)
-        logged = Entries.of_rows(rows["slot"].astype(np.int64), rows, self._transaction.params)
-        return Entries.joined([logged, *self._fresh]).by_owner()
+        logged = TimedEntries.of_rows(rows["slot"].astype(np.int64), rows, self._transaction.params)
+        return TimedEntries.joined([logged, *self._fresh]).by_owner()
 
-    def groups(self, slots: Integers) -> Iterator[Group]:
+    def groups(self, slots: Integers) -> Iterator[SlotGroup]:
         """Distinct slots, in their order, a bounded number of entries at a time."""
         if len(slots) and slots.max() >= self._transaction.slot_count:
             raise DamageError("its window names a slot that does not exist")
@@ -89,7 +89,7 @@ class Parts:
             values = entries.reduced(self._transaction.params).encode(ascending)
             yield from map(values.__getitem__, ascending.searchsorted(some).tolist())
 
-    def expiring(self) -> Iterator[Group]:
+    def expiring(self) -> Iterator[SlotGroup]:
         """Once the window has moved: the keys that may lose entries, with all that they had."""
         queue, log, oldest = ExpiryQueue(self._transaction), self.log, self._state.oldest
         logged = log.owners[(self._oldest <= log.steps) & (log.steps < oldest)]
@@ -97,11 +97,11 @@ class Parts:
         for group in self.groups(np.union1d(logged, queue.pop_before(oldest))):
             listings.append(self._new_listings(group, group.stored[group.stored.steps >= oldest]))
             yield group
-        queue.push(Entries.joined(listings))
+        queue.push(TimedEntries.joined(listings))
         self._fill_gaps()
 
     def log_fresh(self) -> None:
-        state, fresh = self._state, Entries.joined(self._fresh)
+        state, fresh = self._state, TimedEntries.joined(self._fresh)
         least, most = LOG_ENTRIES
         if state.log_entries + len(fresh) > min(max(state.entries // 8, least), most):
             return self.fold()
@@ -122,21 +122,21 @@ class Parts:
             entries = group.entries.reduced(self._transaction.params)
             self._save(group, entries)
             listings.append(self._new_listings(group, entries))
-        ExpiryQueue(self._transaction).push(Entries.joined(listings))
+        ExpiryQueue(self._transaction).push(TimedEntries.joined(listings))
         state.log_values = state.log_entries = state.log_reads = 0
         state.slots = self._transaction.slot_count
         self._fill_gaps()
 
-    def listed_steps(self, group: Group) -> Integers:
+    def listed_steps(self, group: SlotGroup) -> Integers:
         """The step under which each of the group's ascending slots has to be listed, if any."""
         return first_steps(group.slots, group.stored[group.stored.steps >= self._oldest])
 
-    def value_count(self, group: Group) -> int:
+    def value_count(self, group: SlotGroup) -> int:
         """How many values the table has to have for the group's ascending slots."""
         gaps = self._gaps.intersection(number_keys(group.slots << 32, width=8))
         return int(self._chunk_counts(group).sum()) - len(gaps)
 
-    def _chunk_counts(self, group: Group) -> Integers:
+    def _chunk_counts(self, group: SlotGroup) -> Integers:
         """How many values each of the group's ascending slots has."""
         sizes = np.diff(group.stored.owners.searchsorted(group.slots, "right"), prepend=0)
         return np.where(group.slots < self._state.slots, sizes // CHUNK_ENTRIES + 1, 0)
@@ -161,15 +161,15 @@ class Parts:
         least = self._state.slots + self._state.log_values
         if self._gaps or self._transaction.entry_count("window_parts") < least:
             gaps = self._harmless_gaps()
-            self._table.put_many(gaps, Packed.of([b""] * len(gaps)))
+            self._table.put_many(gaps, PackedBytes.of([b""] * len(gaps)))
             self._gaps = set()
 
-    def _new_listings(self, group: Group, entries: Entries) -> Entries:
+    def _new_listings(self, group: SlotGroup, entries: TimedEntries) -> TimedEntries:
         steps = first_steps(group.slots, entries)
         is_new = (steps != NO_STEP) & (steps != self.listed_steps(group))
-        return Entries.blank(group.slots[is_new], steps[is_new])
+        return TimedEntries.blank(group.slots[is_new], steps[is_new])
 
-    def _save(self, group: Group, entries: Entries) -> None:
+    def _save(self, group: SlotGroup, entries: TimedEntries) -> None:
         """Give the group's ascending slots these reduced entries."""
         slots, full = group.slots, CHUNK_ENTRIES * ENTRY.itemsize
         keys, values = number_keys(slots << 32, width=8), entries.encode(slots)
@@ -182,19 +182,19 @@ class Parts:
                 for number in range(len(starts), old):
                     self._table.delete(key[:4] + number_key(number))
             keys, values = list(chunks), list(chunks.values())
-        self._table.put_many(keys, Packed.of(values))
+        self._table.put_many(keys, PackedBytes.of(values))
         self._state.entries += len(entries) - len(group.stored)
 
-    def _group(self, slots: Integers, values: list[bytes]) -> Group:
-        stored = Entries.decode(slots, values, self._transaction.params)
+    def _group(self, slots: Integers, values: list[bytes]) -> SlotGroup:
+        stored = TimedEntries.decode(slots, values, self._transaction.params)
         starts, stops = (self.log.owners.searchsorted(slots, side) for side in _SIDES)
-        entries = Entries.joined([stored, self.log[ranges(starts, stops - starts)]])
+        entries = TimedEntries.joined([stored, self.log[ranges(starts, stops - starts)]])
         if len(deletions := np.flatnonzero(entries.steps == DELETED)):
             owners, codes = np.unique(entries.owners, return_inverse=True)
             last = np.full(len(owners), -1)
             np.maximum.at(last, codes[deletions], deletions)
             entries = entries[np.arange(len(entries)) > last[codes]]
-        return Group(slots, stored, entries[entries.steps >= self._oldest])
+        return SlotGroup(slots, stored, entries[entries.steps >= self._oldest])
 
 
 def _log_key(number: int) -> bytes:

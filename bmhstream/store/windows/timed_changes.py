@@ -9,18 +9,18 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Integers
 from bmhstream.codec import Snapshot
-from bmhstream.columns.times import latest_allowed, time_column, time_text, time_value
+from bmhstream.columns.times import format_time, latest_allowed_time, time_column, time_value
 from bmhstream.errors import InputError
 from bmhstream.params import Params
 from bmhstream.store.windows.spans import Window
-from bmhstream.store.windows.timed_entries import Entries
+from bmhstream.store.windows.timed_entries import TimedEntries
 from bmhstream.store.writing import Changes
-from bmhstream.store.writing.pending_changes import Columns, Pending
+from bmhstream.store.writing.pending_changes import Columns, PendingChanges
 
 
 class TimedChanges(NamedTuple):
     keys: Sequence[str]  # distinct
-    entries: Entries  # their owners are indices into `keys`
+    entries: TimedEntries  # their owners are indices into `keys`
     events: Integers  # how many each entry stands for, should it come too late
 
     @classmethod
@@ -30,13 +30,13 @@ class TimedChanges(NamedTuple):
         codes: dict[str, int] = {}
         owners = np.array([codes.setdefault(key, len(codes)) for key in changes.keys], np.int64)
         parts = [
-            Entries.blank(owners, steps),
-            Entries(owners[changes.codes], steps[changes.codes], changes.ids, changes.weights),
+            TimedEntries.blank(owners, steps),
+            TimedEntries(owners[changes.codes], steps[changes.codes], changes.ids, changes.weights),
         ]
         if signed := list(changes.signatures):
             signatures = np.array([changes.signatures[code] for code in signed])
-            parts.append(Entries.of_signatures(owners[signed], steps[signed], signatures))
-        entries = Entries.joined(parts)
+            parts.append(TimedEntries.of_signatures(owners[signed], steps[signed], signatures))
+        entries = TimedEntries.joined(parts)
         counts = np.zeros(len(entries), np.int64)
         counts[: len(owners)] = events
         return cls(list(codes), entries, counts)
@@ -59,19 +59,19 @@ class TimedChanges(NamedTuple):
 def step_of(window: Window, times: Any) -> Any:
     """The step of a time in milliseconds, or of each in an array."""
     latest = times.max(initial=0) if isinstance(times, np.ndarray) else times
-    if latest > latest_allowed():
-        raise InputError(f"the time {time_text(int(latest))} is more than a day in the future")
+    if latest > latest_allowed_time():
+        raise InputError(f"the time {format_time(int(latest))} is more than a day in the future")
     return times // window.step
 
 
 class TimedPending:
-    """As `Pending`, with a time for everything."""
+    """As `PendingChanges`, with a time for everything."""
 
     def __init__(self, params: Params, window: Window) -> None:
         self._params, self._window = params, window
         self._codes: dict[str, int] = {}
         self._singles: tuple[array[Any], ...] = array("q"), array("q"), array("Q"), array("d")
-        self._entries: list[Entries] = []
+        self._entries: list[TimedEntries] = []
         self._events: list[Integers] = []
 
     def add(self, key: str, element: int, weight: float, time: Any) -> None:
@@ -97,12 +97,12 @@ class TimedPending:
             events = np.bincount(codes, minlength=len(keys))
             self._take(TimedChanges.of_parts(Changes(keys, *columns, {}), steps, events))
         else:  # copies, since the arrays may be the caller's own
-            entries = Entries(codes, steps, ids.copy(), weights.copy())
+            entries = TimedEntries(codes, steps, ids.copy(), weights.copy())
             self._take(TimedChanges(keys, entries, np.ones(len(ids), np.int64)))
 
     def merge(self, key: str, snapshot: Snapshot, time: Any) -> None:
         steps = np.array([step_of(self._window, time_value(time))])
-        one = Pending(self._params)
+        one = PendingChanges(self._params)
         one.merge(key, snapshot)
         self._take(TimedChanges.of_parts(one.changes(), steps))
 
@@ -113,8 +113,10 @@ class TimedPending:
         self._events.append(changes.events)
 
     def changes(self) -> TimedChanges:
-        singles = Entries(*(np.frombuffer(column, column.typecode) for column in self._singles))
-        entries = Entries.joined([*self._entries, singles])
+        singles = TimedEntries(
+            *(np.frombuffer(column, column.typecode) for column in self._singles)
+        )
+        entries = TimedEntries.joined([*self._entries, singles])
         events = np.concatenate([*self._events, np.ones(len(singles), np.int64)])
         self._entries, self._events = [], []
         return TimedChanges(list(self._codes), entries, events)

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Ids, Integers
 from bmhstream._core.tables import lengths_of
-from bmhstream.bag_algebra import chosen, emptied, sizes_of
+from bmhstream.bag_algebra import mask_bags, select_bags, sizes_of
 from bmhstream.bags import Bags
 from bmhstream.params import MAX_WEIGHT, Params
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.windows.window_state import NO_STEP
 from bmhstream.store.writing import Changes
@@ -30,33 +30,33 @@ ENTRY = np.dtype([("step", "<i8"), ("id", "<u8"), ("weight", "<f8")])
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class TimedEntries:
     owners: Integers  # slots, or indices into a list of keys
     steps: Integers
     ids: Ids
     weights: Floats
 
     @classmethod
-    def blank(cls, owners: Any, steps: Any) -> "Entries":
+    def blank(cls, owners: Any, steps: Any) -> "TimedEntries":
         """One without weight for each owner."""
         owners, count = np.asarray(owners, np.int64), len(owners)
         return cls(owners, np.full(count, steps, np.int64), np.zeros(count, "u8"), np.zeros(count))
 
     @classmethod
-    def of_signatures(cls, owners: Integers, steps: Integers, signatures: Floats) -> "Entries":
+    def of_signatures(cls, owners: Integers, steps: Integers, signatures: Floats) -> "TimedEntries":
         count, size = signatures.shape
         components = np.tile(np.arange(size, dtype=np.uint64), count)
         return cls(owners.repeat(size), steps.repeat(size), components, -signatures.ravel())
 
     @classmethod
-    def joined(cls, several: Iterable["Entries"]) -> "Entries":
+    def joined(cls, several: Iterable["TimedEntries"]) -> "TimedEntries":
         filled = [entries for entries in several if len(entries)] or [cls.blank([], 0)]
         if len(filled) == 1:
             return filled[0]
         return cls(*map(np.concatenate, zip(*map(cls._columns, filled), strict=True)))
 
     @classmethod
-    def decode(cls, owners: Integers, values: Sequence[bytes], params: Params) -> "Entries":
+    def decode(cls, owners: Integers, values: Sequence[bytes], params: Params) -> "TimedEntries":
         """A value for each owner."""
         lengths = lengths_of(values)
         if (lengths % ENTRY.itemsize).any():
@@ -65,7 +65,7 @@ class Entries:
         return cls.of_rows(owners.repeat(lengths // ENTRY.itemsize), rows, params)
 
     @classmethod
-    def of_rows(cls, owners: Integers, rows: NDArray[np.void], params: Params) -> "Entries":
+    def of_rows(cls, owners: Integers, rows: NDArray[np.void], params: Params) -> "TimedEntries":
         steps, ids, weights = (np.ascontiguousarray(rows[name]) for name in ENTRY.names or ())
         components = params.size if params.repeats == "max" else 0
         if not (weights <= MAX_WEIGHT).all() or (ids[weights < 0] >= components).any():
@@ -80,18 +80,18 @@ class Entries:
     def encode(self, owners: Integers) -> list[bytes]:
         """A value for each of the ascending owners, by which the entries are sorted."""
         stops = self.owners.searchsorted(owners, "right") * ENTRY.itemsize
-        return Packed(self.rows().tobytes(), np.append(0, stops)).strings()
+        return PackedBytes(self.rows().tobytes(), np.append(0, stops)).strings()
 
-    def owned_by(self, owners: Integers) -> "Entries":
-        return Entries(owners, self.steps, self.ids, self.weights)
+    def owned_by(self, owners: Integers) -> "TimedEntries":
+        return TimedEntries(owners, self.steps, self.ids, self.weights)
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, rows: slice | NDArray[Any]) -> "Entries":
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "TimedEntries":
         if not isinstance(rows, slice) and rows.dtype == bool and rows.all():
             return self
-        return Entries(*(column[rows] for column in self._columns()))
+        return TimedEntries(*(column[rows] for column in self._columns()))
 
     def changes(self, keys: Sequence[str], size: int) -> Changes:
         """Without the steps. The owners are indices into `keys`."""
@@ -100,7 +100,7 @@ class Entries:
         by_code = dict(zip(codes.tolist(), signatures, strict=True))
         return Changes(keys, plain.owners, plain.ids, plain.weights, by_code)
 
-    def reduced(self, params: Params) -> "Entries":
+    def reduced(self, params: Params) -> "TimedEntries":
         """By owner and step, with each part's repeats folded.
 
         Under max a part with more entries than a signature becomes one: its key is too large to
@@ -125,21 +125,21 @@ class Entries:
             if len(rows := np.flatnonzero(signed)):
                 signatures = np.full((len(rows), params.size), np.inf)
                 signatures[rows.searchsorted(parts)] = floors
-                chosen(bags, signed).lower(params, signatures, thread_count())
-                extra.append(Entries.of_signatures(rows, steps[rows], signatures))
-                bags = emptied(bags, ~signed)
+                select_bags(bags, signed).lower(params, signatures, thread_count())
+                extra.append(TimedEntries.of_signatures(rows, steps[rows], signatures))
+                bags = mask_bags(bags, ~signed)
         sizes = sizes_of(bags)
         if len(bare := np.flatnonzero((sizes == 0) & ~signed)):
-            extra.append(Entries.blank(bare, steps[bare]))
+            extra.append(TimedEntries.blank(bare, steps[bare]))
 
-        result = Entries(
+        result = TimedEntries(
             np.arange(len(bags)).repeat(sizes), steps.repeat(sizes), bags.ids, bags.weights
         )
         if extra:
-            result = Entries.joined([result, *extra]).by_owner()
+            result = TimedEntries.joined([result, *extra]).by_owner()
         return result.owned_by(owners[result.owners])
 
-    def by_owner(self) -> "Entries":
+    def by_owner(self) -> "TimedEntries":
         """Each owner's entries keep their order."""
         return self[self.owners.argsort(kind="stable")]
 
@@ -158,7 +158,7 @@ class Entries:
         return self.owners, self.steps, self.ids, self.weights
 
 
-def first_steps(slots: Integers, entries: Entries) -> Integers:
+def first_steps(slots: Integers, entries: TimedEntries) -> Integers:
     """For ascending slots, and entries by slot and step. `NO_STEP` where there are none."""
     firsts = np.flatnonzero(run_starts(entries.owners))
     steps = np.full(len(slots), NO_STEP)

@@ -3,25 +3,25 @@
 import numpy as np
 
 from bmhstream._core import Integers
-from bmhstream.bag_algebra import emptied
+from bmhstream.bag_algebra import mask_bags
 from bmhstream.bags import Bags
 from bmhstream.store.database.store_failures import require_sound
 from bmhstream.store.tables import stored_sketches
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.expiry_queue import ExpiryQueue
-from bmhstream.store.windows.stored_parts import Parts
-from bmhstream.store.windows.timed_entries import Entries
-from bmhstream.store.windows.window_state import NO_STEP, TABLES, state_of
-from bmhstream.store.writing.pending_changes import Pending
+from bmhstream.store.windows.stored_parts import WindowParts
+from bmhstream.store.windows.timed_entries import TimedEntries
+from bmhstream.store.windows.window_state import NO_STEP, WINDOW_TABLES, load_window_state
+from bmhstream.store.writing.pending_changes import PendingChanges
 from bmhstream.tasks import thread_count
 
 
-def check(transaction: Transaction) -> None:
-    counts = list(map(transaction.verified_count, TABLES))
-    if not (state := state_of(transaction)):
+def check_window(transaction: Transaction) -> None:
+    counts = list(map(transaction.verified_count, WINDOW_TABLES))
+    if not (state := load_window_state(transaction)):
         require_sound(not any(counts), "it has no window, but values for one")
         return
-    parts = Parts(transaction, state)
+    parts = WindowParts(transaction, state)
     require_sound(
         (parts.log.owners < transaction.slot_count).all(), "its window logs an unknown slot"
     )
@@ -36,7 +36,7 @@ def check(transaction: Transaction) -> None:
             firsts[slots] = parts.listed_steps(group)
             values += parts.value_count(group)
             entry_count += len(stored)
-            _check_keys(transaction, slots, entries)
+            _check_window_keys(transaction, slots, entries)
     listings = list(ExpiryQueue(transaction).listings())
     for step, slots in listings:
         require_sound((slots < len(firsts)).all(), "its window lists an unknown slot")
@@ -48,7 +48,7 @@ def check(transaction: Transaction) -> None:
     )
 
 
-def _check_keys(transaction: Transaction, slots: Integers, entries: Entries) -> None:
+def _check_window_keys(transaction: Transaction, slots: Integers, entries: TimedEntries) -> None:
     params, named = transaction.params, transaction.keys_of(slots)
     keys, used = list(filter(None, named)), slots[list(map(bool, named))]
     require_sound(np.array_equal(np.unique(entries.owners), used), "its keys are not its window's")
@@ -63,12 +63,12 @@ def _check_keys(transaction: Transaction, slots: Integers, entries: Entries) -> 
     same = np.array_equal(signatures, transaction.sketched(used)[1])
     require_sound(same, "a signature is not that of its key's window")
 
-    pending, are_held = Pending(params), []
+    pending, are_held = PendingChanges(params), []
     for key, snapshot in stored_sketches.snapshots(transaction, keys, used.tolist()):
         pending.merge(key, snapshot)
         are_held.append(params.repeats == "sum" or snapshot.signature is None)
     _, codes, ids, weights, _ = pending.changes()
     held = Bags.group(codes, len(keys), ids, weights).reduced(params.repeats)
-    held, bags = (emptied(some, np.array(are_held, bool)) for some in (held, bags))
+    held, bags = (mask_bags(some, np.array(are_held, bool)) for some in (held, bags))
     same = all(map(np.array_equal, vars(held).values(), vars(bags).values()))
     require_sound(same, "a key's elements are not those of its window")

@@ -3,15 +3,15 @@
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from bmhstream.columns.times import time_text
+from bmhstream.columns.times import format_time
 from bmhstream.errors import ParameterError
-from bmhstream.store.database.packing import shaped
+from bmhstream.store.database.packing import checked_fields
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import MILLISECOND, Window, checked_window
 
 _NAME = "window"
-TABLES = "window_parts", "window_steps"
+WINDOW_TABLES = "window_parts", "window_steps"
 # The newest step of a store that has seen no time. Every real step is far above it.
 NO_STEP = -(2**61)
 
@@ -34,7 +34,7 @@ class WindowState:
     def facts(self) -> dict[str, str | None]:
         """For `info`."""
         start, end = (
-            None if self.newest == NO_STEP else time_text(step * self.window.step)
+            None if self.newest == NO_STEP else format_time(step * self.window.step)
             for step in (self.oldest, self.newest + 1)
         )
         return {**self.window.options(), "window_start": start, "window_end": end}
@@ -44,23 +44,23 @@ class WindowState:
         transaction.put_meta(_NAME, [*window, *rest])
 
 
-def state_of(transaction: Transaction) -> WindowState | None:
+def load_window_state(transaction: Transaction) -> WindowState | None:
     if (stored := transaction.get_meta(_NAME)) is None:
         return None
-    fields = shaped(stored, int, int, int, bytes, int, int, int, int, int)
+    fields = checked_fields(stored, int, int, int, bytes, int, int, int, int, int)
     if min(fields[4:]) < 0 or fields[4] > transaction.slot_count:
         raise DamageError("the counts of its window are out of range")
-    return WindowState(*decode_place(fields[:3]), *fields[3:])
+    return WindowState(*decode_window(fields[:3]), *fields[3:])
 
 
 def version_of(transaction: Transaction) -> bytes:
     """Two stores with one version have the same events, but for those that have expired."""
-    return (state_of(transaction) or transaction.head).version
+    return (load_window_state(transaction) or transaction.head).version
 
 
-def decode_place(stored: Any) -> tuple[Window, int]:
+def decode_window(stored: Any) -> tuple[Window, int]:
     """A window and its newest step."""
-    length, step, newest = shaped(stored, int, int, int)
+    length, step, newest = checked_fields(stored, int, int, int)
     try:
         window = checked_window(length * MILLISECOND, step * MILLISECOND)
     except (ParameterError, OverflowError):

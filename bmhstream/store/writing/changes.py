@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Integers
 from bmhstream._core.search import PLANES, row_words
-from bmhstream.bag_algebra import sizes_of, sliced
+from bmhstream.bag_algebra import sizes_of, slice_bags
 from bmhstream.bags import Bags
 from bmhstream.store.tables.key_directory import names_of
-from bmhstream.store.tables.slot_records import Records
+from bmhstream.store.tables.slot_records import SlotRecords
 from bmhstream.store.tables.store_head import new_token
 from bmhstream.store.tables.stored_sketches import bounded_runs, keys_per_group
 from bmhstream.store.tables.totals import ENTRIES_PER_BUCKET, in_bucket_order
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.writing.group_update import Update
-from bmhstream.store.writing.slot_assignment import Assignment, vacate
+from bmhstream.store.writing.group_update import GroupUpdate
+from bmhstream.store.writing.slot_assignment import SlotAssignment, vacate
 from bmhstream.store.writing.slot_writer import writer_for
 from bmhstream.tasks import map_ahead, thread_count
 
@@ -45,7 +45,7 @@ def add(transaction: Transaction, changes: Changes, anew: bool = False) -> Writt
     if not changes.keys:
         return Written(np.empty(0, np.int64), 0)
     transaction.head.version = new_token()
-    assignment = Assignment(transaction, changes.keys)
+    assignment = SlotAssignment(transaction, changes.keys)
     huge: list[tuple[Integers, Bags]] = []
     updates = _updates(transaction, changes, assignment, anew, huge)
     repeated = _run(transaction, np.sort(assignment.slots), updates)
@@ -73,7 +73,7 @@ def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
     with writer_for(transaction, slots) as writer:
         for start in range(0, len(slots), step := keys_per_group(transaction)):
             some = slice(start, start + step)
-            records = transaction.records_named(doomed[some], slots[some])
+            records = transaction.records_of_keys(doomed[some], slots[some])
             blank = np.zeros((PLANES, len(records), row_words(head.params.size)), np.uint64)
             vacant = vacate(transaction, slots[some], records, links[some])
             writer.put(slots[some], vacant.encode(), blank)
@@ -83,10 +83,10 @@ def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
 def _updates(
     transaction: Transaction,
     changes: Changes,
-    assignment: Assignment,
+    assignment: SlotAssignment,
     anew: bool,
     huge: list[tuple[Integers, Bags]],
-) -> Iterator[Update]:
+) -> Iterator[GroupUpdate]:
     """The changes by group, in the order of slots. Keys that need rounds are left in `huge`."""
     order = np.argsort(assignment.slots)
     ranks = np.empty_like(order)
@@ -95,13 +95,13 @@ def _updates(
         ranks[changes.codes], len(order), changes.ids, changes.weights, thread_count()
     )
     for start in range(0, len(order), step := keys_per_group(transaction)):
-        codes, events = order[start : start + step], sliced(all_events, start, start + step)
+        codes, events = order[start : start + step], slice_bags(all_events, start, start + step)
         slots, records = assignment.slots[codes], assignment.records(codes)
         if anew:
             records = vacate(transaction, slots, records)
         touched = _touched_entries(records, events)
         for rows in bounded_runs(touched + sizes_of(events)):
-            run = sliced(events, rows.start, rows.stop)
+            run = slice_bags(events, rows.start, rows.stop)
             if touched[rows.start] > ROUND_ENTRIES:
                 huge.append((slots[rows], run))
                 continue
@@ -111,10 +111,10 @@ def _updates(
                 if code in changes.signatures
             }
             keys = assignment.texts[codes[rows]]
-            yield Update(transaction, slots[rows], keys, records[rows], run, floors)
+            yield GroupUpdate(transaction, slots[rows], keys, records[rows], run, floors)
 
 
-def _touched_entries(records: Records, events: Bags) -> Integers:
+def _touched_entries(records: SlotRecords, events: Bags) -> Integers:
     """For each key, about how many of its stored totals share a bucket with an event."""
     touched: Integers = np.minimum(sizes_of(events), records.buckets) * ENTRIES_PER_BUCKET
     return touched
@@ -126,20 +126,20 @@ def _add_in_rounds(transaction: Transaction, slot: Integers, events: Bags) -> in
     repeated = 0
     for chosen in np.array_split(in_bucket_order(events.ids, int(records.buckets[0])), rounds):
         part = Bags(np.array([0, len(chosen)]), events.ids[chosen], events.weights[chosen])
-        update = Update(transaction, slot, records.texts, transaction.records(slot), part, {})
+        update = GroupUpdate(transaction, slot, records.texts, transaction.records(slot), part, {})
         repeated += _run(transaction, slot, iter([update]))
     return repeated
 
 
-def _run(transaction: Transaction, slots: Integers, updates: Iterator[Update]) -> int:
+def _run(transaction: Transaction, slots: Integers, updates: Iterator[GroupUpdate]) -> int:
     """Other threads compute, without the GIL, while this one loads and saves."""
     threads, repeated = thread_count(), 0
     first = list(islice(updates, 2))
-    computed: Iterator[Update]
+    computed: Iterator[GroupUpdate]
     if len(first) < 2 or threads == 1:
         computed = (update.compute(threads) for update in chain(first, updates))
     else:
-        computed = map_ahead(Update.compute, chain(first, updates), threads)
+        computed = map_ahead(GroupUpdate.compute, chain(first, updates), threads)
     with writer_for(transaction, slots) as writer:
         for update in computed:
             writer.put(*update.save(transaction))

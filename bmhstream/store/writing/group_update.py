@@ -12,36 +12,36 @@ from numpy.typing import NDArray
 from bmhstream._core import Integers
 from bmhstream._core.search import Words, make_rows
 from bmhstream.bag_algebra import (
-    chosen,
-    differing,
-    element_count,
-    emptied,
-    joined,
+    bags_differ,
+    combine_bags,
+    count_elements,
+    mask_bags,
+    select_bags,
     sizes_of,
 )
 from bmhstream.bags import Bags
 from bmhstream.store.database.checksummed_table import number_keys
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
 from bmhstream.store.tables.slot_records import (
     LARGE,
     NO_CELL,
     SMALL,
-    Records,
+    SlotRecords,
     encode_signatures,
     small_limit,
 )
-from bmhstream.store.tables.totals import Totals, buckets_for, spread, touched_by
+from bmhstream.store.tables.totals import TotalsTable, buckets_for, spread, touched_by
 from bmhstream.store.tables.transaction import Transaction
 
 
-class Update:
+class GroupUpdate:
     def __init__(
         self,
         transaction: Transaction,
         slots: Integers,
-        keys: Packed,
-        records: Records,
+        keys: PackedBytes,
+        records: SlotRecords,
         events: Bags,
         floors: Mapping[int, NDArray[np.float64]],
     ) -> None:
@@ -56,37 +56,42 @@ class Update:
         self._addresses = np.empty(0, np.int64)
         if self._buckets.any():
             self._addresses = touched_by(events, self._buckets, self._bucketed)
-            self._held.append(Totals(transaction.table("totals"), slots).load(self._addresses))
+            self._held.append(TotalsTable(transaction.table("totals"), slots).load(self._addresses))
             if (sizes_of(self._held[-1]) > self._bucketed).any():
                 raise DamageError("a key has more totals than its record says")
-        self._totals: Packed | None = None
+        self._totals: PackedBytes | None = None
         self.repeated = 0
 
     def compute(self, threads: int = 1) -> Self:
-        old, merged = self._old, joined([*self._held, self._events]).reduced(self._params.repeats)
-        elements_before = sum(map(element_count, self._held))
+        old, merged = (
+            self._old,
+            combine_bags([*self._held, self._events]).reduced(self._params.repeats),
+        )
+        elements_before = sum(map(count_elements, self._held))
         events = int(np.count_nonzero(self._events.weights))
-        self.repeated = elements_before + events - element_count(merged)
+        self.repeated = elements_before + events - count_elements(merged)
 
         large = old.large | (sizes_of(merged) > small_limit(self._params))
         large[list(self._floors)] = True
         if self._params.repeats == "sum" and large.any():
-            self._spread(emptied(merged, large))
-        kinds, inline = np.where(large, LARGE, SMALL), emptied(merged, ~large)
+            self._spread(mask_bags(merged, large))
+        kinds, inline = np.where(large, LARGE, SMALL), mask_bags(merged, ~large)
         cells = old.cells.copy()
-        self._new = Records(kinds, cells, self._buckets, self._bucketed, self._keys, inline)
-        self._changed = (kinds != old.kinds) | differing(inline, old.inline)
+        self._new = SlotRecords(kinds, cells, self._buckets, self._bucketed, self._keys, inline)
+        self._changed = (kinds != old.kinds) | bags_differ(inline, old.inline)
         # Only a large key's signature is kept. Of a small one, the rows are all that is wanted.
-        self._rows = emptied(inline, self._changed).rows(self._params, threads)
+        self._rows = mask_bags(inline, self._changed).rows(self._params, threads)
         if large.any():
-            self._lower(chosen(merged, large), threads)
+            self._lower(select_bags(merged, large), threads)
         self._changed |= (self._bucketed != old.bucketed) | (self._buckets != old.buckets)
         return self
 
-    def save(self, transaction: Transaction) -> tuple[Integers, Packed, Words]:
+    def save(self, transaction: Transaction) -> tuple[Integers, PackedBytes, Words]:
         """Return the slots that have changed, and the records and rows that they are to have."""
         if self._totals:
-            Totals(transaction.table("totals"), self._slots).save(self._addresses, self._totals)
+            TotalsTable(transaction.table("totals"), self._slots).save(
+                self._addresses, self._totals
+            )
         if len(self._signed):
             self._save_signatures(transaction)
         records, changed = self._new.encode(), self._changed

@@ -18,7 +18,7 @@ from bmhstream.store.writing.changes import Changes
 Columns = tuple[Integers, NDArray[np.uint64], NDArray[np.float64]]
 
 
-class Pending:
+class PendingChanges:
     """Events and sketches by key, on their way to becoming `Changes`."""
 
     def __init__(self, params: Params) -> None:
@@ -66,7 +66,7 @@ class Pending:
         return Changes(list(self._codes), codes, ids, weights, self._signatures)
 
 
-def prepare_for(keys: Sized, ids: Sized, write: Callable[[Any], object]) -> None:
+def prepare_large_commit(keys: Sized, ids: Sized, write: Callable[[Any], object]) -> None:
     """LMDB reuses the pages that a commit freed only after one more commit. A tiny one before a
     large one keeps the file to two copies of what large commits rewrite, rather than three."""
     if len(keys) >= 64 or len(ids) >= 2**14:

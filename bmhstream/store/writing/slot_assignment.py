@@ -7,15 +7,15 @@ import numpy as np
 from bmhstream._core import Integers
 from bmhstream.errors import StoreError
 from bmhstream.store.database.checksummed_table import number_keys
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.slot_records import NO_CELL, Records, next_free
+from bmhstream.store.tables.slot_records import NO_CELL, SlotRecords, next_free
 from bmhstream.store.tables.store_head import NO_SLOT
-from bmhstream.store.tables.totals import Totals
+from bmhstream.store.tables.totals import TotalsTable
 from bmhstream.store.tables.transaction import Transaction
 
 
-class Assignment:
+class SlotAssignment:
     """The slot of each of some distinct keys. New keys enter the directory at once."""
 
     def __init__(self, transaction: Transaction, keys: Sequence[str]) -> None:
@@ -23,15 +23,15 @@ class Assignment:
         self._first_fresh = transaction.slot_count
         self._reused: list[int] = []
         self.slots = transaction.slots_of(keys, self._take)
-        self.texts = Packed.of(list(map(str.encode, keys)))
+        self.texts = PackedBytes.of(list(map(str.encode, keys)))
         self._is_new = (self.slots >= self._first_fresh) | np.isin(self.slots, self._reused)
 
-    def records(self, codes: Integers) -> Records:
+    def records(self, codes: Integers) -> SlotRecords:
         """Of the keys with these numbers, whose slots ascend: a free one for a new key."""
         slots, texts = self.slots[codes], self.texts[codes[~self._is_new[codes]]]
         packed = self._transaction.packed_records(slots[slots < self._first_fresh])
         if fresh := len(slots) - len(packed):
-            packed = Packed.joined(packed, Records.free(np.full(fresh, NO_CELL)).encode())
+            packed = PackedBytes.joined(packed, SlotRecords.free(np.full(fresh, NO_CELL)).encode())
         records = self._transaction.decoded(packed)
         if records.texts[~self._is_new[codes]] != texts:
             raise DamageError("a key leads to the record of another")
@@ -53,9 +53,9 @@ class Assignment:
 
 
 def vacate(
-    transaction: Transaction, slots: Integers, records: Records, links: Integers | int = NO_SLOT
-) -> Records:
+    transaction: Transaction, slots: Integers, records: SlotRecords, links: Integers | int = NO_SLOT
+) -> SlotRecords:
     """Drop what the records point to, and return the free ones that are to take their place."""
-    Totals(transaction.table("totals"), slots).delete(records)
+    TotalsTable(transaction.table("totals"), slots).delete(records)
     transaction.table("signatures").delete_many(number_keys(records.cells[records.large]))
-    return Records.free(records.cells, links)
+    return SlotRecords.free(records.cells, links)

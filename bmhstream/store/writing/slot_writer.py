@@ -11,33 +11,33 @@ import numpy as np
 from bmhstream._core import Integers
 from bmhstream._core.search import PLANES, Words, row_words
 from bmhstream.caching import cached_property
-from bmhstream.search.working_arrays import distinct
+from bmhstream.search.working_arrays import sorted_unique
 from bmhstream.store.database.checksummed_table import number_keys
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.tables import band_index, recent_slots
-from bmhstream.store.tables.row_planes import Planes
+from bmhstream.store.tables.row_planes import RowPlanes
 from bmhstream.store.tables.stored_sketches import keys_per_group
-from bmhstream.store.tables.transaction import RECENT_TABLES, Transaction
+from bmhstream.store.tables.transaction import LOG_TABLES, Transaction
 
 # The most recent entries, as a share of the slots. Every search reads them, even with an index.
-RECENT_SHARE = 2 / 3
-INDEXED_RECENT_SHARE = 1 / 3
+LOG_SHARE = 2 / 3
+INDEXED_LOG_SHARE = 1 / 3
 # This bounds the time and the memory that settling takes.
 _RECENT_COMPONENTS = 2**26
 
 
-def writer_for(transaction: Transaction, slots: Integers) -> "Appender | Settler":
+def writer_for(transaction: Transaction, slots: Integers) -> "LogAppender | Compactor":
     """For changes to these ascending slots. They are `put` in that order, inside a `with` block."""
     head, has_index = transaction.head, band_index.layout_of(transaction) is not None
-    share = INDEXED_RECENT_SHARE if has_index else RECENT_SHARE
+    share = INDEXED_LOG_SHARE if has_index else LOG_SHARE
     room = min(head.slots * share, _RECENT_COMPONENTS // head.params.size) - head.recent
     # Such as new keys, which are appended anyway.
     are_adjacent = len(slots) > (slots[-1] - slots[0]) // 2 and not (head.recent or has_index)
-    return Settler(transaction) if len(slots) > room or are_adjacent else Appender(transaction)
+    return Compactor(transaction) if len(slots) > room or are_adjacent else LogAppender(transaction)
 
 
-def settle(transaction: Transaction) -> None:
-    with Settler(transaction):
+def compact(transaction: Transaction) -> None:
+    with Compactor(transaction):
         pass
 
 
@@ -57,26 +57,26 @@ class _Writer:
         pass
 
 
-class Appender(_Writer):
-    def put(self, slots: Integers, records: Packed, rows: Words) -> None:
+class LogAppender(_Writer):
+    def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         if not len(slots):
             return
         transaction = self._transaction
         places = transaction.head.recent + np.arange(len(slots))
         transaction.table("recent_records").put_many(number_keys(places), records)
-        Planes(transaction, recent=True).replace(places, rows)
-        recent_slots.append(transaction.table("recent_slots"), transaction.head, slots)
+        RowPlanes(transaction, recent=True).replace(places, rows)
+        recent_slots.append_log_slots(transaction.table("recent_slots"), transaction.head, slots)
 
 
-class Settler(_Writer):
+class Compactor(_Writer):
     """Settles the recent entries along with the changes, so that each page is visited once."""
 
     def __init__(self, transaction: Transaction) -> None:
         super().__init__(transaction)
-        self._planes, self._index = Planes(transaction), band_index.Updater(transaction)
-        self._waiting = distinct(transaction.recent.slots.astype(np.int64))
+        self._planes, self._index = RowPlanes(transaction), band_index.IndexUpdater(transaction)
+        self._waiting = sorted_unique(transaction.recent.slots.astype(np.int64))
 
-    def put(self, slots: Integers, records: Packed, rows: Words) -> None:
+    def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         step = keys_per_group(self._transaction)
         while len(slots):
             # As far as leaves a bounded number of recent entries to go with them.
@@ -88,21 +88,21 @@ class Settler(_Writer):
     def _finish(self) -> None:
         transaction, step = self._transaction, keys_per_group(self._transaction)
         while len(due := self._waiting[:step]):
-            self._write(due[:0], Packed.of([]), self._recent_rows[:, :0], due[-1])
+            self._write(due[:0], PackedBytes.of([]), self._recent_rows[:, :0], due[-1])
         if transaction.head.recent:
-            for table in RECENT_TABLES:
+            for table in LOG_TABLES:
                 transaction.table(table).clear()
             transaction.head.recent = 0
         self._index.apply()
 
-    def _write(self, slots: Integers, records: Packed, rows: Words, last: int) -> None:
+    def _write(self, slots: Integers, records: PackedBytes, rows: Words, last: int) -> None:
         """These changes, and the recent entries of the other slots up to the `last`."""
         transaction = self._transaction
         due, self._waiting = np.split(self._waiting, [self._waiting.searchsorted(last, "right")])
         if len(due := due[~np.isin(due, slots, assume_unique=True)]):
             order = np.argsort(both := np.concatenate([slots, due]))
             slots = both[order]
-            records = Packed.joined(records, transaction.packed_records(due))[order]
+            records = PackedBytes.joined(records, transaction.packed_records(due))[order]
             recent_rows = self._recent_rows.take(transaction.recent.places(due), axis=1)
             rows = np.concatenate([rows, recent_rows], axis=1).take(order, axis=1)
         transaction.table("records").put_many(number_keys(slots), records)
@@ -111,7 +111,7 @@ class Settler(_Writer):
     @cached_property
     def _recent_rows(self) -> Words:
         """All at once, as neighbouring slots have their entries anywhere."""
-        planes = Planes(self._transaction, recent=True)
+        planes = RowPlanes(self._transaction, recent=True)
         rows = np.empty((PLANES, planes.count, row_words(self._transaction.params.size)), np.uint64)
         for start in range(0, planes.count, step := keys_per_group(self._transaction)):
             places = np.arange(start, min(start + step, planes.count))

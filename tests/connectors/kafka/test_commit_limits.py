@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from bmhstream.cli import main
 from bmhstream.connectors.kafka import commit_limits, session
-from bmhstream.connectors.kafka.offset_ledger import Ledger
+from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
 from tests.connectors.kafka.topics import assert_holds_exactly, purchases, running, wait_for_offset
 
 pytestmark = pytest.mark.kafka
@@ -21,7 +21,7 @@ RECORDS = purchases(1000)
 @pytest.fixture
 def commits(monkeypatch):
     """The size of each commit, where 100 messages are a backlog and take 0.2 s to read."""
-    sizes, add, commit = [], Ledger.add, Ledger.commit
+    sizes, add, commit = [], OffsetLedger.add, OffsetLedger.commit
 
     def add_slowly(ledger, events, places, messages):
         add(ledger, events, places, messages)
@@ -33,8 +33,8 @@ def commits(monkeypatch):
 
     monkeypatch.setattr(session, "_MOST_MESSAGES_A_POLL", 100)
     monkeypatch.setattr(commit_limits, "BACKLOG", 100)
-    monkeypatch.setattr(Ledger, "add", add_slowly)
-    monkeypatch.setattr(Ledger, "commit", counted_commit)
+    monkeypatch.setattr(OffsetLedger, "add", add_slowly)
+    monkeypatch.setattr(OffsetLedger, "commit", counted_commit)
     return sizes
 
 

@@ -40,7 +40,7 @@ def message(pick, keys, elements, weights):
 
 def read(values):
     messages = [Message("t", 0, offset, value=value) for offset, value in enumerate(values)]
-    events = message_decoding.Decoder(FIELDS, False, "msgpack", "point").events(messages)
+    events = message_decoding.MessageDecoder(FIELDS, False, "msgpack", "point").events(messages)
     return events.keys.to_pylist(), list(events.ids), list(events.weights), events.bad_rows
 
 

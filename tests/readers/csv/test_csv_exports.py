@@ -61,7 +61,7 @@ def test_an_escape_that_is_named_holds_in_any_cell(reads_clean, quoting, escape)
     text = pd.DataFrame(records(TRICKY_EVENTS)).to_csv(
         index=False, quoting=quoting, escapechar=escape, doublequote=False
     )
-    assert reads_clean(text, events=TRICKY_EVENTS, escape=escape).doubts == []
+    assert reads_clean(text, events=TRICKY_EVENTS, escape=escape).data_warnings == []
 
 
 def test_a_text_dump_of_a_database(read):

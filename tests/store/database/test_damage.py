@@ -12,10 +12,10 @@ import pytest
 from bmhstream import FormatError, SketchStore
 from bmhstream.store.database import environment
 from bmhstream.store.database.checksummed_table import number_key
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.tables import store_head
-from bmhstream.store.tables.slot_records import NO_CELL, Records
-from bmhstream.store.writing.slot_writer import settle
+from bmhstream.store.tables.slot_records import NO_CELL, SlotRecords
+from bmhstream.store.writing.slot_writer import compact
 from tests.store.helpers import ROOT, events, make_store, sketch_of, write
 from tools.sample_store import build_sample
 
@@ -196,10 +196,10 @@ def test_a_flipped_commit_number_does_not_turn_back_time(path, either_size, comm
 
 def rewrite_record(transaction, name, **fields):
     slot = transaction.slot_of(name)
-    settle(transaction)
+    compact(transaction)
     columns = {field: np.array([value]) for field, value in fields.items()}
     if "texts" in fields:
-        columns["texts"] = Packed.of([fields["texts"]])
+        columns["texts"] = PackedBytes.of([fields["texts"]])
     records = dataclasses.replace(transaction.records([slot]), **columns)
     transaction.table("records").put(number_key(slot), records.encode().data)
 
@@ -241,8 +241,8 @@ def test_a_link_out_of_range_does_not_reach_the_head(path):
     with SketchStore(path) as store:
         write(store, (["a", "b"], ["x", "y"]))
         del store["a"]
-        broken = Records.free(np.array([NO_CELL]), 2).encode().data
-        store._write(settle)
+        broken = SlotRecords.free(np.array([NO_CELL]), 2).encode().data
+        store._write(compact)
         store._write(lambda transaction: transaction.table("records").put(bytes(4), broken))
         with pytest.raises(FormatError, match="free slots"):
             write(store, ("c", ["x"]))

@@ -83,7 +83,11 @@ def in_a_child(job):
 
 
 def test_a_child_goes_on_while_a_thread_computes_a_cached_property(tmp_path, path, monkeypatch):
-    begun, done, of_commit = threading.Event(), threading.Event(), transaction_module.of_commit
+    begun, done, of_commit = (
+        threading.Event(),
+        threading.Event(),
+        transaction_module.cached_log_index,
+    )
 
     def slowly(*arguments):
         if not begun.is_set():
@@ -92,7 +96,7 @@ def test_a_child_goes_on_while_a_thread_computes_a_cached_property(tmp_path, pat
         return of_commit(*arguments)
 
     with SketchStore(make_store(path, ("a", ["x"]))) as store, ThreadPoolExecutor(1) as pool:
-        monkeypatch.setattr(transaction_module, "of_commit", slowly)
+        monkeypatch.setattr(transaction_module, "cached_log_index", slowly)
         pool.submit(write, store, ("a", ["y"]))
         begun.wait()
         status = in_a_child(lambda: make_store(tmp_path / "other", ("a", ["x"]), ("a", ["y"])))

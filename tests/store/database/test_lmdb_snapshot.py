@@ -61,7 +61,9 @@ def test_a_snapshot_reads_what_lmdb_does(tmp_path):
             for key, size in items.items():
                 transaction.put(key, chance.randbytes(size))
         with env.begin(db=table) as theirs, (tmp_path / "data.mdb").open("rb") as file:
-            ours = lmdb_snapshot.Snapshot(file.fileno(), read_header(file.fileno(), (b"table",)))
+            ours = lmdb_snapshot.LmdbSnapshot(
+                file.fileno(), read_header(file.fileno(), (b"table",))
+            )
             assert theirs.stat(table)["depth"] > 2
             assert ours.stat("table").items() <= theirs.stat(table).items()
             assert list(ours.cursor("table")) == list(theirs.cursor())

@@ -6,9 +6,9 @@ import struct
 import pytest
 
 from bmhstream.params import MAX_WEIGHT
-from bmhstream.store.database.packed_bytes import Packed
+from bmhstream.store.database.packed_bytes import PackedBytes
 from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.slot_records import FREE, LARGE, NO_CELL, SMALL, Records
+from bmhstream.store.tables.slot_records import FREE, LARGE, NO_CELL, SMALL, SlotRecords
 
 
 def record(kind=SMALL, cell=NO_CELL, buckets=0, number=0, key=b"k", entries=()):
@@ -27,7 +27,7 @@ SOUND = [
 
 
 def test_each_field_is_read_from_its_place():
-    records = Records.decode(Packed.of(SOUND))
+    records = SlotRecords.decode(PackedBytes.of(SOUND))
     assert records.kinds.tolist() == [SMALL, FREE, LARGE, SMALL, LARGE, SMALL]
     assert records.cells.tolist() == [NO_CELL, 7, 2**31, NO_CELL, 0, NO_CELL]
     assert records.buckets.tolist() == [0, 0, 3, 0, 0, 0]
@@ -40,7 +40,7 @@ def test_each_field_is_read_from_its_place():
 
 @pytest.mark.parametrize("rows", [slice(0, 6), slice(2, 5), slice(3, 3)])
 def test_they_are_written_as_they_were_read(rows):
-    assert Records.decode(Packed.of(SOUND))[rows].encode().strings() == SOUND[rows]
+    assert SlotRecords.decode(PackedBytes.of(SOUND))[rows].encode().strings() == SOUND[rows]
 
 
 @pytest.mark.parametrize(
@@ -60,4 +60,4 @@ def test_they_are_written_as_they_were_read(rows):
 def test_a_broken_one_is_refused(fault, values):
     for value in values:
         with pytest.raises(DamageError, match=fault):
-            Records.decode(Packed.of([*SOUND, value]))
+            SlotRecords.decode(PackedBytes.of([*SOUND, value]))

@@ -6,7 +6,7 @@ from bmhstream import FormatError, ParameterError, SketchStore
 from bmhstream.search.banding import MISS_RATE, choose_banding, exact_banding, needed_matches
 from bmhstream.store.tables import band_index
 from bmhstream.store.tables.band_index import SCAN_NS_PER_WORD
-from bmhstream.store.tables.fingerprint_rows import Rows
+from bmhstream.store.tables.fingerprint_rows import FingerprintRows
 
 pytestmark = pytest.mark.usefixtures("slow_scans")
 
@@ -14,13 +14,13 @@ pytestmark = pytest.mark.usefixtures("slow_scans")
 @pytest.fixture
 def scans(monkeypatch):
     """For each comparison of fingerprints, whether it was with all keys."""
-    found, unequal = [], Rows.unequal
+    found, unequal = [], FingerprintRows.unequal
 
     def spy(self, query, planes, slots):
         found.append(slots is None)
         return unequal(self, query, planes, slots)
 
-    monkeypatch.setattr(Rows, "unequal", spy)
+    monkeypatch.setattr(FingerprintRows, "unequal", spy)
     return found
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from bmhstream._core.search import make_rows, scan_stored_rows
 from bmhstream.search.banding import choose_banding
-from bmhstream.store.tables.fingerprint_rows import Rows
-from bmhstream.store.tables.row_planes import Planes
+from bmhstream.store.tables.fingerprint_rows import FingerprintRows
+from bmhstream.store.tables.row_planes import RowPlanes
 from tools.paper.process import GOLDEN, MASK, mix
 
 
@@ -54,7 +54,10 @@ def test_a_scan_of_damaged_pages_is_right_or_says_so(make_store):
     store = make_store({key: {key: 1} for key in range(100)})
     query = store.signature(7)
     with store._read() as transaction:
-        expected, stored = Rows(transaction).unequal(query, 1), Planes(transaction)._in_place(1)
+        expected, stored = (
+            FingerprintRows(transaction).unequal(query, 1),
+            RowPlanes(transaction)._in_place(1),
+        )
         file = bytearray(stored.file)
     ((root, depth),), page = stored.trees, stored.page_bytes
     assert depth == 2

@@ -86,7 +86,7 @@ def test_threads_and_a_file_that_cannot_be_mapped_scan_alike(make_store, monkeyp
     monkeypatch.setattr(row_planes, "_WORDS_PER_TASK", 1)
     monkeypatch.setattr(row_planes, "thread_count", lambda: 3)
     assert store.similar("77", None, 0.01) == expected
-    monkeypatch.setattr(row_planes.Planes, "_in_place", lambda *_: None)
+    monkeypatch.setattr(row_planes.RowPlanes, "_in_place", lambda *_: None)
     assert store.similar("77", None, 0.01) == expected
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmhstream import EstimateWarning, ParameterError, StreamingSketch
-from bmhstream.store.tables.totals import Totals
+from bmhstream.store.tables.totals import TotalsTable
 from tests.store.helpers import sketch_of
 from tools.datasets import skewed
 
@@ -84,8 +84,10 @@ def test_a_small_query_is_found_inside_a_huge_key_by_a_few_buckets(make_store, m
     query = dict.fromkeys(range(0, 5000, 100), 1)
     bags = {"huge": dict.fromkeys(range(100_000), 1), "some": dict.fromkeys(range(1000), 0.5)}
     store = make_store(bags | {"query": query, "none": {-1: 1}, "empty": {1: 0}}, repeats="sum")
-    buckets, load = [], Totals.load
-    monkeypatch.setattr(Totals, "load", lambda self, some: buckets.extend(some) or load(self, some))
+    buckets, load = [], TotalsTable.load
+    monkeypatch.setattr(
+        TotalsTable, "load", lambda self, some: buckets.extend(some) or load(self, some)
+    )
     expected = [("huge", 1), ("some", 0.1), ("none", 0)]
     assert store.similar("query", by="containment") == expected
     assert len(buckets) <= 100

@@ -106,7 +106,7 @@ def test_a_shard_that_is_too_old_says_so(store, east):
 
 
 def test_a_shard_from_the_future_empties_nothing(store, east, monkeypatch):
-    monkeypatch.setattr(merge_steps, "latest_allowed", lambda: 0)
+    monkeypatch.setattr(merge_steps, "latest_allowed_time", lambda: 0)
     with pytest.raises(InputError, match="future"):
         store.merge(east)
     assert store.info()["window_end"] is None

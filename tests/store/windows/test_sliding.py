@@ -10,7 +10,7 @@ import pytest
 from bmhstream import SketchStore, StreamingSketch
 from bmhstream.store import writing
 from bmhstream.store.database.checksummed_table import Table
-from bmhstream.store.windows.window_state import state_of
+from bmhstream.store.windows.window_state import load_window_state
 from tests.store.helpers import sketch_of, start_python
 from tests.store.windows.helpers import (
     DAY,
@@ -172,7 +172,7 @@ def test_repeats_and_large_max_parts_take_bounded_room(store, repeats, tight_bou
     for turn in range(20):
         feed(store, [("a", (50 * turn + n) % elements, 1.0, 0) for n in range(50)])
     with store._read() as transaction:
-        state = state_of(transaction)
+        state = load_window_state(transaction)
     assert state.log_entries <= 40
     assert state.entries == (30 if repeats == "sum" else SIZE)
 

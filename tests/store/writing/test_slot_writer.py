@@ -6,9 +6,9 @@ import pytest
 
 from bmhstream import FormatError, SketchStore
 from bmhstream.store.tables import band_index, recent_slots, stored_sketches
-from bmhstream.store.tables.recent_slots import RecentSlots
-from bmhstream.store.tables.transaction import RECENT_TABLES
-from bmhstream.store.writing.slot_writer import RECENT_SHARE, settle
+from bmhstream.store.tables.recent_slots import WriteLogIndex
+from bmhstream.store.tables.transaction import LOG_TABLES
+from bmhstream.store.writing.slot_writer import LOG_SHARE, compact
 from tests.store.helpers import assert_holds, expected, write
 
 KEYS = 240
@@ -64,9 +64,9 @@ def test_scattered_commits_give_the_bits_of_one(path, repeats, threshold):
             store.check()
         assert_holds(store, expected(*history, **params))
         assert 0 in counts
-        assert 0 < counts[-1] <= max(counts) <= len(store) * RECENT_SHARE
+        assert 0 < counts[-1] <= max(counts) <= len(store) * LOG_SHARE
         before = answers(store)
-        store._write(settle)
+        store._write(compact)
         assert not recent(store)
         assert answers(store) == before
         store.check()
@@ -85,7 +85,7 @@ def test_recent_deletions_free_their_slots_and_leave_no_hit(path):
                 assert [m.key for m in store.similar(0, None, 0.6, exact=exact)] == ["3", "new"]
                 assert [m.key for m in store.similar(8, None, 0.6, exact=exact)] == ["10", "11"]
             assert store.check().keys == KEYS - 1
-            store._write(settle)
+            store._write(compact)
         with store._read() as transaction:
             assert transaction.slot_count == KEYS
 
@@ -106,7 +106,7 @@ def test_a_reader_that_opened_before_sees_each_commit(path):
         assert recent(store) == 6
 
 
-@pytest.mark.parametrize("table", RECENT_TABLES)
+@pytest.mark.parametrize("table", LOG_TABLES)
 @pytest.mark.parametrize("harm", ["flip", "remove"])
 def test_damage_to_a_recent_table_is_found(path, table, harm):
     with SketchStore(path) as store:
@@ -128,7 +128,7 @@ def test_damage_to_a_recent_table_is_found(path, table, harm):
 def test_a_slot_has_its_last_place_however_it_is_looked_up():
     random = np.random.default_rng(0)
     log = random.integers(300_000, size=50_000).astype(np.uint32)
-    last, entries = {slot: place for place, slot in enumerate(log.tolist())}, RecentSlots(log)
+    last, entries = {slot: place for place, slot in enumerate(log.tolist())}, WriteLogIndex(log)
     for count in (0, 1, 2000, 4000, 5000, *[300] * 10):
         slots = random.integers(300_000, size=count)
         assert entries.places(slots).tolist() == [last.get(slot, -1) for slot in slots.tolist()]
