@@ -23,14 +23,14 @@ if TYPE_CHECKING:
     from bmhstream._core import backend
     from bmhstream.bags import signatures_by_key
     from bmhstream.bbit import BBitSignature
-    from bmhstream.deduplication.in_memory import dedup
+    from bmhstream.deduplication.corpus import dedup
     from bmhstream.ingest.file_ingest import IngestResult, ingest_files
     from bmhstream.params import geometric_grid
     from bmhstream.search.all_neighbors import neighbors
     from bmhstream.search.results import Containing, Match, Pair
     from bmhstream.sketch import StreamingSketch
     from bmhstream.store import Batch, CheckResult, MergeResult, SketchStore
-    from bmhstream.text.text_cut import shingles
+    from bmhstream.text import shingles
 else:
     # Loaded on first use, so that `--help` and shell completion need not wait for numpy.
     _MODULES = {
@@ -45,10 +45,10 @@ else:
         "SketchStore": "store",
         "StreamingSketch": "sketch",
         "backend": "_core",
-        "dedup": "deduplication.in_memory",
+        "dedup": "deduplication.corpus",
         "geometric_grid": "params",
         "ingest_files": "ingest.file_ingest",
-        "shingles": "text.text_cut",
+        "shingles": "text",
         "neighbors": "search.all_neighbors",
         "signatures_by_key": "bags",
     }

@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 
 from bmhstream import SketchStore
-from bmhstream.store.tables.store_head import FORMAT
+from bmhstream.store.tables.record_formats import FORMAT
 from tools.sample_store import build_sample, build_windowed_sample
 
 DATA = Path(__file__).parents[1] / "tests" / "data" / f"format{FORMAT}"

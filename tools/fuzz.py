@@ -22,7 +22,7 @@ import msgpack
 from xxhash import xxh3_64_digest
 
 from bmhstream import BmhstreamError, SketchStore, StreamingSketch
-from bmhstream.store.database.packed_bytes import PackedBytes
+from bmhstream.store.database.values import PackedBytes
 from bmhstream.store.tables.transaction import Transaction
 from tools.sample_store import SIZE, build_sample, build_windowed_sample
 

@@ -24,17 +24,17 @@ import numpy as np
 
 from bmhstream.columns.arrow_buffers import text_array
 from bmhstream.columns.arrow_columns import read_times
+from bmhstream.columns.time_parsing import explain_bad_time, parse_time
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.columns.written_times import explain_bad_time, parse_time
 from bmhstream.errors import InputError
-from bmhstream.events.doubts import DataWarnings
-from bmhstream.events.input_options import RUNS_OF_SPACES, Fields, FormatOptions, silently
-from bmhstream.events.written_numbers import AmbiguousNumberError, NumberReader
-from bmhstream.readers.compression import Part
-from bmhstream.readers.csv.csv_arrow import ArrowParser
-from bmhstream.readers.csv.csv_records import Dialect, split_records
-from bmhstream.readers.event_reading import table_events, table_rows
-from bmhstream.readers.json.json_files import split_json
+from bmhstream.readers.csv_reader import ArrowParser
+from bmhstream.readers.csv_syntax import Dialect, split_records
+from bmhstream.readers.data_warnings import DataWarnings
+from bmhstream.readers.json_reader import split_json
+from bmhstream.readers.number_parsing import AmbiguousNumberError, NumberReader
+from bmhstream.readers.options import RUNS_OF_SPACES, Fields, FormatOptions, silently
+from bmhstream.readers.sources import Part
+from bmhstream.readers.table_reader import table_events, table_rows
 from bmhstream.readers.text_window import TextWindow
 
 PIECES = [*'ab7é,;|\t"\\\n\r :#-{}[]', "\r\n", '""', '\\"', "\\\\", "田", "::", "# ", "key"]
@@ -227,7 +227,7 @@ def numbers(random: Random) -> str:
 def msgpack_columns(random: Random) -> str:
     """Messages that are taken as columns have the values that the msgpack package finds."""
     # Imported here, since the other targets need no [kafka] extra.
-    from bmhstream.connectors.kafka.msgpack_columns import uniform_columns
+    from bmhstream.connectors.kafka.message_decoding import uniform_columns
 
     def integer() -> int:
         return random.choice([1, -1]) * min(

@@ -33,8 +33,8 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from bmhstream import Batch, InputError, SketchStore, ingest_files
-from bmhstream.ingest.file_marks import MAX_CHECKPOINTS_PER_NAME
-from bmhstream.readers.input_reading import InputReader
+from bmhstream.ingest.checkpoints import MAX_CHECKPOINTS_PER_NAME
+from bmhstream.readers.input_reader import InputReader
 from bmhstream.store.database.store_files import holds_store
 
 MODES = ("create", "nocreate", "copytruncate", "copy", "renamecopy")

@@ -13,7 +13,6 @@ import numpy as np
 
 from bmhstream import EstimateWarning, ParameterError, SketchStore, StreamingSketch, geometric_grid
 from bmhstream.store import checking
-from bmhstream.store.windows import verification
 from tools.store_model import Model
 
 SIZE = 16
@@ -52,7 +51,7 @@ def check_contents(store: SketchStore, model: Model) -> None:
     # Damage may not show in any answer yet. This is `check`, but for its slow look at LMDB's pages.
     with store._read() as transaction:
         checking.check(transaction)
-        verification.check_window(transaction)
+        checking.check_window(transaction)
     assert list(store) == sorted(model.events)
     assert stored_signatures(store) == model_signatures(store, model)
     for key in model.events if store.repeats == "sum" else ():

@@ -30,8 +30,8 @@ from bmhstream import PositionConflictError, SketchStore, StoreError, UnknownKey
 from bmhstream.store.batch import Batch
 from bmhstream.store.merging import merge_history, merge_steps
 from bmhstream.store.sketch_store import open_source
-from bmhstream.store.windows import expiry_queue, sliding, stored_parts
-from bmhstream.store.writing.slot_writer import Compactor
+from bmhstream.store.tables.write_log import Compactor
+from bmhstream.store.windows import sliding, stored_parts
 from tools import store_tracing
 from tools.store_checks import (
     GRIDS,
@@ -71,7 +71,7 @@ BOUNDS: list[list[dict[tuple[Any, str], Any]]] = [
         {
             (stored_parts, "CHUNK_ENTRIES"): 4,
             (stored_parts, "GROUP_ENTRIES"): 10,
-            (expiry_queue, "_SLOTS_A_VALUE"): 2,
+            (stored_parts, "_SLOTS_A_VALUE"): 2,
         },
     ],
 ]

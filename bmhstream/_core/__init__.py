@@ -3,7 +3,6 @@
 Callers pass contiguous arrays of the annotated types. cffi releases the GIL during every call.
 """
 
-from bmhstream._core.columns import lower_bags, reduce_bags, scatter_events, text_ids
 from bmhstream._core.library import (
     Floats,
     Ids,
@@ -15,7 +14,7 @@ from bmhstream._core.library import (
     check_weights,
     use_backend,
 )
-from bmhstream._core.sketch import Core
+from bmhstream._core.sketching import Core, lower_bags, reduce_bags, scatter_events, text_ids
 from bmhstream._objects import (
     EventBuffer,
     plain_id,

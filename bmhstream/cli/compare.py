@@ -5,17 +5,17 @@ from pathlib import Path
 
 import click
 
-from bmhstream.cli.options import command, format_option, key_argument, store_argument
+from bmhstream.cli.options import (
+    command,
+    format_option,
+    key_argument,
+    refine_option,
+    store_argument,
+)
 from bmhstream.cli.output import notice, write_rows
 from bmhstream.cli.stores import existing_store
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
-
-refine_option = click.option(
-    "--refine",
-    is_flag=True,
-    help="Score the bags themselves, exactly. A sum store holds them all, a max store small ones.",
-)
 
 
 def _picture(_ctx: click.Context, _param: click.Parameter, path: Path | None) -> Path | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmhstream.cli.event_options import (
+from bmhstream.cli.input_options import (
     bad_row_options,
     commit_options,
     decimal_option,
@@ -20,8 +20,8 @@ from bmhstream.cli.event_options import (
 from bmhstream.cli.options import command, store_argument
 from bmhstream.cli.output import counted, notice
 from bmhstream.errors import ParameterError
-from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import REPEATS_NOTICE, Fields
+from bmhstream.readers.bad_rows import BadRowPolicy
+from bmhstream.readers.options import REPEATS_NOTICE, Fields
 
 if TYPE_CHECKING:
     from bmhstream.connectors.kafka import Progress
@@ -124,7 +124,7 @@ def consume(
     In a store with a window, an event's time is its message's own, unless --time names a field.
     """
     from bmhstream.connectors.kafka import TopicConsumer, read_properties
-    from bmhstream.events.option_checks import JUMP_NEEDS_WINDOW, TIME_NEEDS_WINDOW
+    from bmhstream.readers.options import JUMP_NEEDS_WINDOW, TIME_NEEDS_WINDOW
     from bmhstream.store import SketchStore
     from bmhstream.store.database.store_files import is_occupied
     from bmhstream.store.windows.spans import checked_window

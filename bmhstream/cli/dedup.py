@@ -11,14 +11,14 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from bmhstream.cli.event_options import table_form_options
+from bmhstream.cli.input_options import table_form_options
 from bmhstream.cli.options import examples, quiet_option, threshold_option
 from bmhstream.cli.output import counted, notice, write_rows
 from bmhstream.cli.progress import StageProgress
-from bmhstream.events.input_options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
+from bmhstream.readers.options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
 
 if TYPE_CHECKING:
-    from bmhstream.deduplication.in_files import Deduplication
+    from bmhstream.deduplication.files import Deduplication
 
 _REMOVAL_FIELDS = ("key", "kept", "jaccard")
 _REMOVAL_FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
@@ -119,14 +119,10 @@ def dedup(
     """
     gc.set_threshold(50_000)  # collecting during the imports frees nothing
     from bmhstream.deduplication.corpus import DedupRule
-    from bmhstream.deduplication.in_files import Deduplication
-    from bmhstream.deduplication.output_files import (
-        compressing,
-        promised_format,
-        require_distinct_files,
-    )
-    from bmhstream.deduplication.record_blocks import RecordOptions
-    from bmhstream.whole_files import open_output
+    from bmhstream.deduplication.files import Deduplication
+    from bmhstream.deduplication.output import compressing, promised_format, require_distinct_files
+    from bmhstream.file_output import open_output
+    from bmhstream.readers.record_blocks import RecordOptions
 
     began = time.monotonic()
     if not files and len(against) == 2:

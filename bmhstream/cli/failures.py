@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import click
 
-from bmhstream.cli.safe_text import for_terminal
+from bmhstream.cli.output import for_terminal
 from bmhstream.errors import BmhstreamError, ParameterError
 
 # What a shell reports for a program that the signal ended.

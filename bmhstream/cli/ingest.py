@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from bmhstream.cli.event_options import (
+from bmhstream.cli.input_options import (
     bad_row_options,
     commit_options,
     file_field_options,
@@ -21,8 +21,8 @@ from bmhstream.cli.event_options import (
 from bmhstream.cli.options import command, store_argument
 from bmhstream.cli.output import counted, notice
 from bmhstream.cli.progress import IngestProgress
-from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import BATCH_SIZE, Fields, FormatOptions
+from bmhstream.readers.bad_rows import BadRowPolicy
+from bmhstream.readers.options import BATCH_SIZE, Fields, FormatOptions
 
 
 @command(
@@ -67,7 +67,7 @@ def ingest(
     import pyarrow as pa
 
     from bmhstream.ingest.file_ingest import IngestJob
-    from bmhstream.ingest.interrupts import STOP_SIGNALS, handled_by
+    from bmhstream.ingest.ingestion import STOP_SIGNALS, handled_by
 
     began = time.monotonic()
     job = IngestJob(

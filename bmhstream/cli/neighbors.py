@@ -18,7 +18,7 @@ from bmhstream.cli.options import (
 from bmhstream.cli.output import Row, write_rows
 from bmhstream.cli.progress import StageProgress
 from bmhstream.cli.stores import existing_store
-from bmhstream.whole_files import open_output
+from bmhstream.file_output import open_output
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -102,7 +102,7 @@ def _write_csv(file: IO[bytes], batches: Batches) -> None:
 def _write_parquet(file: IO[bytes], batches: Batches) -> None:
     from pyarrow.parquet import ParquetWriter
 
-    from bmhstream.search.neighbor_join import NEIGHBOR_SCHEMA, neighbor_table
+    from bmhstream.search.all_neighbors import NEIGHBOR_SCHEMA, neighbor_table
 
     with ParquetWriter(file, NEIGHBOR_SCHEMA, write_page_checksum=True) as writer:
         group = []

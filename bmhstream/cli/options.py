@@ -67,3 +67,10 @@ def _not_nan(_ctx: click.Context, _param: click.Parameter, number: float | None)
     if number != number:
         raise click.BadParameter("nan is not a number from 0 to 1")
     return number
+
+
+refine_option = click.option(
+    "--refine",
+    is_flag=True,
+    help="Score the bags themselves, exactly. A sum store holds them all, a max store small ones.",
+)

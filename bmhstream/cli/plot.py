@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bmhstream._core import Floats
-from bmhstream.cli.output import notice
-from bmhstream.cli.safe_text import for_terminal
+from bmhstream.cli.output import for_terminal, notice
 from bmhstream.errors import MissingExtraError
 
 try:

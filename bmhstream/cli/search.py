@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bmhstream.cli.compare import refine_option
-from bmhstream.cli.event_options import bad_row_options, bag_field_options, form_options
+from bmhstream.cli.input_options import bad_row_options, bag_field_options, form_options
 from bmhstream.cli.options import (
     command,
     format_option,
     key_argument,
+    refine_option,
     store_argument,
     threshold_option,
     top_option,
@@ -18,8 +18,8 @@ from bmhstream.cli.options import (
 from bmhstream.cli.output import counted, notice, write_rows
 from bmhstream.cli.progress import StageProgress
 from bmhstream.cli.stores import existing_store
-from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import Fields, FormatOptions
+from bmhstream.readers.bad_rows import BadRowPolicy
+from bmhstream.readers.options import Fields, FormatOptions
 
 if TYPE_CHECKING:
     from bmhstream.sketch import StreamingSketch
@@ -88,8 +88,8 @@ def similar(
     with existing_store(store_path) as store:
         query: str | StreamingSketch = key or ""
         if file is not None:
-            from bmhstream.ingest.stored_cut import with_stored_tokenizer
-            from bmhstream.readers.file_sketch import sketch_of_file
+            from bmhstream.ingest.stored_tokenizer import with_stored_tokenizer
+            from bmhstream.readers.input_reader import sketch_of_file
 
             form = with_stored_tokenizer(fields, form, store, notice)
             query = sketch_of_file(file, store._params, fields, form, policy, notice)

@@ -8,8 +8,7 @@ from typing import Any
 import click
 
 from bmhstream.cli.options import command, key_argument, store_argument
-from bmhstream.cli.output import counted, notice
-from bmhstream.cli.safe_text import for_terminal
+from bmhstream.cli.output import counted, for_terminal, notice
 from bmhstream.cli.stores import existing_store
 from bmhstream.errors import IncompatibleError, InputWarning, StoreError
 

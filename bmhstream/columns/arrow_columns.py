@@ -22,10 +22,9 @@ from bmhstream.columns.arrow_buffers import (
     value_offsets,
     words_and_codes,
 )
-from bmhstream.columns.single_values import are_plain_keys, checked_key, not_text
-from bmhstream.columns.time_zones import LocalZone
-from bmhstream.columns.unix_times import NO_TIME, UNITS, unix_times
-from bmhstream.columns.written_times import parse_times
+from bmhstream.columns.plain_columns import are_plain_keys, checked_key, not_text
+from bmhstream.columns.time_parsing import parse_times
+from bmhstream.columns.unix_times import NO_TIME, UNITS, LocalZone, unix_times
 
 _TEXT_OFFSETS: dict[Any, Any] = {
     pa.string(): np.int32,

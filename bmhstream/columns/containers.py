@@ -1,7 +1,9 @@
 """Tells what kind of container a column is, and hands it to the module that reads that kind."""
 
 import sys
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,7 @@ import numpy as np
 from bmhstream import _core
 from bmhstream._core import Floats, Ids, Integers
 from bmhstream.columns import plain_columns
-from bmhstream.columns.series_labels import warn_if_misread
-from bmhstream.columns.sparse_rows import is_sparse, sparse_bag, sparse_entries
-from bmhstream.errors import WeightError
+from bmhstream.errors import InputWarning, WeightError
 
 _UINT64, _INT64, _FLOAT64 = np.dtype(np.uint64), np.dtype(np.int64), np.dtype(np.float64)
 
@@ -134,3 +134,92 @@ def as_column(values: Any, name: str) -> Any:
 
         return arrow_columns.from_foreign(values)
     return list(values)
+
+
+# SciPy's sparse input: row numbers are keys, column numbers elements, and values weights.
+
+
+def is_sparse(values: object) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(values))
+
+
+def sparse_entries(matrix: Any) -> tuple[Integers, Ids, Floats]:
+    """How many entries each row has, and their ids and weights."""
+    if matrix.ndim > 2:
+        raise TypeError(f"a sparse array must have one or two dimensions, not {matrix.ndim}")
+    rows = (matrix if matrix.ndim == 2 else matrix.reshape((1, matrix.shape[0]))).tocsr()
+    if not rows.has_canonical_format:  # a cell that is listed twice holds the sum
+        rows = rows.copy()
+        rows.sum_duplicates()
+    sizes, count = np.diff(rows.indptr).astype(np.int64), rows.indptr[-1]
+    return sizes, rows.indices[:count].astype(np.uint64), plain_columns.weights(rows.data[:count])
+
+
+def sparse_bag(row: Any) -> tuple[Ids, Floats]:
+    sizes, ids, weights = sparse_entries(row)
+    if len(sizes) != 1:
+        raise TypeError(
+            f"a bag is one row of a sparse matrix, and this one has {len(sizes):,}; "
+            "signatures_by_key(matrix) sketches every row"
+        )
+    return ids, weights
+
+
+# A pandas Series is read as a column, without its labels. This warns where they seem to matter.
+
+
+# The names that `value_counts` and `groupby` give to what they count.
+_COUNTS = ("count", "proportion")
+_TOTALS = {"size", "sum", "total", "counts", "weight", "weights", "n", "freq", "frequency"}
+_TOTALS |= {"amount", "price", "qty", "quantity"}
+
+
+def warn_if_misread(elements: Any, weights: Any) -> None:
+    if weights is None and _is_series(elements) and _holds_totals(elements):
+        _warn(
+            "this Series seems to hold counts or totals under its labels, but its values are taken "
+            "as the elements. To weigh the labels, pass series.index, series or series.to_dict(); "
+            "if the values are the elements, pass series.to_numpy()"
+        )
+    elif _is_series(weights) and _is_in_another_order(weights.index, elements):
+        _warn(
+            "the weights are taken by position, but their labels are in another order than the "
+            "elements. To go by the labels, reindex the weights; otherwise pass weights.to_numpy()"
+        )
+
+
+def _is_series(values: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(values, pandas.Series)
+
+
+def _holds_totals(series: Any) -> bool:
+    if series.dtype.kind not in "iuf":
+        return False
+    if series.name in _COUNTS:
+        return True
+    # A column of a frame has a name, and `groupby(...).size()` has one only on its labels.
+    is_grouped = None not in series.index.names and series.index.is_unique
+    return is_grouped and (series.name is None or str(series.name).lower() in _TOTALS)
+
+
+def _is_in_another_order(labels: Any, elements: Any) -> bool:
+    """Whether the labels are those of the elements, or the elements themselves, but shuffled."""
+    if _is_series(elements):
+        elements = elements.index
+    elif type(labels).__name__ == "RangeIndex" or not hasattr(elements, "__len__"):
+        return False
+    with suppress(TypeError, ValueError):
+        others = sys.modules["pandas"].Index(elements)
+        if len(labels) == len(others) and not labels.equals(others) and labels.is_unique:
+            return bool(others.is_unique and others.isin(labels).all())
+    return False
+
+
+def _warn(message: str) -> None:
+    """Blames the line that called us, however deep in the package this is."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("bmhstream."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)

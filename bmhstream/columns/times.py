@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Integers
 from bmhstream.columns.containers import as_column
-from bmhstream.columns.single_values import at_position
+from bmhstream.columns.plain_columns import at_position
+from bmhstream.columns.time_parsing import explain_bad_time, number_fault, parse_time, parse_times
 from bmhstream.columns.unix_times import FIRST_TIME, LAST_TIME, NO_TIME, unix_times
-from bmhstream.columns.written_times import explain_bad_time, number_fault, parse_time, parse_times
 from bmhstream.errors import InputError
 
 _EPOCH = datetime(1970, 1, 1)

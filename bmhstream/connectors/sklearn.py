@@ -6,14 +6,18 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from bmhstream._core import Floats, Integers, check_weights
-from bmhstream.bag_algebra import combine_bags, offsets_of
-from bmhstream.bags import Bags
-from bmhstream.columns.sparse_rows import sparse_entries
+from bmhstream.bags import Bags, combine_bags, offsets_of
+from bmhstream.columns.containers import sparse_entries
 from bmhstream.errors import MissingExtraError, ParameterError
 from bmhstream.params import MIN_WEIGHT, Params, checked_integer
-from bmhstream.search.all_neighbors import MAX_THREADS
-from bmhstream.search.neighbor_blocks import IndexedBlock, index_blocks, runs_of_bags
-from bmhstream.search.neighbor_join import JoinOptions, top_k_join
+from bmhstream.search.all_neighbors import (
+    MAX_THREADS,
+    IndexedBlock,
+    JoinOptions,
+    index_blocks,
+    runs_of_bags,
+    top_k_join,
+)
 from bmhstream.tasks import thread_count
 
 if find_spec("sklearn") is None:

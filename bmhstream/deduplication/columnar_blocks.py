@@ -8,14 +8,15 @@ from typing import IO, Any
 import pyarrow as pa
 
 from bmhstream.columns.arrow_buffers import text_scalar
-from bmhstream.deduplication.record_blocks import FileFormat, RecordBlock, RecordOptions, Records
 from bmhstream.errors import InputError
-from bmhstream.events.column_names import column_at
-from bmhstream.events.input_options import Notify
-from bmhstream.readers.columnar_files import columnar_failures, parquet_block_rows
-from bmhstream.readers.columnar_values import leaf_paths, plain_values
-from bmhstream.readers.compression import Part, seekable
-from bmhstream.text.text_columns import holds_text
+from bmhstream.readers.column_lookup import column_at, leaf_paths
+from bmhstream.readers.columnar_reader import columnar_failures, parquet_block_rows
+from bmhstream.readers.compression import seekable
+from bmhstream.readers.options import Notify
+from bmhstream.readers.record_blocks import FileFormat, RecordBlock, RecordOptions, Records
+from bmhstream.readers.sources import Part
+from bmhstream.readers.validation import plain_values
+from bmhstream.text import holds_text
 
 PARQUET, ARROW_FILE, ARROW_STREAM = "Parquet", "Arrow", "an Arrow stream"
 

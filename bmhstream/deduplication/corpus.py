@@ -2,21 +2,24 @@
 
 import math
 import mmap
+import tempfile
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import IO, Literal, NamedTuple
+from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Ids, Integers
-from bmhstream._core.dedup import GreedyDedup, prepare_documents
-from bmhstream._core.words import Texts
-from bmhstream.errors import ParameterError
-from bmhstream.events.input_options import Notify
-from bmhstream.search.working_arrays import large_array, tmpdir_errors
-from bmhstream.text import Tokenizer
+from bmhstream._core.documents import GreedyDedup, Texts, prepare_documents
+from bmhstream.errors import InputWarning, ParameterError
+from bmhstream.params import checked_integer
+from bmhstream.readers.options import Notify
+from bmhstream.scratch import large_array, tmpdir_errors
+from bmhstream.tasks import map_ahead, thread_count
+from bmhstream.text import Tokenizer, text_tasks
 
 Keep = Literal["first", "longest"]
 # Given the share that is done.
@@ -145,3 +148,42 @@ def _slow_notice(done: int, count: int) -> str:
         f"with the square of their number ({done:,} of {count:,} are done); "
         "longer shingles or a higher threshold are quicker"
     )
+
+
+# `dedup` for a list or column of texts.
+
+
+def dedup(
+    texts: Any,
+    *,
+    threshold: float = 0.8,
+    shingle: int | None = None,
+    characters: int | None = None,
+    keep: Keep = "first",
+    against: Any = None,
+    threads: int | None = None,
+) -> Integers:
+    """For each text, the position of the one that is kept for it: its own, if it stays.
+
+    A text goes only if its exact similarity to a kept one reaches `threshold`. Texts are folded and
+    cut into runs of `shingle` words (3 by default), or of `characters` characters. Those that are
+    missing or have no words all stay. One that goes for `against[j]` gets `len(texts) + j`.
+    """
+    rule = DedupRule.of(threshold, shingle, characters, keep)
+    workers = thread_count() if threads is None else checked_integer("threads", threads, 1, 1024)
+    with tempfile.TemporaryFile() as file:
+        corpus = Corpus(rule, file)
+
+        def add(column: Any) -> int:
+            for documents in map_ahead(rule.documents, text_tasks(column), workers):
+                corpus.add(documents)
+            return corpus.count
+
+        count = add(texts)
+        if against is not None:
+            add(against)
+        return corpus.verdicts(count, _warn, lambda _: None).kept_for
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=4)

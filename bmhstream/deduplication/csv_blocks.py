@@ -4,18 +4,23 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from bmhstream.columns.arrow_buffers import binary_array
-from bmhstream.deduplication.record_blocks import (
+from bmhstream.errors import InputError
+from bmhstream.readers.csv_layout import CsvLayout, read_layout
+from bmhstream.readers.csv_syntax import (
+    CsvRecord,
+    Dialect,
+    shown_escape,
+    split_records,
+    written_delimiter,
+)
+from bmhstream.readers.events import MAX_LINE_BYTES
+from bmhstream.readers.record_blocks import (
     FileFormat,
     RecordBlock,
     RecordOptions,
     Records,
     written_records,
 )
-from bmhstream.errors import InputError
-from bmhstream.events.input_limits import MAX_LINE_BYTES
-from bmhstream.readers.csv.csv_escapes import shown_escape
-from bmhstream.readers.csv.csv_layout import CsvLayout, read_layout
-from bmhstream.readers.csv.csv_records import CsvRecord, Dialect, split_records, written_delimiter
 from bmhstream.readers.text_window import LINE_LIMIT, TextWindow, decoded, encoded
 
 

@@ -9,7 +9,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bmhstream.columns.arrow_buffers import binary_array, byte_lengths, filter_array, split_bytes
-from bmhstream.deduplication.record_blocks import (
+from bmhstream.errors import InputError
+from bmhstream.readers.column_lookup import quote_names
+from bmhstream.readers.decoded_records import Undecodable, field_names, field_path, field_value
+from bmhstream.readers.events import Origin
+from bmhstream.readers.json_reader import decode_json, json_rows, split_json, trim_records
+from bmhstream.readers.options import Fields
+from bmhstream.readers.record_blocks import (
     WRITTEN_RECORDS,
     FileFormat,
     RecordBlock,
@@ -17,14 +23,6 @@ from bmhstream.deduplication.record_blocks import (
     Records,
     written_records,
 )
-from bmhstream.errors import InputError
-from bmhstream.events.column_names import quote_names
-from bmhstream.events.decoded_records import Undecodable
-from bmhstream.events.event_blocks import Origin
-from bmhstream.events.input_options import Fields
-from bmhstream.events.record_fields import field_names, field_path, field_value
-from bmhstream.readers.json.json_files import split_json
-from bmhstream.readers.json.json_lines import decode_json, json_rows, trim_records
 from bmhstream.readers.text_window import TextWindow, count_line_ends
 
 _FORMATS = {

@@ -8,14 +8,12 @@ from dataclasses import dataclass
 from bmhstream.deduplication.columnar_blocks import columnar_blocks
 from bmhstream.deduplication.csv_blocks import RecordingWindow, csv_blocks
 from bmhstream.deduplication.json_blocks import json_blocks
-from bmhstream.deduplication.record_blocks import FileFormat, RecordBlock, RecordOptions, Records
 from bmhstream.errors import InputError
-from bmhstream.readers.columnar_files import is_columnar
-from bmhstream.readers.compression import Part, source_parts
-from bmhstream.readers.event_reading import is_json
-from bmhstream.readers.input_sources import open_source
-from bmhstream.readers.partition_folders import partition_values
-from bmhstream.readers.table_formats import delta_file
+from bmhstream.readers.columnar_reader import is_columnar
+from bmhstream.readers.record_blocks import FileFormat, RecordBlock, RecordOptions, Records
+from bmhstream.readers.sources import Part, open_source, source_parts
+from bmhstream.readers.table_folders import delta_file, partition_values
+from bmhstream.readers.table_reader import is_json
 from bmhstream.readers.text_encodings import utf8_chunks
 from bmhstream.tasks import map_ahead
 

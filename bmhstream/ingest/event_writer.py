@@ -7,16 +7,22 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.events.event_blocks import Events, dictionary_keys
-from bmhstream.events.future_rows import JumpLimit
-from bmhstream.events.grid_losses import GridLosses
-from bmhstream.events.input_options import Notify, silently
 from bmhstream.params import Params
+from bmhstream.readers.data_warnings import GridLosses
+from bmhstream.readers.events import Events, dictionary_keys
+from bmhstream.readers.future_times import JumpLimit
+from bmhstream.readers.options import Notify, silently
 from bmhstream.store import SketchStore
 from bmhstream.store.batch import Batch, PositionCheck
 from bmhstream.store.windows.sliding import Slide
-from bmhstream.store.windows.spans import Span, span_milliseconds, span_text
-from bmhstream.store.windows.window_state import NO_STEP, WindowState, load_window_state
+from bmhstream.store.windows.spans import (
+    NO_STEP,
+    Span,
+    WindowState,
+    load_window_state,
+    span_milliseconds,
+    span_text,
+)
 
 
 class _Counts(NamedTuple):
@@ -145,3 +151,8 @@ def late_notice(count: int, store: SketchStore) -> str:
     events = "1 event was" if count == 1 else f"{count:,} events were"
     assert store._window is not None
     return f"{events} too old for the window of {store._window.options()['window']}, and left out"
+
+
+def has_doubled(before: int, now: int) -> bool:
+    """Whether the count has passed a power of two. A steady trickle must not flood the log."""
+    return now.bit_length() > before.bit_length()

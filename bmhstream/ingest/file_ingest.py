@@ -10,38 +10,36 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from bmhstream.errors import BmhstreamError, InputError, InputWarning, ParameterError
-from bmhstream.events.bad_rows import BadRowPolicy, OnError
-from bmhstream.events.input_options import (
-    BATCH_SIZE,
-    REPEATS_NOTICE,
-    DecimalMark,
-    Fields,
-    FormatOptions,
-    Notify,
-)
-from bmhstream.events.option_checks import (
-    JUMP_NEEDS_WINDOW,
-    KEEPS_NO_TIMES,
-    TEXT_HAS_NO_TIMES,
-    TIME_NEEDS_WINDOW,
-    checked_fields,
-    checked_form,
-    require_agreement,
-    require_choice,
-)
 from bmhstream.ingest.committer import Committer
 from bmhstream.ingest.event_writer import checked_jump, jump_limit, late_notice, window_summary
 from bmhstream.ingest.ingestion import Ingestion
-from bmhstream.ingest.stored_cut import (
+from bmhstream.ingest.stored_tokenizer import (
     TOKENIZER_SETTING,
     stored_tokenizers,
     tokenizer_flags,
     with_stored_tokenizer,
 )
 from bmhstream.params import Repeats, checked_integer, checked_params
-from bmhstream.readers.input_reading import tokenizer_of
-from bmhstream.readers.input_sources import input_paths, is_pipe
-from bmhstream.readers.table_formats import LiveFiles
+from bmhstream.readers.bad_rows import BadRowPolicy, OnError
+from bmhstream.readers.input_reader import tokenizer_of
+from bmhstream.readers.options import (
+    BATCH_SIZE,
+    JUMP_NEEDS_WINDOW,
+    KEEPS_NO_TIMES,
+    REPEATS_NOTICE,
+    TEXT_HAS_NO_TIMES,
+    TIME_NEEDS_WINDOW,
+    DecimalMark,
+    Fields,
+    FormatOptions,
+    Notify,
+    checked_fields,
+    checked_form,
+    require_agreement,
+    require_choice,
+)
+from bmhstream.readers.sources import input_paths, is_pipe
+from bmhstream.readers.table_folders import LiveFiles
 from bmhstream.store import SketchStore
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.windows.spans import Span, checked_window

@@ -1,45 +1,38 @@
-"""The stored positions of inputs: find the mark that an input continues, and replace it.
-
-A mark belongs to a file and not to a name. When the file turns up under another name, the commit
-that stores its next mark there removes the old one, so no mark is continued twice.
-"""
+"""Files whose keys are named after them: one name for each, however its path is spelled."""
 
 import os
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bmhstream.caching import cached_property
 from bmhstream.errors import InputError, PositionConflictError
-from bmhstream.events.column_names import normalized_name
-from bmhstream.events.input_options import Fields, FormatOptions
-from bmhstream.ingest.event_spool import BUCKETS
-from bmhstream.ingest.file_marks import (
+from bmhstream.forks import cached_property
+from bmhstream.ingest.checkpoint_index import CheckpointIndex, names_of_log, with_rotation_risk
+from bmhstream.ingest.checkpoints import (
+    BUCKETS,
     MAX_CHECKPOINTS_PER_NAME,
     Checkpoint,
+    Routes,
+    copied_length,
     decode_checkpoints,
     encode_checkpoints,
     end_of,
     has_bytes_of,
     inode_of,
+    is_in_place,
+    opened_if_there,
     options_text,
+    path_in,
+    position_name,
     position_prefix,
     reading_digest,
     short_digest,
     stamp_of,
     text_prefixes,
 )
-from bmhstream.ingest.file_names import NAMED_TABLES, FileKeyNames
 from bmhstream.ingest.file_position import FilePosition, InputIdentity
-from bmhstream.ingest.mark_index import (
-    CheckpointIndex,
-    Routes,
-    path_in,
-    position_name,
-    with_rotation_risk,
-)
 from bmhstream.ingest.resumption import (
     CandidateCheckpoints,
     ReadFromStart,
@@ -47,9 +40,88 @@ from bmhstream.ingest.resumption import (
     find_resumption,
     under_other_reading,
 )
-from bmhstream.ingest.rotated_logs import copied_length, is_in_place, names_of_log, opened_if_there
-from bmhstream.readers.input_sources import STANDARD_INPUT, FileSource, Source, is_pipe
+from bmhstream.readers.column_lookup import normalized_name
+from bmhstream.readers.options import Fields, FormatOptions
+from bmhstream.readers.sources import STANDARD_INPUT, FileSource, Source, is_pipe
 from bmhstream.store import SketchStore
+
+# How the positions of such files start. A file has one of them, whatever its options.
+NAMED_TABLES = position_prefix("names")
+_NAMING_PREFIXES = frozenset([NAMED_TABLES, *text_prefixes(None)])
+_KEYS_A_LOOKUP = 20
+
+
+class FileKeyNames:
+    def __init__(
+        self, store: SketchStore | None, positions: Mapping[str, Any], prefix: str
+    ) -> None:
+        self._store, self._prefix, self._position_count = store, prefix, len(positions)
+        self._prefixes_by_name: dict[str, list[str]] = defaultdict(list)
+        self._by_clue: dict[object, list[tuple[str, Checkpoint]]] = defaultdict(list)
+        for position, value in positions.items():
+            start, name = position[: len(prefix)], position[len(prefix) :]
+            if start in _NAMING_PREFIXES:
+                self._prefixes_by_name[name].append(start)
+                mark = decode_checkpoints(position, value)[0]
+                for clue in (mark.route, mark.place, tuple(mark.inode)):
+                    self._by_clue[clue].append((name, mark))
+        # The real path of the file that has each name in this run.
+        self._holders: dict[str, str] = {}
+
+    def name_of(self, source: FileSource, real: str, route: str, place: str) -> str:
+        """The name under which the store has the file; failing that, its path as given."""
+        given = os.path.normpath(source.name)
+        known = [name for clue in (route, place) for name, _ in self._by_clue.get(clue, ())]
+        known = known or [
+            name
+            for name, mark in self._by_clue.get(tuple(inode_of(source)), ())
+            if _may_lead_to(name, real) and has_bytes_of(source, mark)
+        ]
+        in_use = () if given in known else filter(self.has_keys, known)
+        for name in (*in_use, given, real):
+            if self._holders.setdefault(name, real) == real:
+                break
+        return name
+
+    def other_positions(self, position: str) -> list[str]:
+        """The positions that the same name has under other options."""
+        name = position[len(self._prefix) :]
+        prefixes = self._prefixes_by_name.get(name, ())
+        return [prefix + name for prefix in prefixes if prefix != self._prefix]
+
+    def is_key(self, name: str) -> bool:
+        return name in self._keys
+
+    def has_keys(self, name: str) -> bool:
+        """Whether the store has a key of this file, of its records or of its archive's members."""
+        if self._store is None:
+            return False
+        longer = (key for end in ":/" for key in self._store.keys_with_prefix(name + end))
+        return name in self._keys or any(longer)
+
+    def numbered_keys(self, name: str) -> list[str]:
+        """The keys that the store has for the records of this file."""
+        keys = () if self._store is None else self._store.keys_with_prefix(f"{name}:")
+        return [key for key in keys if key[len(name) + 1 :].isdigit()]
+
+    @cached_property
+    def _keys(self) -> Container[str]:
+        """Listing a key is far cheaper than asking for it."""
+        store = self._store or ()
+        return set(store) if len(store) < _KEYS_A_LOOKUP * self._position_count else store
+
+
+def _may_lead_to(name: str, real: str) -> bool:
+    """An inode alone proves nothing, as that of a deleted file is soon given to another."""
+    steps = [step for step in name.split(os.sep) if step not in ("", os.pardir)]
+    return real.split(os.sep)[-len(steps) :] == steps or os.path.realpath(name) == real
+
+
+# The stored positions of inputs: find the mark that an input continues, and replace it.
+#
+# A mark belongs to a file and not to a name. When the file turns up under another name, the commit
+# that stores its next mark there removes the old one, so no mark is continued twice.
+
 
 # Files that all start alike would otherwise each be compared with every other.
 _MOST_LOOKALIKES = 64

@@ -17,15 +17,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmhstream._core import Ids
-from bmhstream.caching import cached_property
 from bmhstream.errors import InputError
-from bmhstream.events.event_blocks import BadRow, Events
-from bmhstream.events.future_rows import FutureTimeFilter
-from bmhstream.ingest.event_spool import BUCKETS, buckets_of
-from bmhstream.ingest.file_marks import Checkpoint, EventDigest, EventRecords, end_of, event_records
-from bmhstream.ingest.resumption import Resumption
-from bmhstream.ingest.skipped_rows import SkippedRows
-from bmhstream.readers.input_sources import FileSource
+from bmhstream.forks import cached_property
+from bmhstream.ingest.checkpoints import (
+    BUCKETS,
+    Checkpoint,
+    EventDigest,
+    EventRecords,
+    buckets_of,
+    end_of,
+    event_records,
+)
+from bmhstream.ingest.resumption import Resumption, SkippedRows
+from bmhstream.readers.events import BadRow, Events
+from bmhstream.readers.future_times import FutureTimeFilter
+from bmhstream.readers.sources import FileSource
 
 
 class ReadState(Enum):

@@ -2,13 +2,12 @@
 
 from bmhstream.columns.times import latest_allowed_time
 from bmhstream.errors import InputError
-from bmhstream.events.input_options import Notify
+from bmhstream.ingest.checkpoints import Checkpoint, path_in
 from bmhstream.ingest.file_ledger import FileLedger
-from bmhstream.ingest.file_marks import Checkpoint
 from bmhstream.ingest.file_position import FilePosition
-from bmhstream.ingest.mark_index import path_in
 from bmhstream.ingest.resumption import Resumption, Risk
-from bmhstream.readers.table_formats import LiveFiles
+from bmhstream.readers.options import Notify
+from bmhstream.readers.table_folders import LiveFiles
 
 _MOST_REPORTED = 5
 _IF_NEW = "If its events are new, ingest it alone with --again"

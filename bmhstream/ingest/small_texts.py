@@ -14,14 +14,14 @@ import numpy as np
 
 from bmhstream.columns.arrow_buffers import binary_array, text_array
 from bmhstream.errors import InputError
-from bmhstream.events.event_blocks import Events
+from bmhstream.ingest.checkpoints import Checkpoint, EventRecords, digest_of, event_records
 from bmhstream.ingest.file_ledger import FileLedger
-from bmhstream.ingest.file_marks import Checkpoint, EventRecords, digest_of, event_records
 from bmhstream.ingest.file_position import FilePosition, InputIdentity, ReadState
 from bmhstream.ingest.resumption import Resumption
-from bmhstream.readers.document_records import bytes_per_shingle, events_of_bags
-from bmhstream.readers.input_reading import InputReader, document_key
-from bmhstream.readers.input_sources import FileSource
+from bmhstream.readers.documents import bytes_per_shingle, events_of_bags
+from bmhstream.readers.events import Events
+from bmhstream.readers.input_reader import InputReader, document_key
+from bmhstream.readers.sources import FileSource
 from bmhstream.tasks import map_ahead, thread_count
 from bmhstream.text import Tokenizer, bags_of_texts
 

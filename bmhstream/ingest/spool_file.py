@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Self
 
-from bmhstream.store.database.store_failures import translate_errors
+from bmhstream.store.database.store_errors import translate_errors
 
 
 class SpoolFile:

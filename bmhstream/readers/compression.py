@@ -7,16 +7,12 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import pyarrow as pa
 
 from bmhstream.errors import InputError
-from bmhstream.events.input_limits import BLOCK_BYTES
-from bmhstream.events.input_options import Notify
-from bmhstream.readers.input_sources import FileSource, Source, data_files, is_hidden
-from bmhstream.readers.table_formats import refuse_packed_table
+from bmhstream.readers.events import BLOCK_BYTES
 
 Stream = io.BufferedReader
 
@@ -24,31 +20,6 @@ _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
 _MOST_LAYERS = 4
-
-
-class Part(NamedTuple):
-    """One file's worth of plain bytes: a whole source, or a member of a zip archive."""
-
-    name: str
-    stream: Stream
-    # Opens it again from the start. A pipe cannot do that.
-    reopen: Callable[[], Stream] | None
-
-
-def source_parts(source: Source, notify: Notify, *, as_text: bool = False) -> Iterator[Part]:
-    stream = open_decompressed(source.name, source.open)
-    if not stream.peek().startswith(_ZIP_MAGIC):
-        reopen = partial(open_decompressed, source.name, source.open)
-        yield Part(source.name, stream, reopen if isinstance(source, FileSource) else None)
-        return
-    with seekable(stream) as file:
-        with _unpacking(source.name):
-            archive = zipfile.ZipFile(file)
-        for name, member in _members(source.name, archive, notify, as_text):
-            reopen = partial(
-                open_decompressed, name, partial(_member_stream, name, archive, member)
-            )
-            yield Part(name, reopen(), reopen)
 
 
 @contextmanager
@@ -97,28 +68,6 @@ def _decompressor(name: str, stream: Stream) -> Any:
     if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
         raise InputError(f"{name} is a tar archive; unpack it, and ingest the folder")
     return None
-
-
-def _members(
-    name: str, archive: zipfile.ZipFile, notify: Notify, as_text: bool
-) -> list[tuple[str, zipfile.ZipInfo]]:
-    if _WORKBOOK_MEMBERS.intersection(archive.namelist()):
-        raise _workbook_error(name)
-    if not as_text:
-        refuse_packed_table(name, archive.namelist())
-    members = [
-        (f"{name}/{member.filename}", member)
-        for member in sorted(archive.infolist(), key=lambda member: member.filename)
-        if not member.is_dir()
-        and not any(is_hidden(step, as_text=as_text) for step in _steps(member.filename))
-    ]
-    names = [member_name for member_name, _ in members]
-    chosen = set(names if as_text else data_files(names, notify))
-    return [(member_name, member) for member_name, member in members if member_name in chosen]
-
-
-def _steps(path: str) -> list[str]:
-    return [step for step in path.split("/") if step not in (".", "..")]
 
 
 def _member_stream(name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> io.RawIOBase:

@@ -3,14 +3,14 @@
 import codecs
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
+from pathlib import PurePath
 
 from bmhstream.errors import InputError
-from bmhstream.events.input_limits import BLOCK_BYTES
-from bmhstream.events.input_options import Notify, silently
-from bmhstream.readers.compression import Part
-from bmhstream.readers.legacy_encodings import other_encodings
-from bmhstream.readers.other_formats import other_format
+from bmhstream.readers.events import BLOCK_BYTES
+from bmhstream.readers.options import Notify, silently
+from bmhstream.readers.sources import Part
 
 _ASSUMED = "cp1252"
 # UTF-32's mark starts with UTF-16's.
@@ -166,3 +166,147 @@ def _without_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
                 "or choose one with --encoding"
             )
         yield chunk
+
+
+# Tell text in Windows-1252 from text in another old encoding, and name the likely ones.
+
+
+# ruff: noqa: RUF001
+
+
+_SAMPLE_BYTES = 1 << 14
+_MOST_NAMED = 3
+
+_LETTER = "[A-Za-zÀ-ÖØ-öø-ÿŒœŠšŽžŸ]"
+_HIGH_RUN = re.compile(r"[^\x00-\x7f]+")
+# At most two accented letters, with a little punctuation round them.
+_PUNCTUATION = "[\xa0\xad‘’‚“”„–—…•«»€£¥¢§°±²³µ·¼½¾×÷©®™¡¿ªº´]"
+_WESTERN_RUN = re.compile(f"{_PUNCTUATION}{{0,3}}+{_LETTER}{{0,2}}+{_PUNCTUATION}{{0,3}}+")
+_MISPLACED = re.compile(f"(?<={_LETTER})(?:[‚„]|[³¿±¼¾”£§¥¡©µ]{_LETTER})|(?<=[a-z])[À-ÖØ-ÞŒŠŽŸ]")
+
+# The first bytes of the characters that make up most of a text. The narrower sets come first.
+_COMMON_LEADS = {
+    "cp932": [*range(0x81, 0x84), *range(0x88, 0x99)],
+    "cp949": range(0xB0, 0xC9),
+    "gb18030": [0xA1, 0xA3, *range(0xB0, 0xD8)],
+    "euc_jp": [0xA1, 0xA4, 0xA5, *range(0xB0, 0xD0)],
+    "big5": [0xA1, *range(0xA4, 0xC7)],
+}
+_COMMON_LETTERS = {
+    **dict.fromkeys(("cp1251", "koi8_r", "cp866"), "оеаинтсрвлкмдпуяыь"),
+    "cp1253": "αοετινσςρκπμυληάέίόή",
+    "cp1255": "יוהלארתבמשנםע",
+    "cp1256": "اليمونرتبةعدسه",
+    "cp874": "านรอกเงมยลวดทสตะ่้ัิี",
+    **dict.fromkeys(("cp1250", "iso8859_2"), "łąęśżćńóźčřěšžůýőű"),
+    **dict.fromkeys(("cp850", "mac_roman"), "éäöüàèêñçßáíóúãåø"),
+}
+
+
+def other_encodings(data: bytes) -> str:
+    """Advice if the bytes, which are not UTF-8, are no Western text either. Otherwise empty."""
+    cells = re.findall(rb'[^\0-\x20",;]*[\x80-\xff][^\0-\x20",;]*', _sample(data))
+    sample = b" ".join(dict.fromkeys(cells))
+    text = sample.decode("cp1252", "replace")
+    runs = list(_HIGH_RUN.finditer(text))
+    odd = (run for run in runs if not _is_western(run))
+    if 3 * sum(len(run[0]) for run in odd) < sum(len(run[0]) for run in runs):
+        return ""
+    shares = {name: _common_share(sample, name) for name in (*_COMMON_LEADS, *_COMMON_LETTERS)}
+    likely = sorted(shares, key=lambda name: -shares[name])[:_MOST_NAMED]
+    least = max(0.5, shares[likely[0]] - 0.25)
+    readings = [
+        f"as {_reading(sample, name)} with --encoding {name}"
+        + (" (Shift_JIS)" if name == "cp932" else "")
+        for name in likely
+        if shares[name] >= least
+    ]
+    if not readings:
+        return "" if len(sample) < 32 else "name its encoding with --encoding"
+    readings.append(f"as {_reading(sample, 'cp1252')} with --encoding cp1252")
+    return f"it reads {', '.join(readings)}; pass the one that is right"
+
+
+def _sample(data: bytes) -> bytes:
+    """The first few lines that are not ASCII, each cut to a length that is quick to search."""
+    lines = b" ".join(line for line in data.splitlines() if not line.isascii())
+    start = len(lines) - len(lines.lstrip(bytes(range(128))))
+    words = lines[max(start - 40, 0) : start + _SAMPLE_BYTES].split()
+    return b" ".join(word[:200] for word in words)
+
+
+def _is_western(run: re.Match[str]) -> bool:
+    is_misplaced = _MISPLACED.search(run.string, run.start(), run.end() + 1)
+    return bool(_WESTERN_RUN.fullmatch(run[0])) and not is_misplaced
+
+
+def _common_share(sample: bytes, encoding: str) -> float:
+    is_common: Callable[[str], bool] = partial(_has_common_lead, encoding)
+    if encoding in _COMMON_LETTERS:
+        is_common = _COMMON_LETTERS[encoding].__contains__
+    # Only a word's first letter may be a capital, unless all are.
+    words = sample.decode(encoding, "replace").split()
+    text = "".join(w.lower() if w.isupper() else w[:1].lower() + w[1:] for w in words)
+    high = [char for char in text if not char.isascii()]
+    return (sum(map(is_common, high)) - high.count("\ufffd")) / max(len(high), 1)
+
+
+def _has_common_lead(encoding: str, char: str) -> bool:
+    code = char.encode(encoding, "replace")
+    is_paired = len(code) == 2 and (code[1] > 0xA0 or encoding in ("cp932", "big5"))
+    return is_paired and code[0] in _COMMON_LEADS[encoding]
+
+
+def _reading(sample: bytes, encoding: str) -> str:
+    return repr(" ".join(sample.decode(encoding, "replace").split()[:2])[:24])
+
+
+# Name the formats that are not read, each with a way to one that is.
+
+
+_AS_PARQUET = "save it as Parquet or CSV"
+_UNPACK = "unpack it first"
+_SNAPPY = "compressed with Snappy; unpack it first (hadoop fs -text), or write it with gzip or zstd"
+
+# The offset of a mark, the mark, and what the file then is.
+_MAGIC_NUMBERS = (
+    (0, b"ORC", f"an ORC file; {_AS_PARQUET} (Python: pyarrow.orc.read_table)"),
+    (0, b"Obj\x01", "an Avro file; save it as JSON Lines (fastavro FILE) or Parquet"),
+    (0, b"SQLite format 3\0", "an SQLite database; export a table (sqlite3 -header -csv FILE SQL)"),
+    (8, b"DUCK", "a DuckDB database; export a table (COPY name TO 'name.parquet')"),
+    (0, b"PGDMP", "a PostgreSQL dump; export a table (\\copy name TO 'name.csv' CSV HEADER)"),
+    (0, b"FEA1", f"a Feather file of version 1; {_AS_PARQUET}"),
+    (0, b"PARE", "an encrypted Parquet file; save it without encryption"),
+    (0, b"\x89HDF", f"an HDF5 file; {_AS_PARQUET}"),
+    (0, b"\x93NUMPY", f"a NumPy array; {_AS_PARQUET}"),
+    *((0, bytes([0x80, version]), f"a Python pickle; {_AS_PARQUET}") for version in (2, 3, 4, 5)),
+    *((0, mark, f"R's own format; {_AS_PARQUET}") for mark in (b"X\n\0\0", b"RDX2\n", b"RDX3\n")),
+    (0, b"<stata_dta>", f"a Stata file; {_AS_PARQUET}"),
+    (0, b"$FL2", f"an SPSS file; {_AS_PARQUET}"),
+    (12, b"\xc2\xea\x81\x60", f"a SAS file; {_AS_PARQUET}"),
+    (0, b"%PDF-", "a PDF document; extract its text or its table first"),
+    (0, b"\xff\x06\0\0sNaPpY", _SNAPPY),
+    (0, b"\x82SNAPPY", _SNAPPY),
+    (0, b"\x04\x22\x4d\x18", f"compressed with LZ4; {_UNPACK}"),
+    (0, b"7z\xbc\xaf", f"a 7z archive; {_UNPACK}"),
+    (0, b"Rar!\x1a", f"a RAR archive; {_UNPACK}"),
+)
+# These have no mark of their own.
+_SUFFIXES = {
+    ".snappy": _SNAPPY,
+    ".dta": f"a Stata file; {_AS_PARQUET}",
+    **dict.fromkeys((".mdb", ".accdb"), "an Access database; export a table as CSV"),
+    ".lz4": f"compressed with LZ4; {_UNPACK}",
+    ".lzo": f"compressed with LZO; {_UNPACK}",
+    ".br": f"compressed with Brotli; {_UNPACK}",
+    ".deflate": f"compressed with Deflate; {_UNPACK}",
+}
+_TEXT = bytes([*b"\t\n\r", *range(32, 256)])
+
+
+def other_format(name: str, head: bytes) -> str:
+    """What the file is and what to do with it, or nothing. Text may start as a mark does."""
+    if not head[:1024].translate(None, _TEXT):
+        return ""
+    marked = (kind for offset, mark, kind in _MAGIC_NUMBERS if head.startswith(mark, offset))
+    return next(marked, _SUFFIXES.get(PurePath(name).suffix.lower(), ""))

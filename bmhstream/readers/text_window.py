@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from bmhstream.errors import InputError
-from bmhstream.events.input_limits import MAX_LINE_BYTES
+from bmhstream.readers.events import MAX_LINE_BYTES
 from bmhstream.readers.text_encodings import DecodingError
 
 LINE_LIMIT = f"the limit of {MAX_LINE_BYTES >> 20} MiB"

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bmhstream._core import Floats, Integers, as_c_array, scores
+from bmhstream._core import Floats, Integers, as_c_array, search
 from bmhstream.bags import Bags
 from bmhstream.params import Params
 
@@ -28,7 +28,7 @@ class ExactBags(Bags):
         offsets = np.subtract(reduced.offsets, entries.start, dtype=np.int64)
         ids = np.array(reduced.ids[entries], np.uint64)
         weights = np.array(reduced.weights[entries], np.float64)
-        totals = scores.finalize_bags((offsets, ids, weights), params)
+        totals = search.finalize_bags((offsets, ids, weights), params)
         return cls(offsets, ids[: offsets[-1]], weights[: offsets[-1]], totals)
 
 
@@ -36,7 +36,7 @@ def shared_weights(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows)
     """The sum of the smaller weights, for each pair of rows. A single row meets all the others."""
     ours, theirs = (as_c_array(rows, np.int64) for rows in np.broadcast_arrays(rows_a, rows_b))
     columns = (a.offsets, a.ids, a.weights), (b.offsets, b.ids, b.weights)
-    return scores.shared_weights(columns[0], ours, columns[1], theirs)
+    return search.shared_weights(columns[0], ours, columns[1], theirs)
 
 
 def jaccards(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:

@@ -23,6 +23,7 @@ from bmhstream.forks import ObjectLock
 from bmhstream.params import Params
 from bmhstream.sketch import StreamingSketch
 from bmhstream.store import windows
+from bmhstream.store.changes import PendingChanges
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.tables.positions import checked_name, checked_value
@@ -30,8 +31,7 @@ from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.sliding import AddResult
 from bmhstream.store.windows.spans import Window
 from bmhstream.store.windows.timed_changes import TimedChanges, TimedPending
-from bmhstream.store.writing import Changes
-from bmhstream.store.writing.pending_changes import PendingChanges, prepare_large_commit
+from bmhstream.store.writing import Changes, prepare_large_commit
 
 # Runs under the write lock, with a function that reads all positions, and raises to refuse a batch.
 PositionCheck = Callable[[Callable[[], dict[str, Any]]], None]

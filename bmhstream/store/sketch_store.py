@@ -19,20 +19,23 @@ from bmhstream.store.batch import Batch
 from bmhstream.store.checking import CheckResult
 from bmhstream.store.database import store_files
 from bmhstream.store.database.cleanup import contextmanager
-from bmhstream.store.database.store_failures import translate_errors
+from bmhstream.store.database.store_errors import translate_errors
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.merging import merge_history, merge_steps
-from bmhstream.store.merging.exports import open_export, write_export
-from bmhstream.store.merging.merge_sources import ChosenKeysSource, MergeSource, StoreSource
+from bmhstream.store.merging.merge_sources import (
+    ChosenKeysSource,
+    MergeSource,
+    StoreSource,
+    open_export,
+    write_export,
+)
 from bmhstream.store.merging.merge_steps import MergeResult
-from bmhstream.store.searching.store_queries import StoreQueries
+from bmhstream.store.queries import StoreQueries
 from bmhstream.store.store_handle import Key
 from bmhstream.store.tables import band_index, positions, settings, stored_sketches
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.windows import verification
-from bmhstream.store.windows.timed_changes import step_of
-from bmhstream.store.windows.window_state import load_window_state
+from bmhstream.store.windows.spans import load_window_state, step_of
 
 T = TypeVar("T")
 _NEEDS_A_TIME = (
@@ -46,7 +49,6 @@ finish_imports_before_forks(
     slow=(
         "bmhstream.columns.arrow_columns",
         "bmhstream.search.all_neighbors",
-        "bmhstream.search.neighbor_join",
         "logging",
     ),
 )
@@ -209,7 +211,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         self._environment.verify_pages()
         with self._read() as transaction:
             result = checking.check(transaction)
-            verification.check_window(transaction)
+            checking.check_window(transaction)
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -13,9 +13,9 @@ from bmhstream.params import Params, ParamsMixin, checked_params
 from bmhstream.store.database import store_files
 from bmhstream.store.database.connection import new_database
 from bmhstream.store.database.environment import Environment
-from bmhstream.store.database.store_failures import translate_errors
+from bmhstream.store.database.store_errors import translate_errors
 from bmhstream.store.database.store_files import StrPath
-from bmhstream.store.tables.store_head import Head
+from bmhstream.store.tables.record_formats import Head
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows import sliding
 from bmhstream.store.windows.spans import (
@@ -24,9 +24,9 @@ from bmhstream.store.windows.spans import (
     Window,
     checked_window,
     describe_window,
+    load_window_state,
     span_text,
 )
-from bmhstream.store.windows.window_state import load_window_state
 
 T = TypeVar("T")
 Key = str | int

@@ -63,7 +63,7 @@ def test_every_help_has_examples_that_parse(cli, name):
         ("--help", ["numpy", "lmdb", "pyarrow", "confluent_kafka"]),
         (
             "compare s a b",
-            ["pyarrow", "pandas", "matplotlib", "bmhstream.events", "bmhstream.readers"],
+            ["pyarrow", "pandas", "matplotlib", "bmhstream.readers"],
         ),
         ("similar s a", ["pyarrow", "pandas"]),
     ],

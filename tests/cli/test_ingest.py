@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from bmhstream import SketchStore, StreamingSketch
-from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.input_options import Fields, FormatOptions, silently
 from bmhstream.params import checked_params
-from bmhstream.readers.file_sketch import sketch_of_file
+from bmhstream.readers.bad_rows import BadRowPolicy
+from bmhstream.readers.input_reader import sketch_of_file
+from bmhstream.readers.options import Fields, FormatOptions, silently
 from tests.readers.samples import EVENTS, csv_text, json_lines, records, signatures_of, stored
 
 SUM = ("--repeats", "sum", "--size", 64)

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from bmhstream.cli.output import FORMATS, write_rows
-from bmhstream.cli.safe_text import for_spreadsheet
+from bmhstream.cli.output import FORMATS, for_spreadsheet, write_rows
 
 UNRULY = ["\x1b[2Jwipe", "bell\x07", "two\nlines", "back\rhome", "\x9b31m", "del\x7f", "\u202egpj"]
 

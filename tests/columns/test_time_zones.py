@@ -7,10 +7,9 @@ from msgpack import Timestamp
 
 from bmhstream import ParameterError
 from bmhstream.columns.arrow_columns import format_times, read_times
-from bmhstream.columns.time_zones import ABBREVIATIONS, LocalZone, find_zone
 from bmhstream.columns.times import format_time, time_value
-from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.events.decoded_records import role_columns
+from bmhstream.columns.unix_times import ABBREVIATIONS, NO_TIME, LocalZone, find_zone
+from bmhstream.readers.decoded_records import role_columns
 
 
 def read(values, zone, time_format=None, kind=None):

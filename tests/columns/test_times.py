@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 
 from bmhstream import InputError, ParameterError
+from bmhstream.columns.time_parsing import explain_bad_time, format_pattern, parse_time
 from bmhstream.columns.times import format_time, time_column, time_value
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.columns.written_times import explain_bad_time, format_pattern, parse_time
 from tools.fuzz_readers import fuzz
 
 # 2024-01-31, and 09:30 on that day.

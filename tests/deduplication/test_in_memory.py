@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from bmhstream.deduplication import corpus
-from bmhstream.deduplication.in_memory import dedup
+from bmhstream.deduplication.corpus import dedup
 from bmhstream.errors import InputWarning, ParameterError
 from tests.text.plain_rule import occurrences, plain_shingles, set_similarity
 
@@ -128,7 +128,7 @@ def test_a_corpus_that_is_quadratic_is_told_so(monkeypatch):
 def test_containers_threads_and_steps_change_nothing(monkeypatch):
     texts = [*families(200), None]
     expected = list(dedup(texts, threads=1))
-    monkeypatch.setattr("bmhstream.text.text_cut._BYTES_PER_TASK", 5000)
+    monkeypatch.setattr("bmhstream.text._BYTES_PER_TASK", 5000)
     monkeypatch.setattr(corpus, "_WORK_PER_STEP", 0)
     backwards = range(len(texts), 0, -1)
     series = [pd.Series(texts, backwards, kind) for kind in (object, "string", "category")]

@@ -5,12 +5,12 @@ import json
 import pytest
 
 from bmhstream.columns.arrow_buffers import binary_array
-from bmhstream.events.decoded_records import Undecodable, record_rows
-from bmhstream.events.event_blocks import Origin
-from bmhstream.events.input_options import Fields
-from bmhstream.events.row_validation import validate_rows
-from bmhstream.events.written_numbers import NumberReader
-from bmhstream.readers.json.json_lines import json_rows, trim_records
+from bmhstream.readers.decoded_records import Undecodable, record_rows
+from bmhstream.readers.events import Origin
+from bmhstream.readers.json_reader import json_rows, trim_records
+from bmhstream.readers.number_parsing import NumberReader
+from bmhstream.readers.options import Fields
+from bmhstream.readers.validation import validate_rows
 from tests.readers.samples import EVENTS, as_tuples, records, signatures_of
 
 

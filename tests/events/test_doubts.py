@@ -7,9 +7,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from bmhstream.events.input_options import Fields, FormatOptions
-from bmhstream.readers.input_reading import InputReader
-from bmhstream.readers.input_sources import open_source
+from bmhstream.readers.input_reader import InputReader
+from bmhstream.readers.options import Fields, FormatOptions
+from bmhstream.readers.sources import open_source
 from tests.readers.samples import EVENTS, csv_text, json_lines, records, signatures_of
 
 pytestmark = pytest.mark.usefixtures("any_block_size")

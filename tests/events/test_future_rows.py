@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bmhstream.columns.unix_times import NO_TIME
-from bmhstream.events.future_rows import FutureTimeFilter, JumpLimit
+from bmhstream.readers.future_times import FutureTimeFilter, JumpLimit
 
 
 @pytest.fixture
@@ -10,7 +10,7 @@ def judge(monkeypatch):
     """Which of the times are refused while `latest` is the latest allowed, in blocks."""
 
     def refused(future, times, latest, cuts=()):
-        monkeypatch.setattr("bmhstream.events.future_rows.latest_allowed_time", lambda: latest)
+        monkeypatch.setattr("bmhstream.readers.future_times.latest_allowed_time", lambda: latest)
         blocks = np.split(np.array(times, np.int64), cuts)
         return [flag for block in blocks for flag in future.among(block).tolist()]
 

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bmhstream.events.reject_marks import escape_reject, unescape_rejects
+from bmhstream.readers.bad_rows import escape_reject, unescape_rejects
 from tests.readers.samples import csv_text, read_file, signatures_of, stored
 
 LABELS = [

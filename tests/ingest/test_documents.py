@@ -192,7 +192,7 @@ def test_a_rewritten_corpus_replaces_its_numbered_keys(ingest):
 
 def test_many_small_texts_are_known_again_whichever_have_changed(ingest, monkeypatch):
     monkeypatch.setattr("bmhstream.ingest.small_texts._GROUP_BYTES", 100)
-    monkeypatch.setattr("bmhstream.ingest.file_marks._STAMP_MIN_AGE_NS", 0)
+    monkeypatch.setattr("bmhstream.ingest.checkpoints._STAMP_MIN_AGE_NS", 0)
     texts = {write(f"in/{i}", f"text {i} of {i % 7}"): f"text {i} of {i % 7}" for i in range(70)}
     ingest("in", "--text")
     for name in list(texts)[::9]:

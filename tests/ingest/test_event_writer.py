@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bmhstream import SketchStore
-from bmhstream.events.event_blocks import Events
 from bmhstream.ingest.event_writer import EventWriter
+from bmhstream.readers.events import Events
 from bmhstream.store.batch import Batch
 
 

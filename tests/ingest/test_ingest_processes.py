@@ -13,7 +13,7 @@ import time
 import pytest
 
 from bmhstream.errors import StoreError
-from bmhstream.events.input_limits import MAX_LINE_BYTES
+from bmhstream.readers.events import MAX_LINE_BYTES
 from tests.readers.samples import csv_text, many_events, signatures_of, stored
 
 pytestmark = pytest.mark.long

@@ -46,7 +46,7 @@ def test_a_file_is_skipped_the_second_time_unless_forced(ingest):
 
 
 def test_an_untouched_file_is_skipped_unread(ingest, monkeypatch):
-    monkeypatch.setattr("bmhstream.ingest.file_marks._STAMP_MIN_AGE_NS", 0)
+    monkeypatch.setattr("bmhstream.ingest.checkpoints._STAMP_MIN_AGE_NS", 0)
     LOG.write_text(csv_text(EVENTS))
     ingest()
     with monkeypatch.context() as patch:
@@ -194,7 +194,7 @@ def test_after_a_row_is_mended_the_same_command_finishes(ingest, monkeypatch, me
 
 
 def test_a_mended_parquet_file_resumes_too(ingest, monkeypatch):
-    monkeypatch.setattr("bmhstream.readers.columnar_files._BLOCK_ROWS", 10)
+    monkeypatch.setattr("bmhstream.readers.columnar_reader._BLOCK_ROWS", 10)
     pq.write_table(pa.Table.from_pylist(records([*EVENTS[:99], ("k", "", 1.0)])), LOG)
     assert "75 events committed" in ingest("--batch-size", 25, status=1)
     pq.write_table(pa.Table.from_pylist(records(EVENTS)), LOG, compression="zstd")
@@ -414,7 +414,7 @@ def test_bytes_that_another_version_read_otherwise_are_not_counted_twice(ingest,
     LOG.write_text("key,element\na,café\n", "cp1252")
     with monkeypatch.context() as patch:
         # The same options, to which a later version gives another meaning.
-        patch.setattr("bmhstream.ingest.file_marks.options_text", lambda *_: "")
+        patch.setattr("bmhstream.ingest.checkpoints.options_text", lambda *_: "")
         ingest("--encoding", "cp1251")
         if more:
             append(more)

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from bmhstream import Batch, SketchStore, ingest_files
-from bmhstream.ingest.rotated_logs import log_names
-from bmhstream.readers.input_reading import InputReader
+from bmhstream.ingest.checkpoint_index import log_names
+from bmhstream.readers.input_reader import InputReader
 from tests.readers.samples import csv_text, signatures_of, stored
 from tools import log_machine
 

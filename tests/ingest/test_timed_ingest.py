@@ -138,7 +138,7 @@ def test_a_file_is_known_by_its_times_however_they_are_written(ingest):
 
 @pytest.mark.parametrize("other", [("--time", "sent"), ("--time-format", "%m/%d/%Y")])
 def test_the_same_file_under_other_times_is_not_counted_again(ingest, monkeypatch, other):
-    monkeypatch.setattr("bmhstream.ingest.file_marks._STAMP_MIN_AGE_NS", 0)
+    monkeypatch.setattr("bmhstream.ingest.checkpoints._STAMP_MIN_AGE_NS", 0)
     LOG.write_text("key,element,at,sent\nk,e,01/02/2024,03/02/2024\n")
     first = ("--time-format", "%d/%m/%Y")
     ingest(*first)

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bmhstream import SketchStore, StreamingSketch
-from bmhstream.events.input_options import Fields, FormatOptions
-from bmhstream.readers.input_reading import InputReader
-from bmhstream.readers.input_sources import open_source
+from bmhstream.readers.input_reader import InputReader
+from bmhstream.readers.options import Fields, FormatOptions
+from bmhstream.readers.sources import open_source
 
 EVENTS = [
     ("ann", "apple", 2.5),

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from bmhstream.events.input_options import Fields, FormatOptions
-from bmhstream.readers.input_reading import InputReader
-from bmhstream.readers.input_sources import open_source
+from bmhstream.readers.input_reader import InputReader
+from bmhstream.readers.options import Fields, FormatOptions
+from bmhstream.readers.sources import open_source
 from tests.readers.samples import EVENTS, records, written
 
 TABLE = pa.Table.from_pylist(records())
@@ -120,7 +120,7 @@ def coded(column, kind):
 @pytest.mark.parametrize("encode", [run_ends, coded])
 @pytest.mark.parametrize("kind", ["string_view", "binary_view", "large_string", "int16", "uint64"])
 def test_text_and_integers_in_every_encoding(reads_clean, monkeypatch, encode, kind):
-    monkeypatch.setattr("bmhstream.readers.columnar_files._BLOCK_ROWS", 2)
+    monkeypatch.setattr("bmhstream.readers.columnar_reader._BLOCK_ROWS", 2)
     texts = ["7", "7", "7", "8", "9", "7"]
     column = encode(pa.array(texts), pa.type_for_alias(kind))
     content = written(pa.table({"key": column, "element": column}), pa.ipc.new_stream)
@@ -139,7 +139,7 @@ def test_categories_of_real_tools(reads_clean, tmp_path):
 
 @pytest.mark.parametrize("write", [pq.ParquetWriter, pa.ipc.new_file])
 def test_long_texts_come_in_small_blocks(tmp_path, monkeypatch, write):
-    monkeypatch.setattr("bmhstream.readers.columnar_files._BLOCK_BYTES", 10_000)
+    monkeypatch.setattr("bmhstream.readers.columnar_reader._BLOCK_BYTES", 10_000)
     table = pa.table({"element": [f"{n:1000}" for n in range(100)]})
     (tmp_path / "t").write_bytes(written(table, write, rows=100))
     with open_source(str(tmp_path / "t")) as source:

@@ -5,12 +5,7 @@ import json
 import pytest
 
 from bmhstream.columns import MAX_KEY_BYTES
-from bmhstream.events.input_limits import (
-    MAX_COLUMNS,
-    MAX_ELEMENT_BYTES,
-    MAX_JSON_DEPTH,
-    MAX_LINE_BYTES,
-)
+from bmhstream.readers.events import MAX_COLUMNS, MAX_ELEMENT_BYTES, MAX_JSON_DEPTH, MAX_LINE_BYTES
 from tests.readers.samples import csv_text, json_lines, records
 
 

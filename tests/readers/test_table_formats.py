@@ -13,8 +13,8 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from bmhstream.errors import InputError
-from bmhstream.readers.input_sources import input_paths
-from bmhstream.readers.table_formats import live_files
+from bmhstream.readers.sources import input_paths
+from bmhstream.readers.table_folders import live_files
 from tests.readers.samples import EVENTS, read_file, records, signatures_of, stored, written
 
 pytestmark = pytest.mark.long

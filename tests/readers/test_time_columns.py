@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from bmhstream.events.decoded_records import record_rows
-from bmhstream.events.event_blocks import Origin
-from bmhstream.events.input_options import Fields
-from bmhstream.events.row_validation import validate_rows
-from bmhstream.events.written_numbers import NumberReader
+from bmhstream.readers.decoded_records import record_rows
+from bmhstream.readers.events import Origin
+from bmhstream.readers.number_parsing import NumberReader
+from bmhstream.readers.options import Fields
+from bmhstream.readers.validation import validate_rows
 from tests.readers.samples import json_lines, written
 
 DAY = 86_400_000

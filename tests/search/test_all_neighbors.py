@@ -9,9 +9,9 @@ import bmhstream
 from bmhstream import ParameterError, WeightError, neighbors
 from bmhstream.bags import Bags
 from bmhstream.params import Params
-from bmhstream.search import element_index, neighbor_blocks
+from bmhstream.search import all_neighbors
+from bmhstream.search.all_neighbors import JoinOptions, top_k_join
 from bmhstream.search.exact_scores import ExactBags, jaccards
-from bmhstream.search.neighbor_join import JoinOptions, top_k_join
 from bmhstream.tasks import _wait_for_tasks
 from tools import datasets
 
@@ -109,7 +109,7 @@ def test_repeats_and_the_grid_decide_the_weights(options, score):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_small_inputs_match_scoring_every_pair(shape, monkeypatch):
-    monkeypatch.setattr(neighbor_blocks, "BLOCK_KEYS", 64)
+    monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 64)
     matrix = sparse.csr_array(shape(np.random.default_rng(1), 150))
     for top, threshold in [(4, 0.0), (None, 0.5)]:
         found = neighbors(matrix, top=top, threshold=threshold, threads=2)
@@ -119,7 +119,7 @@ def test_small_inputs_match_scoring_every_pair(shape, monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize("shape", SHAPES)
 def test_several_slabs_and_blocks_match_scoring_every_pair(shape, monkeypatch):
-    monkeypatch.setattr(neighbor_blocks, "BLOCK_KEYS", 1040)
+    monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 1040)
     matrix = sparse.csr_array(shape(np.random.default_rng(2), 1900))
     assert rows_of(neighbors(matrix, top=5)) == by_every_pair(matrix, 5)
 
@@ -131,7 +131,7 @@ def test_every_back_end_adds_many_columns_alike(each_backend):
 
 
 def test_popular_elements_beyond_the_columns_go_in_lists(monkeypatch):
-    monkeypatch.setattr(element_index, "_MOST_COLUMNS", 3)
+    monkeypatch.setattr(all_neighbors, "_MOST_COLUMNS", 3)
     matrix = sparse.csr_array(np.random.default_rng(3).random((100, 20)))
     assert rows_of(neighbors(matrix)) == by_every_pair(matrix, 10)
 
@@ -200,11 +200,9 @@ def test_bad_arguments_are_named(options, error, words):
 
 
 def test_closing_a_join_stops_its_threads_between_blocks(monkeypatch):
-    monkeypatch.setattr(neighbor_blocks, "BLOCK_KEYS", 8)
+    monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 8)
     bags = Bags(np.arange(81), np.zeros(80, np.uint64), np.ones(80))
-    blocks = list(
-        neighbor_blocks.index_blocks(neighbor_blocks.runs_of_bags((), bags, Params(), 1), 1)
-    )
+    blocks = list(all_neighbors.index_blocks(all_neighbors.runs_of_bags((), bags, Params(), 1), 1))
     closed, late_calls = threading.Event(), []
 
     def improve(self, index, queries):
@@ -212,7 +210,7 @@ def test_closing_a_join_stops_its_threads_between_blocks(monkeypatch):
             late_calls.append(index.first)
             closed.wait(60)
 
-    monkeypatch.setattr("bmhstream._core.neighbors.NeighborHeaps.improve", improve)
+    monkeypatch.setattr("bmhstream._core.search.NeighborHeaps.improve", improve)
     batches = top_k_join(blocks, None, JoinOptions(1, 0.0, 1), threads=1)
     next(batches)
     batches.close()

@@ -13,7 +13,7 @@ import pytest
 from xxhash import xxh3_64_digest
 
 from bmhstream import SketchStore
-from bmhstream.store.windows.window_state import load_window_state
+from bmhstream.store.windows.spans import load_window_state
 from tests.store.helpers import ROOT, assert_holds, expected, start_python, write
 from tools import sample_store as sample
 

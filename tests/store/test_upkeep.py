@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore, StoreError, StreamingSketch, UnknownKeyError
-from bmhstream.store.merging import exports
+from bmhstream.store.merging import merge_sources
 from tests.store.helpers import assert_holds, events, expected, make_store, sketch_of, write
 
 EVENTS = events(0, 3000)
@@ -22,7 +22,7 @@ def target(tmp_path, repeats):
 
 
 def test_an_export_is_read_back_whole(tmp_path, store, target, repeats, monkeypatch):
-    monkeypatch.setattr(exports, "_BLOCK_BYTES", 100)
+    monkeypatch.setattr(merge_sources, "_BLOCK_BYTES", 100)
     with store.batch() as batch:
         batch.set_position("p", {1: "a"})
     assert store.export(tmp_path / "all") == 30
@@ -67,7 +67,7 @@ def test_a_cut_or_flipped_export_applies_nothing(tmp_path, store, target):
 
 
 def test_a_newer_export_says_so(tmp_path, store, target, monkeypatch):
-    monkeypatch.setattr(exports, "_PLAIN_FORMAT", 3)
+    monkeypatch.setattr(merge_sources, "_PLAIN_FORMAT", 3)
     store.export(tmp_path / "export")
     with pytest.raises(FormatError, match=r"newer.*format 2"):
         target.merge(tmp_path / "export")

@@ -7,7 +7,7 @@ from functools import cache
 import pyarrow.compute as pc
 
 from bmhstream.columns.arrow_buffers import text_array
-from bmhstream.text.alphabets import normalised
+from bmhstream.text import normalised
 
 
 def plain_words(text, fold=False):

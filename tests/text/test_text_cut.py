@@ -9,11 +9,19 @@ import pytest
 
 from bmhstream.columns import element_ids
 from bmhstream.errors import InputError, ParameterError
+from bmhstream.readers.documents import word_events
 from bmhstream.readers.text_window import TextWindow
-from bmhstream.readers.word_counts import word_events
-from bmhstream.text import Tokenizer, bags_of_texts, lacks_spaces, shingles
-from bmhstream.text.alphabets import _have_word_characters, alphabet, normalised
-from bmhstream.text.text_columns import pack_texts, text_at
+from bmhstream.text import (
+    Tokenizer,
+    _have_word_characters,
+    alphabet,
+    bags_of_texts,
+    lacks_spaces,
+    normalised,
+    pack_texts,
+    shingles,
+    text_at,
+)
 from tests.text.plain_rule import occurrences, plain_shingles, set_similarity
 
 # Case, composition, order of marks, Hangul, sigma, growth in bytes, invisibles, and integers.
@@ -122,7 +130,7 @@ def test_characters_compare_text_without_spaces():
     ids=str,
 )
 def test_any_arrow_layout_and_any_number_of_threads(kind, monkeypatch):
-    monkeypatch.setattr("bmhstream.text.text_cut._BYTES_PER_TASK", 600)
+    monkeypatch.setattr("bmhstream.text._BYTES_PER_TASK", 600)
     texts = ["skipped", None, "", *awkward_texts(50), None]
     column = pa.array(texts, kind)
     bags = bags_of_texts(pa.chunked_array([column[1:9], column[9:9], column[9:]]), Tokenizer(), 3)

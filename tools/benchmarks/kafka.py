@@ -22,7 +22,7 @@ from confluent_kafka.serialization import SerializationContext
 
 from bmhstream import SketchStore
 from bmhstream.connectors.kafka import TopicConsumer
-from bmhstream.connectors.kafka.properties import DEFAULT_PROPERTIES
+from bmhstream.connectors.kafka.cluster import DEFAULT_PROPERTIES
 from tools.benchmarks.measure import best_seconds, print_table
 from tools.datasets import skewed
 from tools.kafka_broker import Broker, produce

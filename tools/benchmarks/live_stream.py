@@ -22,7 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream import SketchStore
-from bmhstream.store.writing.slot_writer import compact
+from bmhstream.store.tables.write_log import compact
 from tools.benchmarks.measure import print_table
 from tools.datasets import skewed
 

@@ -26,8 +26,7 @@ from scipy import sparse
 import bmhstream
 from bmhstream.bags import Bags
 from bmhstream.params import Params
-from bmhstream.search.neighbor_blocks import index_blocks, runs_of_bags
-from bmhstream.search.neighbor_join import JoinOptions, top_k_join
+from bmhstream.search.all_neighbors import JoinOptions, index_blocks, runs_of_bags, top_k_join
 from bmhstream.tasks import thread_count
 from tools import datasets
 from tools.benchmarks.measure import best_seconds, print_table

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from msgpack import Timestamp
 
-from bmhstream.events.decoded_records import Undecodable
-from bmhstream.events.event_blocks import RowErrors
+from bmhstream.readers.decoded_records import Undecodable
+from bmhstream.readers.events import RowErrors
 
 _EPOCH = datetime(1970, 1, 1)
 _EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, traps=[])

@@ -14,8 +14,8 @@ from fastavro import parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
 from bmhstream.connectors.kafka.avro_logical_types import LogicalValue, logical_type
-from bmhstream.events.column_names import matching_columns, normalized_name
-from bmhstream.events.decoded_records import Undecodable
+from bmhstream.readers.column_lookup import matching_columns, normalized_name
+from bmhstream.readers.decoded_records import Undecodable
 
 Node = dict[str, Any]
 # A record's name without its namespace, and the name and the aliases of one of its fields.

@@ -12,27 +12,28 @@ from typing import Any, Literal
 from confluent_kafka import KafkaException
 
 from bmhstream.columns import checked_key
-from bmhstream.connectors.kafka.cluster import Cluster
-from bmhstream.connectors.kafka.commit_limits import BATCH_SIZE, COMMIT_EVERY, CommitLimits
+from bmhstream.connectors.kafka.cluster import FIXED_PROPERTIES, Cluster, RetryPolicy
 from bmhstream.connectors.kafka.errors import StoppedError
 from bmhstream.connectors.kafka.message_decoding import MessageDecoder
-from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
-from bmhstream.connectors.kafka.patience import RetryPolicy
-from bmhstream.connectors.kafka.progress import Progress, ProgressReporter
-from bmhstream.connectors.kafka.properties import FIXED_PROPERTIES
+from bmhstream.connectors.kafka.progress import OffsetLedger, Progress, ProgressReporter
 from bmhstream.connectors.kafka.schema_registry import open_registry
-from bmhstream.connectors.kafka.session import SessionOptions
+from bmhstream.connectors.kafka.session import (
+    BATCH_SIZE,
+    COMMIT_EVERY,
+    CommitLimits,
+    SessionOptions,
+)
 from bmhstream.connectors.kafka.topic_run import TopicRun
 from bmhstream.errors import ParameterError
-from bmhstream.events.bad_rows import BadRowPolicy
-from bmhstream.events.option_checks import (
+from bmhstream.ingest.event_writer import checked_jump, jump_limit
+from bmhstream.params import checked_integer
+from bmhstream.readers.bad_rows import BadRowPolicy
+from bmhstream.readers.options import (
     JUMP_NEEDS_WINDOW,
     KEEPS_NO_TIMES,
     checked_fields,
     require_choice,
 )
-from bmhstream.ingest.event_writer import checked_jump, jump_limit
-from bmhstream.params import checked_integer
 from bmhstream.store import SketchStore
 from bmhstream.store.windows.spans import Span
 

@@ -10,13 +10,17 @@ from urllib.parse import unquote
 
 from confluent_kafka import Message
 
+from bmhstream.connectors.kafka.cluster import (
+    Answer,
+    RetryPolicy,
+    registry_settings,
+    without_secrets,
+)
 from bmhstream.connectors.kafka.errors import BrokerError, UnreachableError
-from bmhstream.connectors.kafka.patience import Answer, RetryPolicy
-from bmhstream.connectors.kafka.properties import registry_settings, without_secrets
 from bmhstream.errors import MissingExtraError, ParameterError
-from bmhstream.events.decoded_records import Undecodable
-from bmhstream.events.input_options import Fields, Notify
-from bmhstream.readers.json.json_lines import decode_json
+from bmhstream.readers.decoded_records import Undecodable
+from bmhstream.readers.json_reader import decode_json
+from bmhstream.readers.options import Fields, Notify
 
 PayloadReader = Callable[[bytes], Any]
 

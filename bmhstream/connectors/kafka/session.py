@@ -1,26 +1,196 @@
-"""One connection's worth of reading. Whatever casts doubt on its place in a partition ends it.
+"""How much a consumer gathers for one commit.
 
-The next session starts from the stored offsets, just as a consumer does after a crash.
+A commit costs by the distinct keys that it touches, so a backlog goes fastest in few large ones.
 """
 
+import re
 import threading
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
-from bmhstream.connectors.kafka.client_troubles import is_caused_by, is_transient
-from bmhstream.connectors.kafka.cluster import Cluster
-from bmhstream.connectors.kafka.commit_limits import CommitLimits
-from bmhstream.connectors.kafka.log_gaps import LogGaps
+from bmhstream.connectors.kafka.cluster import Cluster, is_caused_by, is_transient
+from bmhstream.connectors.kafka.errors import BrokerError, RetentionGapError
 from bmhstream.connectors.kafka.message_decoding import MessageDecoder, as_reject
-from bmhstream.connectors.kafka.offset_ledger import UNREAD, LogPosition, OffsetLedger
-from bmhstream.connectors.kafka.polled_messages import PollResult, classify_messages
-from bmhstream.errors import InputError, PositionConflictError
-from bmhstream.events.event_blocks import Events
-from bmhstream.events.future_rows import FutureTimeFilter, JumpLimit
-from bmhstream.events.input_options import Notify, silently
+from bmhstream.connectors.kafka.progress import UNREAD, LogPosition, OffsetLedger
+from bmhstream.errors import InputError, ParameterError, PositionConflictError
+from bmhstream.params import checked_integer
+from bmhstream.readers.events import Events
+from bmhstream.readers.future_times import FutureTimeFilter, JumpLimit
+from bmhstream.readers.options import Notify, silently
+
+
+# Their types tell the defaults from the same numbers given by the user, which always hold.
+class _DefaultSize(int): ...
+
+
+class _DefaultSeconds(float): ...
+
+
+BATCH_SIZE, COMMIT_EVERY = _DefaultSize(1_000_000), _DefaultSeconds(1)
+# A consumer is behind while this many messages wait for it.
+BACKLOG = 20_000
+_MOST_BYTES_BEHIND = 128 << 20
+
+
+class Limits(NamedTuple):
+    messages: int
+    seconds: float
+
+
+_DEFAULTS_BEHIND = Limits(4_000_000, 15.0)
+
+
+class CommitLimits:
+    def __init__(self, batch_size: int, commit_every: float) -> None:
+        if not commit_every >= 0:
+            raise ParameterError(f"commit_every must be 0 seconds or more, not {commit_every}")
+        self.usual = Limits(checked_integer("batch_size", batch_size, 1, 2**63), commit_every)
+        self._behind = Limits(
+            (_DEFAULTS_BEHIND if batch_size is BATCH_SIZE else self.usual).messages,
+            (_DEFAULTS_BEHIND if commit_every is COMMIT_EVERY else self.usual).seconds,
+        )
+
+    def at(self, waiting_messages: int, pending_bytes: int) -> Limits:
+        gathers = waiting_messages >= BACKLOG and pending_bytes < _MOST_BYTES_BEHIND
+        return self._behind if gathers else self.usual
+
+
+# Sorts what one poll gave into new messages, ends of partitions and errors.
+
+
+class PollResult(NamedTuple):
+    messages: list[Any]
+    # Where each partition that gave something stands afterwards.
+    places: dict[int, LogPosition]
+    # Those of them that have no more to give for now.
+    drained: set[int]
+    # The message of the first error that cannot be passed over. What follows it is left out.
+    failed: Any | None
+
+
+def classify_messages(
+    messages: list[Any], offsets: Mapping[int, int], pass_over: Callable[[KafkaError], bool]
+) -> PollResult:
+    """A rebalance inside a poll can leave messages of a partition that is gone, or some twice."""
+    reached, fresh, failed = dict(offsets), [], None
+    last: dict[int, Any] = {}
+    ends: dict[int, int] = {}
+    for message in messages:
+        partition, offset = message.partition(), message.offset()
+        if (error := message.error()) is None:
+            if partition in reached and offset >= reached[partition]:
+                reached[partition] = offset + 1
+                last[partition] = message
+                fresh.append(message)
+        elif error.code() == KafkaError._PARTITION_EOF:
+            # The end may lie past the last message, after a transaction's marker.
+            if partition in reached and offset >= reached[partition]:
+                reached[partition] = ends[partition] = offset
+        elif not pass_over(error):
+            failed = message
+            break
+    places = {partition: LogPosition(end, None) for partition, end in ends.items()}
+    for partition, message in last.items():
+        if message.offset() + 1 == reached[partition]:
+            places[partition] = LogPosition(reached[partition], message.leader_epoch())
+    return PollResult(fresh, places, {p for p, end in ends.items() if end == reached[p]}, failed)
+
+
+# What to do where the store's offsets no longer fit the brokers' log.
+
+
+# A new leader's end can lag until its slow followers are dropped: replica.lag.time.max.ms.
+LONGEST_LAG_SECONDS = 30
+_END_OF_EPOCH = re.compile(r"broker end offset is (\d+)")
+
+
+class LogGaps:
+    def __init__(
+        self, cluster: Cluster, ledger: OffsetLedger, accept: bool, notify: Notify
+    ) -> None:
+        self._cluster, self._ledger, self._accept, self._notify = cluster, ledger, accept, notify
+        # For each partition that ends before our offset: its end, and since when it has been so.
+        self._short: dict[int, tuple[int, float]] = {}
+
+    def face_other_topic(self) -> None:
+        self._face(
+            f"the store's offsets belong to another topic named {self._cluster.topic!r}: it was "
+            "deleted and created again, or this is another cluster",
+            "the start of this one",
+        )
+
+    def face_reset(self, partition: int, error: KafkaError) -> dict[int, LogPosition]:
+        """The client has given up its place. Raise, or return the places to skip to, if any."""
+        reached = self._ledger.reached
+        if is_caused_by(error, KafkaError._LOG_TRUNCATION):
+            end = _END_OF_EPOCH.search(error.str())
+            differs = f"from offset {end[1]} on" if end else "before that"
+            raise self._cut_back(partition, f"the partition has lost what it held {differs}")
+        oldest = {}
+        for each, start in self._cluster.starts(reached).items():
+            if UNREAD < reached[each] < start:
+                self._face(
+                    f"{self._cluster.topic}, partition {each}: offsets {reached[each]} to "
+                    f"{start - 1} were deleted by retention before they were read",
+                    f"offset {start}",
+                )
+                oldest[each] = LogPosition(start, None)
+        if partition not in oldest and reached[partition] != UNREAD:
+            self._require_within(partition, self._cluster.ends([partition])[partition])
+            # The log has grown again since, and only an epoch could tell with what.
+            if self._ledger.epochs[partition] is None:
+                raise self._cut_back(partition, "the partition has ended before that for a while")
+        if not oldest:
+            self._cluster.client_errors.complain(error)
+        return oldest
+
+    def watch(self, ends: dict[int, int]) -> None:
+        """Take the ends that fetches tell, without an error, of partitions that give nothing."""
+        short = {}
+        for partition, end in ends.items():
+            if 0 <= end < self._ledger.reached[partition]:
+                if partition not in self._short:
+                    self._notify(
+                        f"{self._place(partition)}, but the partition ends at {end}; "
+                        "waiting, since a new leader's end may lag"
+                    )
+                short[partition] = end, self._short.get(partition, (end, time.monotonic()))[1]
+        self._short = short
+        self.require_caught_up(max(self._cluster.timeout, LONGEST_LAG_SECONDS))
+
+    def require_caught_up(self, seconds: float) -> None:
+        for partition, (end, since) in self._short.items():
+            if time.monotonic() - since >= seconds:
+                self._require_within(partition, max(end, *self._cluster.ends([partition]).values()))
+
+    def _require_within(self, partition: int, end: int) -> None:
+        if self._ledger.reached[partition] > end:
+            raise self._cut_back(partition, f"the partition ends at {end}")
+
+    def _cut_back(self, partition: int, sign: str) -> BrokerError:
+        return BrokerError(
+            f"{self._place(partition)}, but {sign}, so it was cut back or replaced. "
+            "Start a new store"
+        )
+
+    def _place(self, partition: int) -> str:
+        offset = self._ledger.reached[partition]
+        return f"{self._cluster.topic}, partition {partition}: the store is at offset {offset}"
+
+    def _face(self, gap: str, restart: str) -> None:
+        if not self._accept:
+            raise RetentionGapError(f"{gap}. To go on from {restart}, pass --accept-gaps")
+        self._notify(f"{gap}; going on from {restart}")
+
+
+# One connection's worth of reading. Whatever casts doubt on its place in a partition ends it.
+#
+# The next session starts from the stored offsets, just as a consumer does after a crash.
+
 
 POLL_SECONDS = 0.1
 _MOST_MESSAGES_A_POLL = 20_000

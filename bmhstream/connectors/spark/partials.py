@@ -10,11 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from bmhstream._core import Floats, Integers
-from bmhstream.bag_algebra import mask_bags, offsets_of, sizes_of, slice_bags
-from bmhstream.bags import Bags
+from bmhstream.bags import Bags, mask_bags, offsets_of, sizes_of, slice_bags
 from bmhstream.codec import Snapshot
 from bmhstream.columns.arrow_buffers import to_numpy
-from bmhstream.connectors.spark.row_batches import packed, unpacked
 from bmhstream.errors import IncompatibleError, InputError, WeightError
 from bmhstream.params import Params
 
@@ -203,3 +201,20 @@ def _totals(keys: Any, bags: Bags) -> Bags:
             "2 GiB that a Spark row holds; repeats='max' keeps no totals"
         )
     return totals
+
+
+# Arrow batches as Spark hands them over: arrays packed in binary cells, and sorted runs.
+
+
+def packed(offsets: Integers, values: Any) -> Any:
+    """A binary column over the eight-byte `values`, without a copy."""
+    buffers = [None, pa.py_buffer((8 * offsets).astype(np.int32)), pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+
+
+def unpacked(column: Any, dtype: Any) -> tuple[Integers, Any]:
+    column = column.cast(pa.large_binary())
+    _, offsets, data = column.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
+    values = np.frombuffer(memoryview(data or b"")[bounds[0] : bounds[-1]], dtype)
+    return (bounds - bounds[0]) // 8, values

@@ -1,31 +1,191 @@
-"""Frames and streams into a store: each frame or batch in one transaction, and only once."""
+"""What the driver can find out about the streaming query whose batch it is handling."""
 
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame
+from xxhash import xxh3_128
 
-from bmhstream.bag_algebra import sizes_of
-from bmhstream.connectors.late_events import has_doubled
-from bmhstream.connectors.spark.frame_reading import keys_and_steps
-from bmhstream.connectors.spark.frames import rows_of_events, rows_of_sketches
-from bmhstream.connectors.spark.running_query import running_query
-from bmhstream.connectors.spark.selection import ColumnOrName, EventColumns
-from bmhstream.connectors.spark.sketch_spool import SketchSpool
+from bmhstream.bags import sizes_of
+from bmhstream.connectors.spark.frames import (
+    ColumnOrName,
+    EventColumns,
+    keys_and_steps,
+    merged,
+    rows_of_events,
+    rows_of_sketches,
+    sorted_by,
+)
+from bmhstream.connectors.spark.partials import PartialSketches
 from bmhstream.errors import ParameterError, StoreError
-from bmhstream.ingest.event_writer import late_notice
-from bmhstream.params import Repeats
+from bmhstream.ingest.event_writer import has_doubled, late_notice
+from bmhstream.ingest.spool_file import SpoolFile
+from bmhstream.params import Params, Repeats
 from bmhstream.store import SketchStore, windows, writing
 from bmhstream.store.database import store_files
-from bmhstream.store.database.store_failures import translate_errors
+from bmhstream.store.database.store_errors import translate_errors
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.tables import positions
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows import spans
 from bmhstream.store.windows.spans import Span, Window
+
+
+class RunningQuery(NamedTuple):
+    """Nothing is known on Spark Connect, or of a frame that is not a query's batch."""
+
+    id: str | None = None  # lasts as long as the checkpoint
+    run: str | None = None  # lasts until the query is restarted
+    # When the batch's input was chosen. A replay has the same; a restored checkpoint chooses anew.
+    planned: int | None = None
+    # In update or complete mode, an operator with state may send a row again with a new total.
+    may_repeat_rows: bool = False
+
+
+def running_query(df: DataFrame, batch_id: int) -> RunningQuery:
+    if ".connect." in type(df).__module__:
+        return RunningQuery()
+    from py4j.protocol import Py4JError  # Spark Connect's client has none
+
+    session: Any = df.sparkSession
+    ids = map(session.sparkContext.getLocalProperty, ("sql.streaming.queryId", "spark.jobGroup.id"))
+    query = RunningQuery(*ids)
+    # Not Spark's public interface. Without it, a batch that has changed is always refused.
+    with suppress(Py4JError):
+        running = session._jsparkSession.sharedState().activeStreamingQueries()
+        execution = running[session._jvm.java.util.UUID.fromString(query.id)] if query.id else None
+        if execution is not None:
+            mode = execution.outputMode().toString()
+            if mode.startswith(("Update", "Complete")):
+                plan = execution.lastExecution().sparkPlan()
+                query = query._replace(may_repeat_rows=_keeps_state(plan))
+            logged = execution.offsetLog().get(batch_id).get()
+            metadata = logged.metadataOpt() if "metadataOpt" in dir(logged) else logged.metadata()
+            query = query._replace(planned=metadata.get().batchTimestampMs())
+    return query
+
+
+def _keeps_state(plan: Any) -> bool:
+    """Whether a physical plan has a stateful streaming operator that may send a row again.
+
+    Those implement `StatefulOperator`, whose package differs between versions but not its method.
+    """
+    # Deduplication keeps state too, but only so as to send each row once.
+    if "stateInfo" in dir(plan) and not plan.nodeName().startswith("StreamingDeduplicate"):
+        return True
+    children = plan.children()
+    return any(_keeps_state(children.apply(index)) for index in range(children.size()))
+
+
+# A frame's sketches, brought to the driver a partition at a time and kept in a nameless file.
+
+
+_PARCEL_SCHEMA = "parcel binary, digest binary"
+_ROW_BYTES = "octet_length(key) + 2L * octet_length(ids) + octet_length(signature)"
+_PARTITION_BYTES = 2**25
+FEW_ROWS = 2**17
+
+
+class SketchSpool(SpoolFile):
+    """Waiting here, the sketches of a job that fails never reach the store, nor hold its lock."""
+
+    def __init__(self, store: Path) -> None:
+        super().__init__(store)
+        self.params: Params | None = None
+        self.keys = self._digest = 0
+
+    @property
+    def digest(self) -> str:
+        """Equal for frames that merge to the same sketches, however they are partitioned."""
+        return _wrapped(self._digest).hex()
+
+    def fill(self, rows: DataFrame) -> None:
+        for parcel, digest in _fetched(rows):
+            part = _opened(parcel)
+            self.params = part.params
+            self.keys += len(part)
+            self._digest += int.from_bytes(digest)
+            self.append(parcel)
+
+    def __iter__(self) -> Iterator[PartialSketches]:
+        return map(_opened, self.blocks())
+
+
+def _fetched(rows: DataFrame) -> Iterator[Any]:
+    """A partition costs a job, so without adaptive execution, as in a stream, we size them."""
+    if str(rows.sparkSession.conf.get("spark.sql.adaptive.enabled")).lower() == "true":
+        yield from _by_partition(sorted_by(rows, ["key"]))
+        return
+    # Caching also reads it to its end, as stateful queries need.
+    rows = rows.persist(StorageLevel.DISK_ONLY)
+    try:
+        first = rows.limit(FEW_ROWS).sortWithinPartitions("key")
+        parcels = first.mapInArrow(
+            partial(_parcels_if_few, most=FEW_ROWS), _PARCEL_SCHEMA
+        ).collect()
+        if all(parcel.digest for parcel in parcels):
+            yield from parcels
+            return
+        ((size,),) = rows.selectExpr(f"sum({_ROW_BYTES})").collect()
+        parts = rows.repartition(size // _PARTITION_BYTES + 2, "key")
+        yield from _by_partition(parts.sortWithinPartitions("key"))
+    finally:
+        rows.unpersist()
+
+
+def _by_partition(rows: DataFrame) -> Iterator[Any]:
+    return rows.mapInArrow(_parcels, _PARCEL_SCHEMA).toLocalIterator(prefetchPartitions=True)
+
+
+def _parcels_if_few(batches: Iterable[Any], most: int) -> Iterator[Any]:
+    """One empty parcel in place of all, if the rows reach their limit or fill a partition."""
+    held, count, size = [], 0, 0
+    for batch in batches:
+        count, size = count + len(batch), size + batch.nbytes
+        held += [batch] if size <= _PARTITION_BYTES else []
+    if count < most and size <= _PARTITION_BYTES:
+        return _parcels(held)
+    return iter([pa.record_batch({"parcel": [b""], "digest": [b""]})])
+
+
+def _parcels(batches: Iterable[Any]) -> Iterator[Any]:
+    """Many keys in one row, since the driver has to unpickle each row that it gets."""
+    for part in merged(batches):
+        rows, sink = part.to_batch(), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, rows.schema) as writer:
+            writer.write_batch(rows)
+        parcel = sink.getvalue().to_pybytes()
+        yield pa.record_batch({"parcel": [parcel], "digest": [_digest(part)]})
+
+
+def _opened(parcel: bytes | memoryview) -> PartialSketches:
+    return PartialSketches.of_batch(pa.ipc.open_stream(parcel).read_next_batch())
+
+
+def _digest(part: PartialSketches) -> bytes:
+    """A sum over the keys, so that their order does not count. Only totals can be doubled."""
+    total = 0
+    if part.params.repeats == "sum":
+        for key, (_, _, ids, weights) in zip(part.keys.to_pylist(), part.snapshots(), strict=True):
+            hashed = xxh3_128(key.encode(), seed=len(ids))
+            hashed.update(ids.data)
+            hashed.update(weights.data)
+            total += hashed.intdigest()
+    return _wrapped(total)
+
+
+def _wrapped(total: int) -> bytes:
+    return (total % 2**128).to_bytes(16)
+
+
+# Frames and streams into a store: each frame or batch in one transaction, and only once.
 
 
 def to_store(

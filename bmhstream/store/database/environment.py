@@ -24,8 +24,8 @@ import lmdb
 from bmhstream.errors import StoreError
 from bmhstream.store.database.cleanup import contextmanager, finishing, holding
 from bmhstream.store.database.connection import Connection, OutOfStepError, T
-from bmhstream.store.database.lmdb_header import read_header
-from bmhstream.store.database.store_failures import DamageError, translate_errors
+from bmhstream.store.database.lmdb_pages import read_header
+from bmhstream.store.database.store_errors import DamageError, translate_errors
 from bmhstream.store.database.store_files import DATA_FILE, flocked, warn_if_remote
 from bmhstream.tasks import address_limit
 

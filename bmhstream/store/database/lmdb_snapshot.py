@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any, BinaryIO, Self
 
-from bmhstream.store.database.lmdb_header import (
+from bmhstream.store.database.lmdb_pages import (
     BRANCH,
     LEAF,
     MAX_DEPTH,
@@ -24,7 +24,7 @@ from bmhstream.store.database.lmdb_header import (
     Tree,
     is_intact,
 )
-from bmhstream.store.database.store_failures import require_sound_pages
+from bmhstream.store.database.store_errors import require_sound_pages
 
 _PAGE = struct.Struct("=Q2xHH2x")  # its number, its kind, and the end of its nodes' offsets
 _NODE = struct.Struct("=IHH")  # the value's size, flags and the key's size

@@ -1,14 +1,21 @@
 """A store's folder and files, and making them so that a kill leaves nothing half made."""
 
+import ctypes
+import errno
 import os
 import re
+import struct
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import lmdb
+
 from bmhstream.errors import StoreError
 from bmhstream.store.database.cleanup import contextmanager, finishing
-from bmhstream.store.database.store_failures import DamageError, ForeignFileError
+from bmhstream.store.database.store_errors import DamageError, ForeignFileError
 
 try:
     import fcntl
@@ -151,3 +158,140 @@ def _opened(path: Path) -> Iterator[int]:
 def _sync(path: Path) -> None:
     with _opened(path) as descriptor:
         os.fsync(descriptor)
+
+
+# What LMDB's own locks need to be dependable.
+#
+# LMDB takes `fcntl` locks on bytes of its lock file: byte 0 says that the store is in use, and byte
+# PID that a reader is alive. A process loses them all when it closes any descriptor of
+# that file, as
+# a copy or a checksum does. So we lock the same bytes again, with locks that belong to our own
+# descriptor. Any other user of LMDB sees these as it would LMDB's.
+
+
+with suppress(ImportError):  # no store is opened without it
+    import fcntl
+
+HAS_DESCRIPTOR_LOCKS = sys.platform == "linux"
+SEMAPHORE_SECONDS = 5.0
+_LOCK_FILE_BYTES = 2**16  # LMDB makes about a thousand reader slots of it
+_IN_USE_BYTE = 0
+_OPENING_BYTE = 2**31  # beyond any process id
+
+
+class StoreLocks:
+    def __init__(self, folder: Path, writable: bool) -> None:
+        self.process = os.getpid()
+        self.data_file = os.open(folder / DATA_FILE, os.O_RDWR if writable else os.O_RDONLY)
+        self._lock_file = -1
+        try:
+            self._lock_file = _open_lock_file(folder)
+        except OSError as error:
+            if writable or error.errno not in (errno.EROFS, errno.EACCES, errno.EPERM):
+                os.close(self.data_file)
+                raise
+        self.seen_by_writers = self._lock_file >= 0
+
+    def join(self, open_lmdb: Callable[[], lmdb.Environment]) -> None:
+        """Open LMDB, with nobody else doing so until its locks are safe."""
+        self._lock(_OPENING_BYTE, fcntl.F_WRLCK)
+        self._fill_lock_file()
+        try:
+            env = open_lmdb()
+        except lmdb.LockError:
+            raise OSError(
+                f"a process in another PID namespace has it open under the same process id "
+                f"({self.process}); let containers that share a store share their PID namespace"
+            ) from None
+        if re.search(rf"^ *{self.process} ", env.readers(), re.MULTILINE):
+            # A killed reader had our id, and so looks alive. Closing frees all slots of that id.
+            env.close()
+            open_lmdb()
+        fcntl.lockf(self._lock_file, fcntl.LOCK_SH, 1, self.process)  # LMDB's would exclude ours
+        self._lock(self.process, fcntl.F_RDLCK)
+        self._lock(_IN_USE_BYTE, fcntl.F_RDLCK)
+        self._lock(_OPENING_BYTE, fcntl.F_UNLCK)
+
+    def prepare_to_write(self) -> None:
+        """Make sure that LMDB's write lock is in working order."""
+        if name := _semaphore_name(self._lock_file):
+            _require_free_semaphore(name)
+        else:  # without descriptor locks this may be lost, and a newcomer would reset the mutex
+            fcntl.lockf(self._lock_file, fcntl.LOCK_SH, 1, _IN_USE_BYTE)
+
+    def leave(self, env: lmdb.Environment | None) -> None:
+        """Close LMDB and our descriptors. It is safe to repeat."""
+        # A forked child shares our descriptors, so only we unlock them, and closing does not.
+        ours = self.process == os.getpid() and self._lock_file >= 0
+        if ours:
+            self._lock(_IN_USE_BYTE, fcntl.F_UNLCK)  # the last to leave removes the semaphores
+        if env is not None:
+            env.close()
+        if ours:
+            self._lock(0, fcntl.F_UNLCK, length=0)
+        descriptors = {self.data_file, self._lock_file} - {-1}
+        self.data_file = self._lock_file = -1
+        for descriptor in descriptors:
+            os.close(descriptor)
+
+    def _lock(self, start: int, kind: int, length: int = 1) -> None:
+        if HAS_DESCRIPTOR_LOCKS:
+            request = struct.pack("hhqqi4x", kind, os.SEEK_SET, start, length, 0)
+            try:
+                fcntl.fcntl(self._lock_file, fcntl.F_OFD_SETLKW, request)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # a sandbox that imitates Linux may lack them
+                    raise
+
+    def _fill_lock_file(self) -> None:
+        """LMDB would leave it small and sparse, which is SIGBUS on a full disk."""
+        if os.fstat(self._lock_file).st_blocks * 512 >= _LOCK_FILE_BYTES:
+            return
+        try:
+            fcntl.lockf(self._lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _IN_USE_BYTE)
+        except (BlockingIOError, PermissionError):
+            return  # it is in use
+        with open(self._lock_file, "wb", closefd=False) as file:
+            file.write(bytes(_LOCK_FILE_BYTES))
+
+
+def _open_lock_file(folder: Path) -> int:
+    """A new one is for those who may write the data file, whoever happens to make it."""
+    file, data = folder / LOCK_FILE, (folder / DATA_FILE).stat()
+    if not file.exists():
+        if os.geteuid() != data.st_uid and not os.access(folder / DATA_FILE, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(file))
+        with suppress(FileExistsError):
+            descriptor = os.open(file, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            with suppress(OSError):  # each step takes more rights than the last
+                os.fchmod(descriptor, data.st_mode & 0o666 | 0o600)
+                os.fchown(descriptor, -1, data.st_gid)
+                os.fchown(descriptor, data.st_uid, -1)
+            return descriptor
+    return os.open(file, os.O_RDWR)
+
+
+def _semaphore_name(lock_file: int) -> bytes | None:
+    """Where LMDB's write lock is a POSIX semaphore, as on macOS, the lock file names it."""
+    found = re.search(rb"/MDBw[^\0]+", os.pread(lock_file, 128, 0))
+    return found[0] if found else None
+
+
+def _require_free_semaphore(name: bytes) -> None:
+    """Nothing releases a killed writer's semaphore, and LMDB would wait for it for ever."""
+    libc = ctypes.CDLL(None)
+    libc.sem_open.restype = ctypes.c_ssize_t
+    if (address := libc.sem_open(name, 0)) in (0, -1):
+        return  # its name is gone, so there is no telling
+    semaphore, deadline = ctypes.c_void_p(address), time.monotonic() + SEMAPHORE_SECONDS
+    try:
+        while libc.sem_trywait(semaphore):
+            if time.monotonic() > deadline:
+                raise OSError(
+                    "its write lock is still taken, which on this system outlasts a killed "
+                    "writer; close the store in every process, and then open it again"
+                )
+            time.sleep(0.01)
+        libc.sem_post(semaphore)
+    finally:
+        libc.sem_close(semaphore)

@@ -1,26 +1,43 @@
 """What can be merged or exported: a store, or some of its keys, as of one moment."""
 
+import os
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import Protocol
+from typing import Any, BinaryIO, Protocol
 
+import msgpack
 import numpy as np
-from xxhash import xxh3_128_digest
+from xxhash import xxh3_64, xxh3_128_digest
 
+from bmhstream import codec
 from bmhstream.codec import Snapshot
-from bmhstream.errors import UnknownKeyError
+from bmhstream.columns import MAX_KEY_BYTES
+from bmhstream.errors import FormatError, StoreError, UnknownKeyError
 from bmhstream.params import Params
-from bmhstream.store.database.packing import pack
-from bmhstream.store.database.store_failures import translate_errors
+from bmhstream.store.database.store_errors import DamageError, translate_errors
+from bmhstream.store.database.store_files import DATA_FILE, EXPORT_MAGIC, LOCK_FILE, replacing
+from bmhstream.store.database.values import checked_fields, pack
 from bmhstream.store.merging import merge_history
-from bmhstream.store.merging.key_sets import KeySet
-from bmhstream.store.merging.makeup import Provenance
+from bmhstream.store.merging.merge_history import (
+    Contribution,
+    KeySet,
+    Provenance,
+    decode_contributions,
+)
 from bmhstream.store.tables import positions, settings, stored_sketches
+from bmhstream.store.tables.record_formats import decode_params, new_token
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.windows.spans import Window
+from bmhstream.store.windows.spans import (
+    NO_STEP,
+    Window,
+    decode_window,
+    load_window_state,
+    version_of,
+)
 from bmhstream.store.windows.stored_parts import WindowParts
-from bmhstream.store.windows.window_state import NO_STEP, load_window_state, version_of
 
 
 class MergeSource(Protocol):
@@ -101,3 +118,159 @@ class ChosenKeysSource(StoreSource):
     def _runs(self, after: str) -> Iterator[tuple[list[str], list[int]]]:
         first = bisect_right(self._keys, after)
         yield self._keys[first:], self._slots[first:]
+
+
+# The export file: a stream of msgpack values that ends in a checksum of all before it.
+
+
+# An export without a window keeps format 1, so that a program that knows no other can read it.
+_PLAIN_FORMAT, _WINDOWED_FORMAT = 1, 2
+_END_TEXT = "end of export"
+_END_MARK = pack(_END_TEXT)
+_TRAILER_BYTES = len(_END_MARK) + len(pack(bytes(8)))
+_BLOCK_BYTES = 2**20
+
+
+def write_export(source: MergeSource, path: Path) -> None:
+    shares = source.makeup.shares()
+    head = {
+        "format": _WINDOWED_FORMAT if source.window else _PLAIN_FORMAT,
+        **source.params._asdict(),
+        "keys": source.key_count,
+        "version": source.version,
+        "shares": shares,
+        "positions": source.positions.values,
+    }
+    optional = {
+        "makeup": source.makeup != _implied_by(shares) and source.makeup.encode(),
+        "position_notes": source.positions.notes,
+        "settings": source.settings,
+        "window": source.window and [*source.window, source.newest],
+    }
+    head |= {name: value for name, value in optional.items() if value}
+    if path.is_dir() or path.name in (DATA_FILE, LOCK_FILE):
+        raise StoreError(f"cannot write {path}: it is a folder, or named like a file of a store")
+    unfinished = path.with_name(f".{new_token().hex()}.unfinished")
+    with (
+        translate_errors(path, "write"),
+        replacing(path, unfinished),
+        unfinished.open("xb") as file,
+    ):
+        checksum = xxh3_64()
+
+        def emit(data: bytes) -> None:
+            checksum.update(data)
+            file.write(data)
+
+        emit(EXPORT_MAGIC + pack(head))
+        sketches = ((key, codec.encode(snapshot)) for key, snapshot in source.sketches())
+        for item in source.parts() if source.window else sketches:
+            emit(pack(item))
+        file.write(_END_MARK + pack(checksum.digest()))
+
+
+def _implied_by(shares: list[Contribution]) -> Provenance:
+    # One share is a store's own, or came to a store from which nothing was ever deleted.
+    return Provenance.of(shares, doubtful=len(shares) > 1)
+
+
+@contextmanager
+def open_export(path: Path) -> Iterator["ExportSource"]:
+    with translate_errors(path, "read"):
+        file = path.open("rb")
+    with file:
+        with translate_errors(path, "read"):
+            export = ExportSource(path, file)
+        yield export
+
+
+class ExportSource:
+    """An export as a `MergeSource`. It is verified whole before any of it is used."""
+
+    window: Window | None
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self.path = path
+        self._file = file
+        self._bytes = os.fstat(file.fileno()).st_size
+        self._verify()
+        head = next(self._values())
+        self.params = decode_params(head)
+        self.window, self.newest = (
+            (None, NO_STEP)
+            if head["format"] == _PLAIN_FORMAT
+            else decode_window(head.get("window"))
+        )
+        described = [head.get("keys"), head.get("version"), head.get("shares")]
+        self.key_count, self.version, shares = checked_fields(described, int, bytes, list)
+        makeup = head.get("makeup")
+        self.makeup = (
+            Provenance.decode(makeup) if makeup else _implied_by(decode_contributions(shares))
+        )
+        values, notes = head.get("positions"), head.get("position_notes", {})
+        self.positions = positions.NotedPositions(
+            positions.validated(values), positions.validated(notes)
+        )
+        self.settings = settings.validated(head.get("settings", {}))
+
+    def keys(self) -> Iterator[str]:
+        with translate_errors(self.path, "read"):
+            for key, _ in self._items():
+                yield key
+
+    def sketches(self, after: str = "") -> Iterator[tuple[str, Snapshot]]:
+        with translate_errors(self.path, "read"):
+            for key, encoded in self.parts(after):
+                yield key, self._decoded(key, encoded)
+
+    def parts(self, after: str = "") -> Iterator[tuple[str, bytes]]:
+        with translate_errors(self.path, "read"):
+            yield from (item for item in self._items() if item[0] > after)
+
+    def _decoded(self, key: str, encoded: bytes) -> Snapshot:
+        try:
+            snapshot = codec.decode(encoded)
+        except FormatError as error:
+            raise DamageError(f"the sketch of {key!r} cannot be read ({error})") from None
+        if snapshot.params != self.params:
+            raise DamageError(f"the sketch of {key!r} has other parameters than the export")
+        return snapshot
+
+    def _items(self) -> Iterator[tuple[str, bytes]]:
+        values = islice(self._values(), 1, None)
+        previous = ""
+        for _ in range(self.key_count):
+            key, encoded = checked_fields(next(values), str, bytes)
+            if key <= previous or len(key.encode()) > MAX_KEY_BYTES:
+                raise DamageError("its keys are out of order or too long")
+            yield key, encoded
+            previous = key
+        if next(values) != _END_TEXT:
+            raise DamageError("it has more keys than its head says")
+
+    def _values(self) -> Iterator[Any]:
+        """The values after the mark. Reading past the last is an error."""
+        unpacker = msgpack.Unpacker(strict_map_key=False, max_buffer_size=self._bytes)
+        for block in self._blocks(len(EXPORT_MAGIC), self._bytes):
+            try:
+                unpacker.feed(block)
+                values = list(unpacker)
+            except (ValueError, TypeError, msgpack.UnpackException):
+                raise DamageError("it is not valid msgpack") from None
+            yield from values
+        raise DamageError("it is cut off")
+
+    def _verify(self) -> None:
+        body_bytes = max(self._bytes - _TRAILER_BYTES, 0)
+        trailer = b"".join(self._blocks(body_bytes, self._bytes))
+        if not trailer.startswith(_END_MARK):
+            raise DamageError("it is cut off: the mark that ends an export is missing")
+        checksum = xxh3_64()
+        for block in self._blocks(0, body_bytes):
+            checksum.update(block)
+        if trailer != _END_MARK + pack(checksum.digest()):
+            raise DamageError("it fails its checksum")
+
+    def _blocks(self, start: int, stop: int) -> Iterator[bytes]:
+        for offset in range(start, stop, _BLOCK_BYTES):
+            yield os.pread(self._file.fileno(), min(_BLOCK_BYTES, stop - offset), offset)

@@ -13,18 +13,15 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers, search
 from bmhstream._core.search import Counts, Words
-from bmhstream.bag_algebra import offsets_of, ranges
+from bmhstream.bags import offsets_of, ranges, sorted_unique
 from bmhstream.estimates import fewest_matches
+from bmhstream.scratch import large_array
 from bmhstream.search.banding import Banding, choose_banding, needed_matches
 from bmhstream.search.key_source import ReportProgress, ignore_progress
-from bmhstream.search.working_arrays import large_array, sorted_unique
-from bmhstream.store.database.checksummed_table import number_keys
-from bmhstream.store.database.packed_bytes import PackedBytes
-from bmhstream.store.database.packing import checked_fields
-from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.fingerprint_rows import FingerprintRows
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import PackedBytes, checked_fields, number_keys
+from bmhstream.store.tables.fingerprints import FingerprintRows, RowPlanes
 from bmhstream.store.tables.linear_hashing import LOW, addresses_of, to_load, to_save
-from bmhstream.store.tables.row_planes import RowPlanes
 from bmhstream.store.tables.transaction import Transaction
 
 _META = "index"

@@ -13,10 +13,15 @@ import numpy as np
 
 from bmhstream._core import Integers
 from bmhstream._core.tables import NameFinder
-from bmhstream.store.database.checksummed_table import Table
-from bmhstream.store.database.packed_bytes import PackedBytes
-from bmhstream.store.database.packing import checked_fields, checked_list, pack, unpack
-from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import (
+    PackedBytes,
+    Table,
+    checked_fields,
+    checked_list,
+    pack,
+    unpack,
+)
 
 # A longer key is named by this many bytes and a digest, as LMDB's keys are short.
 PREFIX_BYTES = 240

@@ -7,8 +7,7 @@ in the high half and a bucket's in the low.
 import numpy as np
 
 from bmhstream._core import Integers
-from bmhstream.bag_algebra import ranges
-from bmhstream.search.working_arrays import sorted_unique
+from bmhstream.bags import ranges, sorted_unique
 
 LOW = 2**32 - 1
 

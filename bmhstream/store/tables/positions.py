@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 
 from bmhstream.errors import ParameterError
-from bmhstream.store.database.packing import join_map, pack, split_map, unpack
-from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import join_map, pack, split_map, unpack
 from bmhstream.store.tables.transaction import Transaction
 
 # Spread over groups, so that a commit does not rewrite the positions of all sources.

@@ -3,8 +3,8 @@
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
-from bmhstream.store.database.packing import checked_list
-from bmhstream.store.database.store_failures import DamageError
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import checked_list
 from bmhstream.store.tables.transaction import Transaction
 
 _META = "settings"

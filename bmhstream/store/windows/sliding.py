@@ -7,20 +7,19 @@ import numpy as np
 
 from bmhstream.errors import StoreError
 from bmhstream.store import writing
+from bmhstream.store.changes import TimedEntries
 from bmhstream.store.tables import stored_sketches
-from bmhstream.store.tables.store_head import new_token
+from bmhstream.store.tables.record_formats import new_token
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.windows.expiry_queue import ExpiryQueue
-from bmhstream.store.windows.spans import Window
-from bmhstream.store.windows.stored_parts import DELETED, SlotGroup, WindowParts
-from bmhstream.store.windows.timed_changes import TimedChanges
-from bmhstream.store.windows.timed_entries import TimedEntries
-from bmhstream.store.windows.window_state import (
+from bmhstream.store.windows.spans import (
     NO_STEP,
     WINDOW_TABLES,
+    Window,
     WindowState,
     load_window_state,
 )
+from bmhstream.store.windows.stored_parts import DELETED, ExpiryQueue, SlotGroup, WindowParts
+from bmhstream.store.windows.timed_changes import TimedChanges
 
 # Each advance reads the whole log, so it is folded after this many.
 _MOST_LOG_READS = 8

@@ -1,8 +1,7 @@
-"""`window_parts`: each key's entries by step, and after the last key a log of the newest.
+"""`window_steps`: a key is listed under the window's oldest step that its value has.
 
-A commit only appends to the log, whatever keys it has. The log is folded into the keys' values when
-it has grown to a share of them, so that scattered events share the pages that they dirty, and a
-huge key is rewritten only once for many of its events.
+A listing is not taken back when its key is deleted or gets an older step; it only costs a look.
+Each value names the one before it, so that none can go missing unnoticed.
 """
 
 from collections.abc import Iterator
@@ -11,16 +10,90 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bmhstream._core import Integers
-from bmhstream.bag_algebra import ranges
-from bmhstream.caching import cached_property
-from bmhstream.store.database.checksummed_table import number_key, number_keys
-from bmhstream.store.database.packed_bytes import PackedBytes
-from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.store_head import NO_SLOT
+from bmhstream.bags import ranges
+from bmhstream.forks import cached_property
+from bmhstream.store.changes import ENTRY, TimedEntries, run_starts
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import PackedBytes, number_key, number_keys
+from bmhstream.store.tables.record_formats import NO_SLOT
 from bmhstream.store.tables.transaction import Transaction
-from bmhstream.store.windows.expiry_queue import ExpiryQueue
-from bmhstream.store.windows.timed_entries import ENTRY, TimedEntries, first_steps, run_starts
-from bmhstream.store.windows.window_state import NO_STEP, WindowState
+from bmhstream.store.windows.spans import NO_STEP, WindowState
+
+_KEY_BYTES = 12
+_START, _END = bytes(_KEY_BYTES), b"\xff" * _KEY_BYTES
+_BIAS = 2**63
+_SLOT = np.dtype("<u4")
+_SLOTS_A_VALUE = 480  # one piece, so that a search never lands on a later piece
+
+
+class ExpiryQueue:
+    def __init__(self, transaction: Transaction) -> None:
+        self._table = transaction.table("window_steps")
+
+    def create(self) -> None:
+        self._table.put(_END, _START)
+
+    def push(self, listings: TimedEntries) -> None:
+        order = listings.steps.argsort(kind="stable")
+        steps, slots = listings.steps[order], listings.owners[order]
+        firsts = np.flatnonzero(run_starts(steps))
+        for step, listed in zip(steps[firsts].tolist(), np.split(slots, firsts[1:]), strict=False):
+            prefix = _prefix(step)
+            following, last, theirs = self._first_from(_prefix(step + 1))
+            number = int.from_bytes(last[8:], "big") + 1 if last.startswith(prefix) else 0
+            for start in range(0, len(listed), _SLOTS_A_VALUE):
+                key = prefix + number_key(number)
+                self._table.put(key, last + listed[start:][:_SLOTS_A_VALUE].astype(_SLOT).tobytes())
+                last, number = key, number + 1
+            self._table.put(following, last + theirs)
+
+    def pop_before(self, step: int) -> Integers:
+        """The slots that were listed under earlier steps, some perhaps more than once."""
+        popped = []
+        for key, slots in self._values():
+            if key >= _prefix(step):
+                break
+            popped.append((key, slots))
+        if popped:
+            self._table.put(key, _START + slots)
+        for key, _ in popped:
+            self._table.delete(key)
+        return _decoded(b"".join(slots for _, slots in popped))
+
+    def listings(self) -> Iterator[tuple[int, Integers]]:
+        for key, slots in self._values():
+            yield int.from_bytes(key[:8], "big") - _BIAS, _decoded(slots)
+
+    def _values(self) -> Iterator[tuple[bytes, bytes]]:
+        key = _START
+        while key != _END:
+            key, _, slots = self._first_from(key + b"\0")
+            yield key, slots
+
+    def _first_from(self, start: bytes) -> tuple[bytes, bytes, bytes]:
+        """The first key that is at least `start`, the key before it, and its slots."""
+        key, value = self._table.first_from(start)
+        before, slots = value[:_KEY_BYTES], value[_KEY_BYTES:]
+        if not (before < start <= key and len(before) == len(key)) or len(slots) % _SLOT.itemsize:
+            raise DamageError("a value of its window_steps table is missing or cut off")
+        return key, before, slots
+
+
+def _prefix(step: int) -> bytes:
+    return (step + _BIAS).to_bytes(8, "big")
+
+
+def _decoded(slots: bytes) -> Integers:
+    return np.frombuffer(slots, _SLOT).astype(np.int64)
+
+
+# `window_parts`: each key's entries by step, and after the last key a log of the newest.
+#
+# A commit only appends to the log, whatever keys it has. The log is folded into the
+# keys' values when
+# it has grown to a share of them, so that scattered events share the pages that they dirty, and a
+# huge key is rewritten only once for many of its events.
+
 
 # The step of a logged entry which says that its slot's key was deleted.
 DELETED = NO_STEP
@@ -199,3 +272,11 @@ class WindowParts:
 
 def _log_key(number: int) -> bytes:
     return number_key(NO_SLOT) + number_key(number)
+
+
+def first_steps(slots: Integers, entries: TimedEntries) -> Integers:
+    """For ascending slots, and entries by slot and step. `NO_STEP` where there are none."""
+    firsts = np.flatnonzero(run_starts(entries.owners))
+    steps = np.full(len(slots), NO_STEP)
+    steps[slots.searchsorted(entries.owners[firsts])] = entries.steps[firsts]
+    return steps

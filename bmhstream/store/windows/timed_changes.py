@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Integers
 from bmhstream.codec import Snapshot
-from bmhstream.columns.times import format_time, latest_allowed_time, time_column, time_value
+from bmhstream.columns.times import time_column, time_value
 from bmhstream.errors import InputError
 from bmhstream.params import Params
-from bmhstream.store.windows.spans import Window
-from bmhstream.store.windows.timed_entries import TimedEntries
+from bmhstream.store.changes import Columns, PendingChanges, TimedEntries
+from bmhstream.store.windows.spans import Window, step_of
 from bmhstream.store.writing import Changes
-from bmhstream.store.writing.pending_changes import Columns, PendingChanges
 
 
 class TimedChanges(NamedTuple):
@@ -54,14 +53,6 @@ class TimedChanges(NamedTuple):
         keys = [self.keys[code] for code in np.flatnonzero(present).tolist()]
         codes = present.cumsum() - 1
         return TimedChanges(keys, entries.owned_by(codes[entries.owners]), self.events[kept])
-
-
-def step_of(window: Window, times: Any) -> Any:
-    """The step of a time in milliseconds, or of each in an array."""
-    latest = times.max(initial=0) if isinstance(times, np.ndarray) else times
-    if latest > latest_allowed_time():
-        raise InputError(f"the time {format_time(int(latest))} is more than a day in the future")
-    return times // window.step
 
 
 class TimedPending:

@@ -9,8 +9,8 @@ pytest.importorskip("confluent_kafka", reason="the [kafka] extra is not installe
 from click.testing import CliRunner
 
 from bmhstream.cli import main
-from bmhstream.connectors.kafka import commit_limits, session
-from bmhstream.connectors.kafka.offset_ledger import OffsetLedger
+from bmhstream.connectors.kafka import session
+from bmhstream.connectors.kafka.progress import OffsetLedger
 from tests.connectors.kafka.topics import assert_holds_exactly, purchases, running, wait_for_offset
 
 pytestmark = pytest.mark.kafka
@@ -32,7 +32,7 @@ def commits(monkeypatch):
         return commit(ledger)
 
     monkeypatch.setattr(session, "_MOST_MESSAGES_A_POLL", 100)
-    monkeypatch.setattr(commit_limits, "BACKLOG", 100)
+    monkeypatch.setattr(session, "BACKLOG", 100)
     monkeypatch.setattr(OffsetLedger, "add", add_slowly)
     monkeypatch.setattr(OffsetLedger, "commit", counted_commit)
     return sizes
@@ -53,13 +53,13 @@ def test_only_the_defaults_grow_for_a_backlog(scripted, store, commits, options,
 
 def test_a_given_batch_size_holds_even_if_it_equals_the_default():
     def behind(batch_size):
-        return commit_limits.CommitLimits(batch_size, 1).at(10**9, 0).messages
+        return session.CommitLimits(batch_size, 1).at(10**9, 0).messages
 
-    assert behind(1_000_000) == 1_000_000 < behind(commit_limits.BATCH_SIZE)
+    assert behind(1_000_000) == 1_000_000 < behind(session.BATCH_SIZE)
 
 
 def test_memory_ends_the_gathering(scripted, store, commits, monkeypatch):
-    monkeypatch.setattr(commit_limits, "_MOST_BYTES_BEHIND", 20 * 700)
+    monkeypatch.setattr(session, "_MOST_BYTES_BEHIND", 20 * 700)
     scripted.create_topic(RECORDS)
     scripted.consumer().run(store, until_end=True)
     assert max(commits) < 800
@@ -67,7 +67,7 @@ def test_memory_ends_the_gathering(scripted, store, commits, monkeypatch):
 
 
 def test_what_an_open_transaction_holds_back_is_no_backlog(scripted, store, commits, monkeypatch):
-    monkeypatch.setattr(commit_limits, "_DEFAULTS_BEHIND", commit_limits.Limits(10**6, 3600))
+    monkeypatch.setattr(session, "_DEFAULTS_BEHIND", session.Limits(10**6, 3600))
     scripted.create_topic(RECORDS[:10])
     scripted.partitions[0].append(RECORDS[10:], producer=1)
     with running(scripted.consumer(), store) as future:

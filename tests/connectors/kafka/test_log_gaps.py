@@ -7,7 +7,7 @@ pytest.importorskip("confluent_kafka", reason="the [kafka] extra is not installe
 from confluent_kafka import KafkaError
 
 from bmhstream import SketchStore
-from bmhstream.connectors.kafka import BrokerError, RetentionGapError, log_gaps
+from bmhstream.connectors.kafka import BrokerError, RetentionGapError, session
 from tests.connectors.kafka.scripted_broker import Partition
 from tests.connectors.kafka.topics import (
     assert_holds_exactly,
@@ -113,7 +113,7 @@ def test_a_new_leader_s_lagging_end_is_waited_for(scripted, partition, store, un
 def test_a_lag_that_the_leader_owns_up_to_never_ends_a_follower(
     scripted, partition, store, notices, monkeypatch
 ):
-    monkeypatch.setattr(log_gaps, "LONGEST_LAG_SECONDS", 0)
+    monkeypatch.setattr(session, "LONGEST_LAG_SECONDS", 0)
     partition.elect(then=RECORDS[20:], lagging_end=15)
     with running(scripted.consumer(timeout=1, commit_every=0, on_notice=notices), store) as future:
         wait_until(lambda: notices.saying("still trying") or future.done())
@@ -123,7 +123,7 @@ def test_a_lag_that_the_leader_owns_up_to_never_ends_a_follower(
 
 
 def test_a_follower_past_the_end_of_a_broker_that_does_not_say_so(topic, store, monkeypatch):
-    monkeypatch.setattr(log_gaps, "LONGEST_LAG_SECONDS", 0)
+    monkeypatch.setattr(session, "LONGEST_LAG_SECONDS", 0)
     with store.batch() as batch:
         batch.set_position(f"{topic.name}/0", 50)
     with pytest.raises(BrokerError, match=CUT_BACK):

@@ -10,8 +10,8 @@ pytest.importorskip("confluent_kafka", reason="the [kafka] extra is not installe
 from confluent_kafka import Message
 
 from bmhstream.connectors.kafka import message_decoding
-from bmhstream.connectors.kafka.msgpack_columns import uniform_columns
-from bmhstream.events.input_options import Fields
+from bmhstream.connectors.kafka.message_decoding import uniform_columns
+from bmhstream.readers.options import Fields
 from tools.fuzz_readers import fuzz
 
 pytestmark = pytest.mark.kafka

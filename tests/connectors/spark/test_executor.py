@@ -19,18 +19,14 @@ from tests.connectors.spark.support import (
 )
 
 pytestmark = MARKS
-partials, reading, frames = (
-    connector(".partials"),
-    connector(".frame_reading"),
-    connector(".frames"),
-)
+partials, frames = connector(".partials"), connector(".frames")
 
 NAMES = {"key": "who", "element": "what", "weight": "amount"}
 
 
 def read(params=None, **columns):
     filled = {"key": ["ann", "bob", "cy"], "element": ["a"] * 3, "weight": [1.0] * 3} | columns
-    return reading.read_events(pa.record_batch(filled), params or Params(), NAMES)
+    return frames.read_events(pa.record_batch(filled), params or Params(), NAMES)
 
 
 def shuffled(parts, rows_per_batch):
@@ -50,7 +46,7 @@ def shuffled(parts, rows_per_batch):
 def test_spilling_at_any_point_changes_nothing(monkeypatch, repeats, size, grid, gathered):
     monkeypatch.setattr(partials, "GATHERED_BYTES", gathered)
     table, params = events(6000), Params(size, 3, repeats, grid)
-    parts = (reading.read_events(batch, params, NAMES) for batch in table.to_batches(97))
+    parts = (frames.read_events(batch, params, NAMES) for batch in table.to_batches(97))
     sketches = shuffled(partials.combining(parts, in_key_order=False), 13)
     assert sketches == one_machine(table, **params._asdict())
 
@@ -67,7 +63,7 @@ def test_sketches_in_every_state_merge_as_they_would_one_by_one(repeats):
         items.append((key, sketch))
         expected[key] = expected.get(key, sketch_of([], size=16, repeats=repeats)) | sketch
     batches = sketch_table(items).to_batches(40)
-    parts = (reading.read_sketches(batch, only_to_compare=False) for batch in batches)
+    parts = (frames.read_sketches(batch, only_to_compare=False) for batch in batches)
     assert shuffled(partials.combining(parts, in_key_order=False), 7) == expected
 
 
@@ -140,7 +136,7 @@ def test_a_refusal_names_the_column_the_key_and_the_value(columns, error, messag
 def test_a_bad_sketch_is_named_by_its_key(bad, cause):
     batch = pa.record_batch({"key": ["ann", "bob"], "sketch": [sketch_of([]).to_bytes(), bad]})
     with pytest.raises(FormatError, match=f"'sketch'{UNDER_BOB}{cause}"):
-        reading.read_sketches(batch, only_to_compare=False)
+        frames.read_sketches(batch, only_to_compare=False)
 
 
 @pytest.mark.parametrize(
@@ -150,7 +146,7 @@ def test_each_parameter_that_differs_is_named_with_both_values(other):
     ((name, value),) = other.items()
     (batch,) = sketch_table([("a", sketch_of([])), ("b", sketch_of([], **other))]).to_batches()
     with pytest.raises(IncompatibleError, match=f"differ in {name} ") as caught:
-        reading.read_sketches(batch, only_to_compare=False)
+        frames.read_sketches(batch, only_to_compare=False)
     assert repr(value) in str(caught.value)
     assert repr(getattr(Params(), name)) in str(caught.value)
 

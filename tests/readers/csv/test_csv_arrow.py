@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from bmhstream.readers.csv.csv_arrow import ArrowParser
+from bmhstream.readers.csv_reader import ArrowParser
 
 CELLS = ["a", "b", "7", "é", '"q"', '"q,\nr"', '"q""r"', " a", "b\u00a0", '" q "', "key", "element"]
 ODD_CELLS = ["", '"', 'a"b', '"a"b', ' "q"', '""', "\0", "\r", ",", "\ufeffa", "\x1a", "\t"]

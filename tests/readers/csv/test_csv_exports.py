@@ -7,7 +7,7 @@ import re
 import pandas as pd
 import pytest
 
-from bmhstream.events.input_options import RUNS_OF_SPACES
+from bmhstream.readers.options import RUNS_OF_SPACES
 from tests.readers.samples import EVENTS, HEADER, csv_text, many_events, records, signatures_of
 
 pytestmark = pytest.mark.usefixtures("any_block_size")

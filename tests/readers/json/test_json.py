@@ -4,7 +4,7 @@ import random
 import pandas as pd
 import pytest
 
-from bmhstream.readers.json import json_lines as module
+from bmhstream.readers import json_reader as module
 from tests.readers.samples import EVENTS, json_lines, records
 
 pytestmark = pytest.mark.usefixtures("any_block_size")

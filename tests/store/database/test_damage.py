@@ -11,11 +11,10 @@ import pytest
 
 from bmhstream import FormatError, SketchStore
 from bmhstream.store.database import environment
-from bmhstream.store.database.checksummed_table import number_key
-from bmhstream.store.database.packed_bytes import PackedBytes
-from bmhstream.store.tables import store_head
-from bmhstream.store.tables.slot_records import NO_CELL, SlotRecords
-from bmhstream.store.writing.slot_writer import compact
+from bmhstream.store.database.values import PackedBytes, number_key
+from bmhstream.store.tables import record_formats
+from bmhstream.store.tables.record_formats import NO_CELL, SlotRecords
+from bmhstream.store.tables.write_log import compact
 from tests.store.helpers import ROOT, events, make_store, sketch_of, write
 from tools.sample_store import build_sample
 
@@ -92,7 +91,7 @@ def test_a_foreign_lmdb_database_is_left_alone(path, engine, entries):
 
 def test_a_newer_format(path, monkeypatch):
     with SketchStore(path) as store, monkeypatch.context() as newer:
-        newer.setattr(store_head, "FORMAT", 3)
+        newer.setattr(record_formats, "FORMAT", 3)
         store["a"] = sketch_of(["x"])
     with pytest.raises(FormatError, match=r"newer bmhstream.*format 2.*upgrade"):
         SketchStore(path)

@@ -13,6 +13,7 @@ import pytest
 
 from bmhstream import BmhstreamError, FormatError, SketchStore, StreamingSketch
 from bmhstream.store.database import connection, environment
+from bmhstream.store.tables import transaction
 from bmhstream.store.tables import transaction as transaction_module
 from tests.store.helpers import events, make_store, run_python, write
 
@@ -86,7 +87,7 @@ def test_a_child_goes_on_while_a_thread_computes_a_cached_property(tmp_path, pat
     begun, done, of_commit = (
         threading.Event(),
         threading.Event(),
-        transaction_module.cached_log_index,
+        transaction.cached_log_index,
     )
 
     def slowly(*arguments):
@@ -142,9 +143,9 @@ threading.Thread(target=time.sleep, args=[60], daemon=True).start()
 in_a_child(newly_imported)
 
 threading.Thread(target=SketchStore(sys.argv[1]).neighbors).start()
-while "bmhstream.search.neighbor_join" not in sys.modules:
+while "bmhstream.search.all_neighbors" not in sys.modules:
     time.sleep(0.001)
-in_a_child(lambda: hasattr(sys.modules["bmhstream.search.neighbor_join"], "table_of"))
+in_a_child(lambda: hasattr(sys.modules["bmhstream.search.all_neighbors"], "table_of"))
 """
     assert run_python(code, path) == "set()\nTrue\n"
 

@@ -22,7 +22,7 @@ from tests.store.helpers import make_store, run_python, write
 # The code that takes and releases locks. The lines in between only change a transaction.
 LOCKING = ("/database/", "/batch.py", "/store_handle.py", "/sketch_store.py", "/contextlib.py")
 LOCKING += ("/tasks.py", "/threading.py")
-NOT_LOCKING = ("/lmdb_", "/checksummed_table.py", "/pack")
+NOT_LOCKING = ("/lmdb_", "/values.py")
 EVERY_LINE = bool(os.environ.get("INTERRUPT_EVERY_LINE"))  # which takes minutes
 OPTIONS = {"size": 8, "repeats": "sum"}
 

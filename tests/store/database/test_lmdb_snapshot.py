@@ -9,8 +9,8 @@ import lmdb
 import pytest
 
 from bmhstream import FormatError, SketchStore, StoreError
-from bmhstream.store.database import environment, lmdb_snapshot, store_locks
-from bmhstream.store.database.lmdb_header import read_header
+from bmhstream.store.database import environment, lmdb_snapshot, store_files
+from bmhstream.store.database.lmdb_pages import read_header
 from tests.store.helpers import assert_holds, events, expected, make_store, write
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -21,7 +21,7 @@ COLUMNS = events(0, 3000, keys=100)
 @pytest.fixture
 def unseen(monkeypatch):
     """Opens a store as such a reader, and fails if LMDB then maps it. A forked child may write."""
-    process, open_lock_file, open_lmdb = os.getpid(), store_locks._open_lock_file, lmdb.Environment
+    process, open_lock_file, open_lmdb = os.getpid(), store_files._open_lock_file, lmdb.Environment
 
     def refuse(folder):
         if os.getpid() == process:
@@ -33,7 +33,7 @@ def unseen(monkeypatch):
         return open_lmdb(path, **options)
 
     def opened(path):
-        monkeypatch.setattr(store_locks, "_open_lock_file", refuse)
+        monkeypatch.setattr(store_files, "_open_lock_file", refuse)
         monkeypatch.setattr(lmdb, "Environment", open_a_private_file)
         return SketchStore(path, readonly=True)
 

@@ -6,9 +6,9 @@ import struct
 import pytest
 
 from bmhstream.params import MAX_WEIGHT
-from bmhstream.store.database.packed_bytes import PackedBytes
-from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.tables.slot_records import FREE, LARGE, NO_CELL, SMALL, SlotRecords
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import PackedBytes
+from bmhstream.store.tables.record_formats import FREE, LARGE, NO_CELL, SMALL, SlotRecords
 
 
 def record(kind=SMALL, cell=NO_CELL, buckets=0, number=0, key=b"k", entries=()):

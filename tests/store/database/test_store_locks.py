@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from bmhstream import SketchStore, StoreError
-from bmhstream.store.database import store_locks
+from bmhstream.store.database import store_files
 from tests.store.helpers import make_store, run_python, sketch_of, start_python, write
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -86,7 +86,7 @@ def test_locks_survive_what_opens_the_files(tmp_path, path, meddle):
 def test_a_copied_store_is_written_beside_another_process(
     tmp_path, path, monkeypatch, descriptor_locks
 ):
-    monkeypatch.setattr(store_locks, "HAS_DESCRIPTOR_LOCKS", descriptor_locks)
+    monkeypatch.setattr(store_files, "HAS_DESCRIPTOR_LOCKS", descriptor_locks)
     with SketchStore(path, repeats="sum") as store:
         write(store, ("shared", ["count"]))
         shutil.copytree(path, tmp_path / "copy")
@@ -143,7 +143,7 @@ def test_a_thousand_readers_without_posix_fallocate(path, monkeypatch, old_bytes
 
 @pytest.mark.long
 def test_the_next_writer_does_not_hang_on_a_killed_one_or_its_child(path, monkeypatch):
-    monkeypatch.setattr(store_locks, "SEMAPHORE_SECONDS", 0.1)
+    monkeypatch.setattr(store_files, "SEMAPHORE_SECONDS", 0.1)
     with SketchStore(path) as store, start_python(STUCK_WRITER, path, stdin=-1) as writer:
         writer.stdout.readline()
         writer.kill()
@@ -160,12 +160,12 @@ def test_the_next_writer_does_not_hang_on_a_killed_one_or_its_child(path, monkey
 @pytest.mark.long
 def test_a_semaphore_that_stays_taken_is_named(path, monkeypatch):
     semaphore = get_context("spawn").Lock()  # a named POSIX semaphore, like LMDB's on macOS
-    monkeypatch.setattr(store_locks, "_semaphore_name", lambda _: semaphore._semlock.name.encode())
+    monkeypatch.setattr(store_files, "_semaphore_name", lambda _: semaphore._semlock.name.encode())
     with SketchStore(path) as store:
         semaphore.acquire()
         threading.Timer(0.05, semaphore.release).start()
         write(store, ("a", ["x"]))
-        monkeypatch.setattr(store_locks, "SEMAPHORE_SECONDS", 0.05)
+        monkeypatch.setattr(store_files, "SEMAPHORE_SECONDS", 0.05)
         assert semaphore.acquire(block=False)
         with pytest.raises(StoreError, match="killed writer; close the store in every process"):
             write(store, ("b", ["x"]))
@@ -177,7 +177,7 @@ def test_a_sandbox_without_descriptor_locks(path, monkeypatch):
     def refuse(*arguments):
         raise OSError(errno.EINVAL, "Invalid argument")
 
-    monkeypatch.setattr(store_locks.fcntl, "fcntl", refuse)
+    monkeypatch.setattr(store_files.fcntl, "fcntl", refuse)
     with SketchStore(make_store(path, ("a", ["x"]))) as store:
         assert list(store) == ["a"]
 

@@ -2,8 +2,8 @@ from itertools import combinations, product
 
 import pytest
 
-from bmhstream.store.database.store_failures import DamageError
-from bmhstream.store.merging.key_sets import KeySet
+from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.merging.merge_history import KeySet
 
 NAMED = ["a", "a\0", "b"]
 KEYS = {*NAMED, "\0", "a\0\0", "aa", "c"}

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from bmhstream import SketchStore, StoreError, ingest_files
-from bmhstream.store.merging import makeup
+from bmhstream.store.merging import merge_history
 from tests.store.helpers import assert_holds, sketch_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:app.log")
@@ -137,7 +137,7 @@ def test_a_history_with_only_the_whole_position_still_knows_the_file(total, monk
     """The releases recorded just that one origin."""
     log(1, 2, 3)
     with monkeypatch.context() as released:
-        released.setattr(makeup, "file_marks", lambda name, value: [])
+        released.setattr(merge_history, "file_marks", lambda name, value: [])
         total.merge(ingest("one"))
     assert_refused(total, ingest("sub/two"))
     assert total.merge("one").skipped

@@ -6,7 +6,7 @@ from bmhstream import FormatError, ParameterError, SketchStore
 from bmhstream.search.banding import MISS_RATE, choose_banding, exact_banding, needed_matches
 from bmhstream.store.tables import band_index
 from bmhstream.store.tables.band_index import SCAN_NS_PER_WORD
-from bmhstream.store.tables.fingerprint_rows import FingerprintRows
+from bmhstream.store.tables.fingerprints import FingerprintRows
 
 pytestmark = pytest.mark.usefixtures("slow_scans")
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bmhstream
-from bmhstream import EstimateWarning, IncompatibleError, SketchStore, StoreError
-from bmhstream.search import neighbor_blocks, working_arrays
+from bmhstream import EstimateWarning, IncompatibleError, SketchStore, StoreError, scratch
+from bmhstream.search import all_neighbors
 from tools import datasets
 
 
@@ -64,7 +64,7 @@ def by_every_pair(store, other, top, threshold):
     [("sum", None), ("max", None), ("sum", "sum"), ("sum", "max"), ("max", "max")],
 )
 def test_held_bags_give_true_scores_and_the_rest_estimates(tmp_path, monkeypatch, ours, theirs):
-    monkeypatch.setattr(neighbor_blocks, "BLOCK_KEYS", 16)
+    monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 16)
     monkeypatch.setattr("bmhstream.store.tables.stored_sketches._GROUP_ENTRIES", 40)
     stores = [None, None]
     for seed, repeats in enumerate(filter(None, [ours, theirs])):
@@ -104,11 +104,11 @@ def test_against_takes_a_comparable_store(tmp_path):
 
 
 def test_blocks_beyond_the_budget_go_to_a_temporary_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(neighbor_blocks, "BLOCK_KEYS", 50)
+    monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 50)
     monkeypatch.setattr("bmhstream.store.tables.stored_sketches._GROUP_ENTRIES", 400)
     with filled(tmp_path / "store", datasets.skewed(300).columns, repeats="sum") as store:
         expected = store.neighbors()
-        monkeypatch.setattr(working_arrays, "HEAP_BYTES", 60_000)
+        monkeypatch.setattr(scratch, "HEAP_BYTES", 60_000)
         assert store.neighbors().equals(expected)
         monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
         with pytest.raises(StoreError, match="set TMPDIR"):

@@ -8,8 +8,7 @@ import pytest
 
 from bmhstream._core.search import make_rows, scan_stored_rows
 from bmhstream.search.banding import choose_banding
-from bmhstream.store.tables.fingerprint_rows import FingerprintRows
-from bmhstream.store.tables.row_planes import RowPlanes
+from bmhstream.store.tables.fingerprints import FingerprintRows, RowPlanes
 from tools.paper.process import GOLDEN, MASK, mix
 
 

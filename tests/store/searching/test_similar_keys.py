@@ -10,7 +10,7 @@ from bmhstream import (
     UnknownKeyError,
     signatures_by_key,
 )
-from bmhstream.store.tables import row_planes
+from bmhstream.store.tables import fingerprints
 
 
 def best(scores, key, top, threshold):
@@ -83,10 +83,10 @@ def test_threads_and_a_file_that_cannot_be_mapped_scan_alike(make_store, monkeyp
         batch.update(keys, keys % 50, keys + 1000)
     expected = store.similar("77", None, 0.01)
     assert len(expected) > 50
-    monkeypatch.setattr(row_planes, "_WORDS_PER_TASK", 1)
-    monkeypatch.setattr(row_planes, "thread_count", lambda: 3)
+    monkeypatch.setattr(fingerprints, "_WORDS_PER_TASK", 1)
+    monkeypatch.setattr(fingerprints, "thread_count", lambda: 3)
     assert store.similar("77", None, 0.01) == expected
-    monkeypatch.setattr(row_planes.RowPlanes, "_in_place", lambda *_: None)
+    monkeypatch.setattr(fingerprints.RowPlanes, "_in_place", lambda *_: None)
     assert store.similar("77", None, 0.01) == expected
 
 

@@ -3,8 +3,8 @@ from itertools import takewhile
 import numpy as np
 import pytest
 
-from bmhstream import EstimateWarning, ParameterError
-from bmhstream.search import similar_pairs, working_arrays
+from bmhstream import EstimateWarning, ParameterError, scratch
+from bmhstream.search import similar_pairs
 
 
 def pairs_of(scores, threshold):
@@ -38,7 +38,7 @@ def test_pairs_and_clusters_equal_brute_force(each_backend, make_store, families
 @pytest.mark.long
 def test_a_large_store_misses_under_one_percent(make_store, scores, monkeypatch):
     monkeypatch.setattr(similar_pairs, "EXACT_UP_TO_KEYS", 0)
-    monkeypatch.setattr(working_arrays, "HEAP_BYTES", 0)
+    monkeypatch.setattr(scratch, "HEAP_BYTES", 0)
     # Neighbours share 89 of 111 elements, so about half of them reach the threshold.
     store = make_store({i: dict.fromkeys(range(11 * i, 11 * i + 100), 1) for i in range(1500)})
     expected, found = pairs_of(scores(store), 0.8), list(store.pairs(0.8))

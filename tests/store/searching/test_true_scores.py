@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmhstream import EstimateWarning, ParameterError, StreamingSketch
-from bmhstream.store.tables.totals import TotalsTable
+from bmhstream.store.tables.stored_sketches import TotalsTable
 from tests.store.helpers import sketch_of
 from tools.datasets import skewed
 

@@ -1,7 +1,7 @@
 import pytest
 
 from bmhstream import SketchStore
-from bmhstream.store.windows import expiry_queue, stored_parts
+from bmhstream.store.windows import stored_parts
 from tests.store.windows.helpers import SIZE
 
 
@@ -31,4 +31,4 @@ def tight_bounds(monkeypatch):
     monkeypatch.setattr(stored_parts, "LOG_ENTRIES", (40, 80))
     monkeypatch.setattr(stored_parts, "CHUNK_ENTRIES", 4)
     monkeypatch.setattr(stored_parts, "GROUP_ENTRIES", 30)
-    monkeypatch.setattr(expiry_queue, "_SLOTS_A_VALUE", 2)
+    monkeypatch.setattr(stored_parts, "_SLOTS_A_VALUE", 2)

@@ -9,8 +9,8 @@ import pytest
 
 from bmhstream import SketchStore, StreamingSketch
 from bmhstream.store import writing
-from bmhstream.store.database.checksummed_table import Table
-from bmhstream.store.windows.window_state import load_window_state
+from bmhstream.store.database.values import Table
+from bmhstream.store.windows.spans import load_window_state
 from tests.store.helpers import sketch_of, start_python
 from tests.store.windows.helpers import (
     DAY,

@@ -5,9 +5,9 @@ import pytest
 
 from bmhstream import FormatError
 from bmhstream.store import writing
+from bmhstream.store.changes import ENTRY
 from bmhstream.store.windows import stored_parts
-from bmhstream.store.windows.expiry_queue import ExpiryQueue
-from bmhstream.store.windows.timed_entries import ENTRY
+from bmhstream.store.windows.stored_parts import ExpiryQueue
 from tests.store.windows.helpers import day, feed, put, timed_events
 
 

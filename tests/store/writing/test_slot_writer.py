@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore
-from bmhstream.store.tables import band_index, recent_slots, stored_sketches
-from bmhstream.store.tables.recent_slots import WriteLogIndex
-from bmhstream.store.tables.transaction import LOG_TABLES
-from bmhstream.store.writing.slot_writer import LOG_SHARE, compact
+from bmhstream.store.tables import band_index, stored_sketches
+from bmhstream.store.tables.transaction import LOG_TABLES, WriteLogIndex
+from bmhstream.store.tables.write_log import LOG_SHARE, compact
 from tests.store.helpers import assert_holds, expected, write
 
 KEYS = 240
@@ -40,7 +39,7 @@ def answers(store):
 
 @pytest.fixture
 def small_steps(monkeypatch):
-    monkeypatch.setattr(recent_slots, "SLOTS_PER_VALUE", 7)
+    monkeypatch.setattr("bmhstream.store.tables.transaction.SLOTS_PER_VALUE", 7)
     monkeypatch.setattr(stored_sketches, "_GROUP_COMPONENTS", 20 * 40)
     monkeypatch.setattr(band_index, "_HASHES_NOTED", 500)
     monkeypatch.setattr(band_index, "_ENTRIES_AT_ONCE", 3 * KEYS)

@@ -1,1 +1,0 @@
-"""A store's queries: its tables, handed to `bmhstream.search`."""

@@ -1,0 +1,207 @@
+"""The one record that describes a store as a whole. Every commit rewrites it."""
+
+import os
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmhstream._core import Integers
+from bmhstream._core.tables import RecordColumns, decode_records, encode_records
+from bmhstream.bags import Bags, sizes_of, slice_bags
+from bmhstream.errors import ParameterError
+from bmhstream.params import MAX_WEIGHT, Params, checked_params
+from bmhstream.store.database.store_errors import DamageError, NewerFormatError
+from bmhstream.store.database.values import PackedBytes, checked_fields, checked_list, pack, unpack
+
+FORMAT = 2
+HEAD_KEY = b"bmhstream"
+NO_SLOT = 2**32 - 1
+
+
+def new_token() -> bytes:
+    return os.urandom(16)
+
+
+@dataclass
+class Head:
+    params: Params
+    repeats_chosen: bool
+    keys: int = 0
+    slots: int = 0  # how many have ever been handed out
+    free_slot: int = NO_SLOT  # the first of a chain through the records of deleted keys
+    cells: int = 0  # how many places for a signature have ever been handed out
+    version: bytes = b""  # random, and new whenever a sketch changes
+    origin: bytes = b""  # random; names what was written to this store other than by merges
+    edition: bytes = b""  # random, and new with each such write
+    meta: list[str] = field(default_factory=list)  # the other names in the meta table
+    recent: int = 0  # how many entries the recent tables have
+    format: int = FORMAT  # as it was read; a commit writes the newest
+
+    def note_own_write(self) -> None:
+        # Named only now, so that copies of an empty store are unrelated shards.
+        self.origin = self.origin or new_token()
+        self.edition = new_token()
+
+    def check_free_slot(self) -> None:
+        if not (0 <= self.free_slot < self.slots or self.free_slot == NO_SLOT):
+            raise DamageError("its chain of free slots leads to one that it has not")
+
+    def encode(self) -> bytes:
+        state = {name: getattr(self, name) for name in _STATE}
+        return pack({**self.params._asdict(), **state, "format": FORMAT})
+
+    @classmethod
+    def decode(cls, value: bytes) -> "Head":
+        stored = unpack(value)
+        params = decode_params(stored)
+        if stored["format"] == 1:
+            stored["recent"] = 0
+        state = [stored.get(name) for name in _STATE]
+        kinds = bool, int, int, int, int, bytes, bytes, bytes, list, int, int
+        head = cls(params, *checked_fields(state, *kinds))
+        checked_list(str, head.meta)
+        counts = head.keys, head.cells, head.recent
+        if not 0 <= min(counts) <= max(counts) <= head.slots <= NO_SLOT:
+            raise DamageError("its counts of keys, slots and signatures contradict each other")
+        head.check_free_slot()
+        return head
+
+
+_STATE = [entry.name for entry in fields(Head) if entry.name != "params"]
+
+
+def decode_params(stored: Any) -> Params:
+    """Read the format and the parameters from the head of a store or of an export."""
+    number = stored.get("format") if type(stored) is dict else None
+    if type(number) is not int or number < 1:
+        raise DamageError("its head has no format number")
+    if number > FORMAT:
+        raise NewerFormatError(f"it has format {number}, and this version reads format {FORMAT}")
+    values = checked_fields([stored.get(name) for name in Params._fields], int, int, str, str)
+    try:
+        return checked_params(*values)
+    except ParameterError as error:
+        raise DamageError(f"its head has a bad parameter ({error})") from None
+
+
+# What the store keeps for each slot, and the byte forms of entries and signatures.
+
+
+# What a slot holds. csrc/records.c checks each kind's fields.
+FREE = 0  # nothing: its key was deleted
+SMALL = 1  # a few entries, in the record; the signature is computed from them
+LARGE = 2  # a stored signature and, in a sum store, buckets of totals
+
+NO_CELL = 2**32 - 1
+_ENTRY = np.dtype([("id", "<u8"), ("weight", "<f8")])
+_SIGNATURE = np.dtype("<f8")
+
+
+@dataclass(frozen=True, eq=False)
+class SlotRecords:
+    """Those of some slots, in columns."""
+
+    kinds: Integers
+    cells: Integers  # where the signature is; once given, it stays with the slot
+    buckets: Integers
+    numbers: Integers  # of entries in the buckets; for a free slot, the next free slot
+    texts: PackedBytes  # the keys in UTF-8
+    inline: Bags  # the entries of the small ones
+
+    @classmethod
+    def free(cls, cells: Integers, links: Integers | int = NO_SLOT) -> "SlotRecords":
+        zeros, nothing = np.zeros_like(cells), PackedBytes.even(b"", len(cells))
+        return cls(zeros + FREE, cells, zeros, zeros + links, nothing, decode_bags(nothing))
+
+    @classmethod
+    def decode(cls, values: PackedBytes) -> "SlotRecords":
+        if isinstance(columns := decode_records(values.data, values.offsets), str):
+            raise DamageError(columns)
+        (kinds, cells, buckets, numbers), (key_ends, entry_ends), text, ids, weights = columns
+        inline = Bags(entry_ends, ids, weights)
+        return cls(kinds, cells, buckets, numbers, PackedBytes(text, key_ends), inline)
+
+    def encode(self) -> PackedBytes:
+        fields = np.array([self.kinds, self.cells, self.buckets, self.numbers])
+        ends, inline = np.array([self.texts.offsets, self.inline.offsets]), self.inline
+        return PackedBytes(
+            *encode_records(
+                RecordColumns(fields, ends, self.texts.data, inline.ids, inline.weights)
+            )
+        )
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def __getitem__(self, rows: slice) -> "SlotRecords":
+        numbers = self.kinds[rows], self.cells[rows], self.buckets[rows], self.numbers[rows]
+        return SlotRecords(
+            *numbers, self.texts[rows], slice_bags(self.inline, rows.start, rows.stop)
+        )
+
+    @property
+    def keys(self) -> list[str]:
+        try:
+            return list(map(bytes.decode, self.texts.strings()))
+        except UnicodeDecodeError:
+            raise DamageError("a record's key is not text") from None
+
+    @property
+    def large(self) -> NDArray[np.bool_]:
+        flags: NDArray[np.bool_] = self.kinds == LARGE
+        return flags
+
+    @property
+    def bucketed(self) -> Integers:
+        """How many entries each has in its buckets."""
+        return self.numbers * self.large
+
+    @property
+    def entry_counts(self) -> Integers:
+        return self.bucketed + sizes_of(self.inline)
+
+
+def next_free(value: bytes) -> int:
+    """Where a free slot's record leads."""
+    record = SlotRecords.decode(PackedBytes.of([value]))
+    if record.kinds[0] != FREE:
+        raise DamageError("its chain of free slots leads to one in use")
+    return int(record.numbers[0])
+
+
+def small_limit(params: Params) -> int:
+    """The most entries that a record holds: half the bytes of a signature, and under a page."""
+    return min(params.size // 4, 96)
+
+
+def encode_bags(bags: Bags) -> PackedBytes:
+    entries = np.empty(len(bags.ids), _ENTRY)
+    entries["id"], entries["weight"] = bags.ids, bags.weights
+    return PackedBytes(entries.tobytes(), bags.offsets * _ENTRY.itemsize)
+
+
+def decode_bags(values: PackedBytes) -> Bags:
+    offsets, spare = np.divmod(values.offsets, _ENTRY.itemsize)
+    if spare.any():
+        raise DamageError("an entry is cut off")
+    entries = np.frombuffer(values.data, _ENTRY)
+    weights = entries["weight"].astype(np.float64)
+    if len(weights) and not (weights.min() > 0 and weights.max() <= MAX_WEIGHT):
+        raise DamageError("an entry's weight is out of range")
+    return Bags(offsets, entries["id"].astype(np.uint64), weights)
+
+
+def encode_signatures(signatures: NDArray[np.float64]) -> PackedBytes:
+    return PackedBytes.even(signatures.astype(_SIGNATURE, copy=False).tobytes(), len(signatures))
+
+
+def decode_signatures(values: PackedBytes, size: int) -> NDArray[np.float64]:
+    if (values.lengths != size * _SIGNATURE.itemsize).any():
+        raise DamageError("a signature has the wrong size")
+    signatures = np.frombuffer(values.data, _SIGNATURE).reshape(-1, size)
+    lowest, highest = signatures.min(axis=1), signatures.max(axis=1)
+    if not ((lowest > 0) & ((highest < np.inf) | (lowest == np.inf))).all():
+        raise DamageError("a signature has a component out of range")
+    return signatures
