@@ -35,6 +35,21 @@ MAX_CHECKPOINTS_PER_NAME = 9
 UNKNOWN_TIME = 1
 # To be raised when the same file and options come to give other events.
 _READING_VERSION = 1
+# These options are always digested, by value alone and in this order.
+_ORIGINAL_OPTIONS = (
+    "input_format",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "skip_lines",
+    "quotes",
+    "text",
+    "shingle",
+)
+# These came later. Each is digested only if it differs from the default given here, so that the
+# digests in older stores stay valid. Add a new option at the end.
+_LATER_OPTIONS = {"characters": None, "fold": None, "null": (), "escape": None, "comment": None}
 # A file written this recently could change again with no change in its times.
 _STAMP_MIN_AGE_NS = 2_000_000_000
 
@@ -170,15 +185,19 @@ def reading_digest(fields: Fields, form: FormatOptions) -> str:
     )
 
 
-def options_text(fields: Fields, form: FormatOptions) -> str:
-    """Later options count only where they are set, so that they leave earlier stamps valid."""
-    options = list(form._replace(shingle=form.shingle or 1)._asdict().items())
-    later = [
-        (name, value) for name, value in options[9:] if value != FormatOptions._field_defaults[name]
-    ]
-    later += [] if fields.time is None else [(fields.time, fields.time_format)]
-    later += [] if fields.time_zone is None else [("time_zone", fields.time_zone)]
-    return "\0".join(map(str, [*(value for _, value in options[:9]), *later]))
+def options_text(fields: Fields, options: FormatOptions) -> str:
+    """Return the options of a run as the text that goes into `stamp_of` and `reading_digest`."""
+    original = {name: getattr(options, name) for name in _ORIGINAL_OPTIONS}
+    original["shingle"] = options.shingle or 1
+    parts = list(original.values())
+    for name, default in _LATER_OPTIONS.items():
+        if (value := getattr(options, name)) != default:
+            parts.append((name, value))
+    if fields.time is not None:
+        parts.append((fields.time, fields.time_format))
+    if fields.time_zone is not None:
+        parts.append(("time_zone", fields.time_zone))
+    return "\0".join(map(str, parts))
 
 
 def event_records(events: Events) -> EventRecords:
