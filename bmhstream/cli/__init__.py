@@ -13,11 +13,11 @@ from bmhstream.cli.options import examples, quiet_option
 # In the order of `--help`. Each command is the attribute of its own name in its module.
 _MODULES = {
     "ingest": "ingest",
-    "consume": "consume",
+    "consume": "ingest",
     "dedup": "dedup",
-    "compare": "compare",
+    "compare": "describe",
     "similar": "search",
-    "neighbors": "neighbors",
+    "neighbors": "search",
     "pairs": "search",
     "clusters": "search",
     "index": "search",

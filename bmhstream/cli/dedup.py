@@ -13,7 +13,7 @@ import click
 
 from bmhstream.cli.input_options import table_form_options
 from bmhstream.cli.options import examples, quiet_option, threshold_option
-from bmhstream.cli.output import counted, notice, write_rows
+from bmhstream.cli.output import counted, notice, print_rows
 from bmhstream.cli.progress import StageProgress
 from bmhstream.readers.options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
 
@@ -166,7 +166,7 @@ def _write_removals(
     text = io.TextIOWrapper(file, "utf-8", newline="")
     try:
         with redirect_stdout(text):
-            write_rows(_REMOVAL_FIELDS, rows, file_format)
+            print_rows(_REMOVAL_FIELDS, rows, file_format)
     finally:
         text.detach()
 

@@ -1,14 +1,21 @@
 """The commands that show what a store holds: `keys`, `show` and `info`."""
 
 import math
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import click
 
 from bmhstream.cli.completion import complete_key
-from bmhstream.cli.options import command, format_option, key_argument, store_argument
-from bmhstream.cli.output import counted, notice, write_rows
+from bmhstream.cli.options import (
+    command,
+    format_option,
+    key_argument,
+    refine_option,
+    store_argument,
+)
+from bmhstream.cli.output import counted, notice, print_rows
 from bmhstream.cli.stores import existing_store
 
 _MOST_POSITIONS_LISTED = 50
@@ -33,7 +40,7 @@ def keys(store_path: Path, prefix: str, output_format: str) -> None:
 
     with existing_store(store_path) as store:
         rows = ((key, total_weight(signature)) for key, signature in store.signatures(prefix))
-        write_rows(("key", "total_weight"), rows, output_format, floats=".7g")
+        print_rows(("key", "total_weight"), rows, output_format, floats=".7g")
 
 
 @command("bmhstream show shop.bmh ann --format json")
@@ -54,7 +61,7 @@ def show(store_path: Path, key: str, output_format: str) -> None:
         notice(f"{key!r} has no weight, so its signature is empty")
         # JSON has no infinity.
         values = [None] * len(values)
-    write_rows(("component", "value"), enumerate(values), output_format, floats=".6e")
+    print_rows(("component", "value"), enumerate(values), output_format, floats=".6e")
 
 
 @command("bmhstream info shop.bmh")
@@ -74,7 +81,7 @@ def info(store_path: Path, output_format: str) -> None:
     positions = facts.pop("positions")
     if output_format in ("json", "jsonl"):
         facts["positions"] = _as_json(positions)
-        write_rows(list(facts), [list(facts.values())], output_format)
+        print_rows(list(facts), [list(facts.values())], output_format)
         return
     if output_format == "table":
         facts |= {name: "; ".join(values) for name, values in settings.items()}
@@ -84,7 +91,7 @@ def info(store_path: Path, output_format: str) -> None:
             positions = others if len(others) <= _MOST_POSITIONS_LISTED else {}
     for name, value in positions.items():
         facts[f"position {name}"] = _as_json(_brief(name, value))
-    write_rows(("name", "value"), facts.items(), output_format, floats="g")
+    print_rows(("name", "value"), facts.items(), output_format, floats="g")
 
 
 def _as_json(value: Any) -> Any:
@@ -117,3 +124,51 @@ def _summary(positions: dict[str, Any]) -> str:
         f"{with_bad_rows:,} with skipped rows"
     )
     return f"{len(positions):,}{files if marks else ''} (--format json lists them)"
+
+
+# The `compare` command.
+
+
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def _picture(_ctx: click.Context, _param: click.Parameter, path: Path | None) -> Path | None:
+    if path is not None and path.suffix.lower() not in _PICTURE_SUFFIXES:
+        raise click.BadParameter(f"the name must end in one of {', '.join(_PICTURE_SUFFIXES)}")
+    return path
+
+
+@command(
+    "bmhstream compare shop.bmh ann bob",
+    "bmhstream compare shop.bmh ann bob cy --plot customers.png",
+)
+@store_argument
+@key_argument("keys", "KEY KEY...", nargs=-1)
+@refine_option
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, writable=True, path_type=Path),
+    callback=_picture,
+    help="Also draw a heat map, as .png, .svg or .pdf. Needs the [plot] extra.",
+)
+@format_option
+def compare(
+    store_path: Path, keys: tuple[str, ...], refine: bool, plot: Path | None, output_format: str
+) -> None:
+    """Estimate how alike each pair of the keys is.
+
+    jaccard is the weighted Jaccard similarity, from 0 to 1; low and high bound it with 95%
+    confidence. The best of many estimates runs high; --refine gives the true scores.
+    """
+    if len(keys) < 2:
+        raise click.UsageError("give at least two keys; `bmhstream similar` takes one")
+    with existing_store(store_path) as store:
+        stored = store._compared(keys, refine)
+    if plot is not None:
+        from bmhstream.cli.plot import save_heat_map
+
+        save_heat_map(plot, keys, [[a.compared_with(b)[0] for b in stored] for a in stored])
+        notice(f"drew {plot}")
+    pairs = combinations(zip(keys, stored, strict=True), 2)
+    rows = ((a, b, *ours.compared_with(theirs)) for (a, ours), (b, theirs) in pairs)
+    print_rows(("a", "b", "jaccard", "low", "high"), rows, output_format)

@@ -41,7 +41,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def write_rows(
+def print_rows(
     fields: Sequence[str], rows: Iterable[Row], output_format: str, *, floats: str = ".4f"
 ) -> None:
     """Print rows as they come, so memory does not grow. `floats` is how a table rounds them."""

@@ -1,7 +1,7 @@
 import pytest
 
 from bmhstream import SketchStore
-from bmhstream.cli.close_keys import close_keys
+from bmhstream.cli.stores import close_keys
 
 URL = "https://example.org/" + "deep/" * 800
 

@@ -32,7 +32,7 @@ def test_against_takes_the_neighbors_from_another_store(rows, make_store):
 
 @pytest.mark.parametrize("threshold", [0, 1])
 def test_files_hold_the_rows_that_are_printed(cli, rows, threshold, monkeypatch):
-    monkeypatch.setattr("bmhstream.cli.neighbors._ROWS_AT_ONCE", 4)
+    monkeypatch.setattr("bmhstream.cli.search._ROWS_AT_ONCE", 4)
     asked = "neighbors", "shop", "--threshold", threshold
     assert (
         cli(*asked, "--output", "out.PARQUET").output

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from bmhstream.cli.output import FORMATS, for_spreadsheet, write_rows
+from bmhstream.cli.output import FORMATS, for_spreadsheet, print_rows
 
 UNRULY = ["\x1b[2Jwipe", "bell\x07", "two\nlines", "back\rhome", "\x9b31m", "del\x7f", "\u202egpj"]
 
@@ -61,7 +61,7 @@ def test_csv_hands_a_spreadsheet_no_formula(cli, make_store):
 @pytest.mark.parametrize("encoding", ["ascii", "latin-1", "utf-16"])
 def test_csv_is_utf8_whatever_the_encoding_of_the_terminal(monkeypatch, encoding):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), encoding))
-    write_rows(["key"], [["Foë"], ["茶"]], "csv")
+    print_rows(["key"], [["Foë"], ["茶"]], "csv")
     assert printed.getvalue() == "key\nFoë\n茶\n".encode()
 
 
@@ -80,7 +80,7 @@ def test_data_is_utf8_in_the_c_locale(cli, make_store):
 
 
 def test_a_table_aligns_wide_characters_and_numbers(capsys):
-    write_rows(["key", "n", "ok"], [["東京", 0.5, True], ["e\u0301", 12.0, False]], "table")
+    print_rows(["key", "n", "ok"], [["東京", 0.5, True], ["e\u0301", 12.0, False]], "table")
     assert capsys.readouterr().out.splitlines() == [
         "key         n  ok",
         "東京   0.5000  yes",
@@ -93,7 +93,7 @@ def test_a_table_aligns_wide_characters_and_numbers(capsys):
     [("table", "a  b\n"), ("csv", "a,b\n"), ("json", "[]\n"), ("jsonl", "")],
 )
 def test_no_rows(capsys, output_format, printed):
-    write_rows(["a", "b"], [], output_format)
+    print_rows(["a", "b"], [], output_format)
     assert capsys.readouterr().out == printed
 
 
@@ -101,7 +101,7 @@ def test_no_rows(capsys, output_format, printed):
 def test_rows_are_printed_before_the_last_is_known(monkeypatch, output_format):
     monkeypatch.setattr(sys, "stdout", printed := io.StringIO())
     rows = itertools.takewhile(lambda _: printed.tell() < 100, ([n] for n in range(10_000)))
-    write_rows(["n"], rows, output_format)
+    print_rows(["n"], rows, output_format)
     assert 10 < printed.getvalue().count("\n") < 2000
 
 
