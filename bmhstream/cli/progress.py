@@ -1,10 +1,10 @@
-"""One line of progress on standard error, drawn only where that is a terminal."""
+"""One line of progress on standard error, drawn only if that is a terminal."""
 
 import os
 import shutil
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import accumulate
 from typing import Self, TypeVar
 
@@ -13,111 +13,116 @@ from bmhstream.cli.output import is_quiet, notice
 T = TypeVar("T")
 
 _REDRAW_SECONDS = 0.1
-_QUIET_SECONDS = 0.5  # a short job shows nothing
+_QUIET_SECONDS = 0.5  # a job in stages that ends sooner shows nothing
 _BAR_WIDTH = 24
-# Roughly how the time divides between reading events and committing them.
-_READING_SHARE = 0.3
+# Roughly the fraction of an ingest's time that goes to reading. The rest goes to committing.
+_READING_FRACTION = 0.3
 _CLEAR_LINE = "\r\x1b[K"
 
 
 class _ProgressLine:
+    """A line that is redrawn in place, and erased when the `with` block ends."""
+
     def __init__(self) -> None:
-        self._wanted = _is_watched()
+        self._is_shown = _is_watched()
         self._began = time.monotonic()
-        self._drawn: float | None = None
-
-    def notice(self, message: str) -> None:
-        self.clear()
-        notice(message)
-
-    def clear(self) -> None:
-        """Call this before anything else is printed."""
-        if self._drawn is not None:
-            sys.stderr.write(_CLEAR_LINE)
-            sys.stderr.flush()
-            self._drawn = None
+        self._drawn_at: float | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.clear()
+        self._erase()
+
+    def notice(self, message: str) -> None:
+        """Print a notice, and erase the line first so that the two do not run together."""
+        self._erase()
+        notice(message)
+
+    def _erase(self) -> None:
+        if self._drawn_at is not None:
+            sys.stderr.write(_CLEAR_LINE)
+            sys.stderr.flush()
+            self._drawn_at = None
 
     def _is_due(self, now: float) -> bool:
-        return self._wanted and (self._drawn is None or now - self._drawn >= _REDRAW_SECONDS)
+        was_just_drawn = self._drawn_at is not None and now - self._drawn_at < _REDRAW_SECONDS
+        return self._is_shown and not was_just_drawn
 
-    def _write(self, line: str, now: float) -> None:
-        self._drawn = now
-        sys.stderr.write(_CLEAR_LINE + line[: shutil.get_terminal_size().columns - 1])
+    def _draw(self, text: str, fraction: float, seconds: float) -> None:
+        """Draw the text, with a bar and the time left if `fraction` was done in `seconds`."""
+        if fraction:
+            minutes, rest = divmod(round(seconds * (1 - fraction) / fraction), 60)
+            bar = "#" * int(fraction * _BAR_WIDTH)
+            text = f"[{bar:<{_BAR_WIDTH}}] {fraction:4.0%} {text}, {minutes}:{rest:02} left"
+        self._drawn_at = time.monotonic()
+        sys.stderr.write(_CLEAR_LINE + text[: shutil.get_terminal_size().columns - 1])
         sys.stderr.flush()
 
 
 class StageProgress(_ProgressLine):
-    """For a job in stages. Call it with the stage's label and the share of it that is done."""
+    """The progress of a job in stages. Call it with a stage's name and the fraction done."""
 
-    _label = ""
-    _label_since = 0.0
+    _stage = ""
+    _stage_began = 0.0
 
-    def __call__(self, label: str, share: float) -> None:
+    def __call__(self, stage: str, fraction: float) -> None:
         now = time.monotonic()
-        if label != self._label:
-            self._label, self._label_since = label, now
+        if stage != self._stage:
+            self._stage, self._stage_began = stage, now
         if now - self._began >= _QUIET_SECONDS and self._is_due(now):
-            self._write(_bar(share, label, now - self._label_since), now)
+            self._draw(stage, fraction, now - self._stage_began)
 
-    def beside(self, rows: Iterable[T]) -> Iterator[T]:
-        """Rows to be printed. Where they go to a terminal too, the line makes way for them."""
-        shared = sys.stdout is not None and sys.stdout.isatty()
-        for row in rows:
-            if shared:
-                self.clear()
-            yield row
-        self.clear()
+    def erase_before_each(self, results: Iterable[T]) -> Iterator[T]:
+        """Yield results for printing, and erase the line first if they go to a terminal too."""
+        shares_terminal = sys.stdout is not None and sys.stdout.isatty()
+        for result in results:
+            if shares_terminal:
+                self._erase()
+            yield result
+        self._erase()
 
 
 class IngestProgress(_ProgressLine):
-    """For ingest. `sizes` has the bytes of each input in order; None if one is a pipe."""
+    """The progress of `ingest`: its events and their rate, and a bar if `measure` was called."""
 
-    def __init__(self, sizes: Mapping[str, int] | None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._sizes = sizes or {}
-        self._starts = dict(zip(self._sizes, accumulate([0, *self._sizes.values()]), strict=False))
-        self._total = sum(self._sizes.values())
-        self._events = 0
-        # In bytes of input: what is read, what is committed, and what was before this commit.
-        self._read = self._committed = self._settled = 0.0
+        self._sizes: dict[str, int] = {}
+        self._starts: dict[str, int] = {}
+        self._total = self._events = 0
+        # In bytes of input: read, committed, and committed before the current commit began.
+        self._read = self._committed = self._committed_earlier = 0.0
 
-    def read(self, name: str, bytes_done: int, events: int) -> None:
+    def measure(self, paths: list[str]) -> None:
+        """Take the sizes of the input files, which are read in this order."""
+        if self._is_shown:
+            self._sizes = {path: os.path.getsize(path) for path in paths}
+            starts = accumulate(self._sizes.values(), initial=0)
+            self._starts = dict(zip(self._sizes, starts, strict=False))
+            self._total = sum(self._sizes.values())
+
+    def on_read(self, path: str, bytes_read: int, events: int) -> None:
         if self._total:
-            self._read = self._starts[name] + min(bytes_done, self._sizes[name])
+            self._read = self._starts[path] + min(bytes_read, self._sizes[path])
         self._events = events
-        self._draw()
+        self._update()
 
-    def committed(self, share_of_pending: float) -> None:
-        self._committed = self._settled + share_of_pending * (self._read - self._settled)
-        if share_of_pending == 1:
-            self._settled = self._committed
-        self._draw()
+    def on_commit(self, fraction_of_commit: float) -> None:
+        pending = self._read - self._committed_earlier
+        self._committed = self._committed_earlier + fraction_of_commit * pending
+        if fraction_of_commit == 1:
+            self._committed_earlier = self._committed
+        self._update()
 
-    def _draw(self) -> None:
+    def _update(self) -> None:
         now = time.monotonic()
         if self._is_due(now):
-            done = _READING_SHARE * self._read + (1 - _READING_SHARE) * self._committed
-            share = done / (self._total or 1)
-            self._write(progress_line(share, self._events, now - self._began), now)
-
-
-def progress_line(share: float, events: int, seconds: float) -> str:
-    return _bar(share, f"{events:,} events, {events / max(seconds, 1e-3):,.0f}/s", seconds)
+            done = _READING_FRACTION * self._read + (1 - _READING_FRACTION) * self._committed
+            seconds = now - self._began
+            text = f"{self._events:,} events, {self._events / max(seconds, 1e-3):,.0f}/s"
+            self._draw(text, done / (self._total or 1), seconds)
 
 
 def _is_watched() -> bool:
     return sys.stderr.isatty() and not is_quiet() and os.environ.get("TERM") != "dumb"
-
-
-def _bar(share: float, text: str, seconds: float) -> str:
-    if not share:
-        return text
-    minutes, left = divmod(round(seconds * (1 - share) / share), 60)
-    bar = "#" * int(share * _BAR_WIDTH)
-    return f"[{bar:<{_BAR_WIDTH}}] {share:4.0%} {text}, {minutes}:{left:02} left"

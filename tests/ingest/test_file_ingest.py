@@ -26,8 +26,8 @@ def events_file(tmp_path, monkeypatch):
 
 
 def test_it_has_every_option_of_the_command():
-    flags = {param.name for param in ingest.params} - {"quiet", "store_path", "key_column"}
-    assert set(inspect.signature(ingest_files).parameters) == flags | {"store", "key", "on_notice"}
+    flags = {param.name for param in ingest.params} - {"quiet", "store_path"}
+    assert set(inspect.signature(ingest_files).parameters) == flags | {"store", "on_notice"}
 
 
 @pytest.mark.parametrize("files", ["a.csv", Path("a.csv"), [Path("a.csv"), "./a.csv"]])

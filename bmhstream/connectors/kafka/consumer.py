@@ -26,14 +26,10 @@ from bmhstream.connectors.kafka.session import (
 from bmhstream.connectors.kafka.topic_run import TopicRun
 from bmhstream.errors import ParameterError
 from bmhstream.ingest.event_writer import checked_jump, jump_limit
+from bmhstream.ingest.options import refuse_window_options
 from bmhstream.params import checked_integer
-from bmhstream.readers.bad_rows import BadRowPolicy
-from bmhstream.readers.options import (
-    JUMP_NEEDS_WINDOW,
-    KEEPS_NO_TIMES,
-    checked_fields,
-    require_choice,
-)
+from bmhstream.readers.bad_rows import BadRowPolicy, OnError
+from bmhstream.readers.options import DecimalMark, Fields, require_choice
 from bmhstream.store import SketchStore
 from bmhstream.store.windows.spans import Span
 
@@ -68,8 +64,8 @@ class TopicConsumer:
         message_key: bool = False,
         message_format: Literal["json", "msgpack"] = "json",
         schema_registry: str | None = None,
-        decimal: Literal["point", "comma"] | None = None,
-        on_error: Literal["stop", "skip"] | None = None,
+        decimal: DecimalMark | None = None,
+        on_error: OnError | None = None,
         rejects: str | os.PathLike[str] | None = None,
         group: str | None = None,
         partitions: Iterable[int] | None = None,
@@ -103,8 +99,7 @@ class TopicConsumer:
             if str(settings.get(name, fixed)).lower() != str(fixed).lower():
                 self._notify(f"ignoring the property {name}, which bmhstream sets itself")
         as_key = None if as_key is None else checked_key(as_key)
-        fields = checked_fields(time=time, time_format=time_format, time_zone=time_zone)
-        fields = fields._replace(key=key, element=element, weight=weight, as_key=as_key)
+        fields = Fields.from_arguments(locals())
         self._max_jump = checked_jump(max_jump)
         self._retry_policy = RetryPolicy(timeout)
         registry = open_registry(
@@ -141,10 +136,8 @@ class TopicConsumer:
             raise ParameterError(f"progress_every must be above 0 seconds, not {progress_every}")
         store._require_writable()
         decoder = self._rules.decoder
-        if store.window is None and decoder.fields.time is not None:
-            raise ParameterError(f"{store.path} {KEEPS_NO_TIMES}")
-        if store.window is None and self._max_jump is not None:
-            raise ParameterError(JUMP_NEEDS_WINDOW)
+        if store.window is None:
+            refuse_window_options(decoder.fields.time, self._max_jump, store.path)
         uses_message_time = store.window is not None and decoder.fields.time is None
         rules = self._rules._replace(
             decoder=decoder._replace(uses_message_time=uses_message_time),
