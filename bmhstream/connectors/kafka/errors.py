@@ -4,7 +4,7 @@ from bmhstream.errors import BmhstreamError
 
 
 class BrokerError(BmhstreamError):
-    """The brokers or the schema registry cannot be reached, refuse us, or lack what we read."""
+    """The brokers or the schema registry cannot be reached, refuse a request, or lack the data."""
 
 
 class RetentionGapError(BrokerError):
@@ -12,12 +12,12 @@ class RetentionGapError(BrokerError):
 
 
 class UnreachableError(BrokerError):
-    """The brokers or the schema registry give no usable answer, which may pass."""
+    """The brokers or the schema registry gave no usable answer. A retry may succeed."""
 
 
 class VanishedTopicError(UnreachableError):
-    """The topic was there before. A broker that has just started may not know it yet."""
+    """The brokers no longer know the topic. A broker that has just started may yet learn of it."""
 
 
 class StoppedError(Exception):
-    """Ends a wait once the consumer is told to stop. It never leaves the connector."""
+    """Interrupts a wait after the consumer was told to stop. Callers never see this exception."""

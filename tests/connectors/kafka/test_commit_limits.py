@@ -23,16 +23,16 @@ def commits(monkeypatch):
     """The size of each commit, where 100 messages are a backlog and take 0.2 s to read."""
     sizes, add, commit = [], OffsetLedger.add, OffsetLedger.commit
 
-    def add_slowly(ledger, events, places, messages):
-        add(ledger, events, places, messages)
+    def add_slowly(ledger, events, reached, messages):
+        add(ledger, events, reached, messages)
         time.sleep(messages / 500)
 
     def counted_commit(ledger):
         sizes.extend(filter(None, [ledger.pending_messages]))
         return commit(ledger)
 
-    monkeypatch.setattr(session, "_MOST_MESSAGES_A_POLL", 100)
-    monkeypatch.setattr(session, "BACKLOG", 100)
+    monkeypatch.setattr(session, "_MAX_POLL_MESSAGES", 100)
+    monkeypatch.setattr(session, "_BACKLOG_MESSAGES", 100)
     monkeypatch.setattr(OffsetLedger, "add", add_slowly)
     monkeypatch.setattr(OffsetLedger, "commit", counted_commit)
     return sizes
@@ -53,13 +53,13 @@ def test_only_the_defaults_grow_for_a_backlog(scripted, store, commits, options,
 
 def test_a_given_batch_size_holds_even_if_it_equals_the_default():
     def behind(batch_size):
-        return session.CommitLimits(batch_size, 1).at(10**9, 0).messages
+        return session.CommitLimits(batch_size, 1).current(10**9, 0).messages
 
     assert behind(1_000_000) == 1_000_000 < behind(session.BATCH_SIZE)
 
 
 def test_memory_ends_the_gathering(scripted, store, commits, monkeypatch):
-    monkeypatch.setattr(session, "_MOST_BYTES_BEHIND", 20 * 700)
+    monkeypatch.setattr(session, "_BACKLOG_MAX_BYTES", 20 * 700)
     scripted.create_topic(RECORDS)
     scripted.consumer().run(store, until_end=True)
     assert max(commits) < 800
@@ -67,7 +67,7 @@ def test_memory_ends_the_gathering(scripted, store, commits, monkeypatch):
 
 
 def test_what_an_open_transaction_holds_back_is_no_backlog(scripted, store, commits, monkeypatch):
-    monkeypatch.setattr(session, "_DEFAULTS_BEHIND", session.Limits(10**6, 3600))
+    monkeypatch.setattr(session, "_BACKLOG_LIMITS", session._Limits(10**6, 3600))
     scripted.create_topic(RECORDS[:10])
     scripted.partitions[0].append(RECORDS[10:], producer=1)
     with running(scripted.consumer(), store) as future:

@@ -113,7 +113,7 @@ def test_a_new_leader_s_lagging_end_is_waited_for(scripted, partition, store, un
 def test_a_lag_that_the_leader_owns_up_to_never_ends_a_follower(
     scripted, partition, store, notices, monkeypatch
 ):
-    monkeypatch.setattr(session, "LONGEST_LAG_SECONDS", 0)
+    monkeypatch.setattr(session, "_LONGEST_LAG_SECONDS", 0)
     partition.elect(then=RECORDS[20:], lagging_end=15)
     with running(scripted.consumer(timeout=1, commit_every=0, on_notice=notices), store) as future:
         wait_until(lambda: notices.saying("still trying") or future.done())
@@ -123,7 +123,7 @@ def test_a_lag_that_the_leader_owns_up_to_never_ends_a_follower(
 
 
 def test_a_follower_past_the_end_of_a_broker_that_does_not_say_so(topic, store, monkeypatch):
-    monkeypatch.setattr(session, "LONGEST_LAG_SECONDS", 0)
+    monkeypatch.setattr(session, "_LONGEST_LAG_SECONDS", 0)
     with store.batch() as batch:
         batch.set_position(f"{topic.name}/0", 50)
     with pytest.raises(BrokerError, match=CUT_BACK):

@@ -1,1 +1,0 @@
-"""When to speak of the events that came too late for a window."""
