@@ -59,11 +59,10 @@ def test_a_broken_peer_is_named(peer, message):
 
 
 @pytest.mark.long
-def test_charts_are_drawn(tmp_path):
+def test_the_speed_chart_is_drawn(tmp_path):
     pytest.importorskip("matplotlib")
     options = f"-m 4 16 --largest 100 --no-datasketch --output {tmp_path}".split()
     charts.main(options + python_peer("Other", PEER, "1e-3"))
     assert {path.name: path.read_bytes()[:4] for path in tmp_path.iterdir()} == {
         "speed.png": b"\x89PNG",
-        "retained.png": b"\x89PNG",
     }

@@ -1,4 +1,4 @@
-"""Redraw the paper's two charts for bmhstream: speed.png and retained.png.
+"""Draw speed.png: the time of a signature against the number of elements, beside the peers.
 
 Peers are given as for `tools.benchmarks.peers`.
 """
@@ -8,9 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from bmhstream import StreamingSketch
 from tools.benchmarks.peers_timing import (
     Cell,
     ProgramError,
@@ -18,32 +15,15 @@ from tools.benchmarks.peers_timing import (
     add_peer_options,
     bmhstream_program,
     chosen_peers,
-    random_bag,
     time_cells,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# `retained` is read between batches, so they are short: at most this, and 2% of the stream so far.
-LONGEST_BATCH = 1000
 # Told apart by readers with any common colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 MARKERS = "s^vDPX"
-
-
-def peak_retained(m: int, largest: int) -> tuple[list[int], list[int]]:
-    """Stream `largest` elements, and give the most processes retained so far at each length."""
-    random = np.random.default_rng(m)
-    sketch = StreamingSketch(size=m)
-    lengths, peaks, length, peak = [], [], 0, 0
-    while length < largest:
-        batch = min(1 + length // 50, LONGEST_BATCH, largest - length)
-        sketch.update(*random_bag(random, batch))
-        length, peak = length + batch, max(peak, sketch.retained)
-        lengths.append(length)
-        peaks.append(peak)
-    return lengths, peaks
 
 
 def draw_speed(figure: "Figure", results: Results, ours: str) -> None:
@@ -67,16 +47,6 @@ def draw_speed(figure: "Figure", results: Results, ours: str) -> None:
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=6, frameon=False)
 
 
-def draw_retained(figure: "Figure", sizes: Sequence[int], largest: int) -> None:
-    panel = figure.subplots()
-    panel.set_prop_cycle(color=COLOURS)
-    for m in sorted(sizes, reverse=True):
-        panel.loglog(*peak_retained(m, largest), label=f"m = {m:,}")
-    panel.set(xlabel="elements streamed, n", ylabel="most processes retained so far")
-    panel.grid(color="0.9")
-    panel.legend(frameon=False)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     from matplotlib.figure import Figure
 
@@ -88,10 +58,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if min(*options.m, options.largest) < 1 or not options.output.is_dir():
         parser.error("m and n must be positive, and the output folder must exist")
-
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    draw_retained(figure, options.m, options.largest)
-    figure.savefig(options.output / "retained.png", dpi=100)
 
     ours = bmhstream_program("auto")
     lengths = [10**power for power in range(len(str(options.largest)))]
