@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bmhstream import EstimateWarning, ParameterError, SketchStore, StreamingSketch, geometric_grid
-from bmhstream.store import checking
+from bmhstream.store import checking, internal
 from tools.store_model import Model
 
 SIZE = 16
@@ -51,7 +51,6 @@ def check_contents(store: SketchStore, model: Model) -> None:
     # Damage may not show in any answer yet. This is `check`, but for its slow look at LMDB's pages.
     with store._read() as transaction:
         checking.check(transaction)
-        checking.check_window(transaction)
     assert list(store) == sorted(model.events)
     assert stored_signatures(store) == model_signatures(store, model)
     for key in model.events if store.repeats == "sum" else ():
@@ -60,7 +59,7 @@ def check_contents(store: SketchStore, model: Model) -> None:
     info = store.info()
     assert info["positions"] == ({} if model.offset is None else {"log": model.offset})
     assert info["index_threshold"] == model.index
-    assert set(store._settings().get("cut", ())) == model.settings
+    assert set(internal.settings_of(store).get("cut", ())) == model.settings
     sure = sum(merge.done is not None for merge in model.begun.values())
     assert sure <= info["unfinished_merges"] <= len(model.begun)
 

@@ -27,7 +27,8 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from bmhstream import PositionConflictError, SketchStore, StoreError, UnknownKeyError
-from bmhstream.store.batch import Batch
+from bmhstream.store import internal
+from bmhstream.store.batch import Batch, IngestBatch
 from bmhstream.store.merging import merge_history, merge_steps
 from bmhstream.store.sketch_store import open_source
 from bmhstream.store.tables.write_log import Compactor
@@ -222,13 +223,14 @@ class Stores:
                     for element, weight in (bag or {0: 0}).items():
                         batch.add(key, element, weight, time=when)
             if cut:
-                batch._note_setting("cut", f"{cut}{at}")
+                assert isinstance(batch, IngestBatch)
+                batch.add_setting("cut", f"{cut}{at}")
 
         def apply() -> None:
             self._wrote(at, {key: new_events(bag, None, day) for key, bag in bags.items()}, discard)
             model.settings.update([f"{cut}{at}"] if cut else [])
 
-        if is_whole := self._commit(at, self._in_a_batch(fill), apply):
+        if is_whole := self._commit(at, self._in_a_batch(fill, ingesting=bool(cut)), apply):
             assert self.batch and self.batch.committed and bool(self.batch.late) == is_late
             # A max store does not know the elements of a large key.
             assert repeated * (self.kind.repeats == "sum") <= self.batch.repeated <= repeated
@@ -460,9 +462,9 @@ class Stores:
             partial(setattr, self.models[at], "index", index),
         )
 
-    def _in_a_batch(self, fill: Callable[[Batch], object]) -> Write:
+    def _in_a_batch(self, fill: Callable[[Batch], object], ingesting: bool = False) -> Write:
         def write(store: SketchStore) -> Callable[[], None]:
-            batch = self.batch = store.batch()
+            batch = self.batch = internal.ingest_batch(store) if ingesting else store.batch()
             fill(batch)
 
             def commit() -> None:

@@ -1,9 +1,14 @@
-"""Changes that wait in memory for their commit."""
+"""Events on their way into a store, held in columns.
+
+A batch collects its events in `PendingChanges`, and its commit writes the resulting `Changes`.
+For a store with a window, each event also carries the step of its time. `TimedEntries` is the form
+in which a window keeps those events.
+"""
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,102 +20,180 @@ from bmhstream.codec import Snapshot
 from bmhstream.params import MAX_WEIGHT, Params
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes
-from bmhstream.store.writing import Changes
 from bmhstream.tasks import thread_count
 
-Columns = tuple[Integers, NDArray[np.uint64], NDArray[np.float64]]
+# The stored form of a timed entry.
+ENTRY = np.dtype([("step", "<i8"), ("id", "<u8"), ("weight", "<f8")])
+
+
+class Changes(NamedTuple):
+    """What to add to some keys: entry `i` adds `ids[i]` with `weights[i]` to `keys[codes[i]]`.
+
+    Changes for a store with a window have `steps` and `event_counts` too. Their `signatures` is
+    empty, because there a signature needs a step and is written as entries: see `TimedEntries`.
+    """
+
+    keys: Sequence[str]  # distinct
+    codes: Integers
+    ids: Ids
+    weights: Floats
+    signatures: Mapping[int, Floats]  # to merge in, by code; only for a max store
+    steps: Integers | None = None
+    event_counts: Integers | None = None  # how many events count as late if the entry is too old
+
+    @classmethod
+    def of_entries(
+        cls, keys: Sequence[str], entries: "TimedEntries", event_counts: Integers | None = None
+    ) -> "Changes":
+        """Build changes with steps from entries whose owners are indices into `keys`."""
+        counts = np.zeros(len(entries), np.int64) if event_counts is None else event_counts
+        return cls(keys, entries.owners, entries.ids, entries.weights, {}, entries.steps, counts)
+
+    def with_steps(self, steps: Integers, event_counts: Integers | int = 1) -> "Changes":
+        """Return these changes with one step, and one count of events, for each item of `keys`.
+
+        Here a key may be listed more than once, with different steps. The result lists it once.
+        """
+        codes: dict[str, int] = {}
+        owners = np.array([codes.setdefault(key, len(codes)) for key in self.keys], np.int64)
+        # The blank entries carry the counts, and keep a key without elements in the window.
+        blocks = [
+            TimedEntries.blank(owners, steps),
+            TimedEntries(owners[self.codes], steps[self.codes], self.ids, self.weights),
+        ]
+        if signed := list(self.signatures):
+            signatures = np.array([self.signatures[code] for code in signed])
+            blocks.append(TimedEntries.of_signatures(owners[signed], steps[signed], signatures))
+        entries = TimedEntries.concatenate(blocks)
+        counts = np.zeros(len(entries), np.int64)
+        counts[: len(owners)] = event_counts
+        return Changes.of_entries(list(codes), entries, counts)
+
+    def only_keys(self, keys: Sequence[str]) -> "Changes":
+        """Return the changes to `keys`, which must be a subsequence of `self.keys`."""
+        if len(keys) == len(self.keys):
+            return self
+        new_codes = {key: code for code, key in enumerate(keys)}
+        recoded = [new_codes.get(key, -1) for key in self.keys]
+        codes = np.array(recoded)[self.codes]
+        kept = codes >= 0
+        return Changes(
+            keys,
+            codes[kept],
+            self.ids[kept],
+            self.weights[kept],
+            {recoded[old]: row for old, row in self.signatures.items() if recoded[old] >= 0},
+            None if self.steps is None else self.steps[kept],
+            None if self.event_counts is None else self.event_counts[kept],
+        )
 
 
 class PendingChanges:
-    """Events and sketches by key, on their way to becoming `Changes`."""
+    """Collects events and sketches in memory, and joins them into one `Changes`.
 
-    def __init__(self, params: Params) -> None:
-        self._params = params
+    If `timed` is set, everything that is added must have a step. Otherwise nothing may have one.
+    """
+
+    def __init__(self, params: Params, timed: bool = False) -> None:
+        self._params, self._timed = params, timed
         self._codes: dict[str, int] = {}
+        # Single events go into arrays that are cheap to append to.
         self._single_codes, self._single_ids = array("q"), array("Q")
-        self._single_weights = array("d")
-        self._columns: list[Columns] = []
-        self._signatures: dict[int, NDArray[np.float64]] = {}
+        self._single_weights, self._single_steps = array("d"), array("q")
+        # From each `extend`: codes, ids and weights and, if timed, steps and event counts.
+        self._blocks: list[list[Any]] = []
+        self._signatures: dict[int, Floats] = {}
 
-    def add(self, key: str, element: int, weight: float) -> None:
+    def add(self, key: str, element: int, weight: float, step: int | None = None) -> None:
         self._single_codes.append(self._codes.setdefault(key, len(self._codes)))
         self._single_ids.append(element)
         self._single_weights.append(weight)
+        if step is not None:
+            self._single_steps.append(step)
 
-    def extend(self, keys: list[str], columns: Columns) -> None:
-        codes, ids, weights = columns
+    def extend(self, changes: Changes) -> None:
+        """Add columns of events. `changes.signatures` must be empty."""
         known = self._codes
-        ours = np.array([known.setdefault(key, len(known)) for key in keys], np.int64)
-        # Copies, since the arrays may be the caller's own.
-        self._columns.append((ours[codes], ids.copy(), weights.copy()))
+        codes = np.array([known.setdefault(key, len(known)) for key in changes.keys], np.int64)
+        # Copied, since the arrays may be the user's own, and may change before the commit.
+        block = [codes[changes.codes], changes.ids.copy(), changes.weights.copy()]
+        self._blocks.append([*block, changes.steps, changes.event_counts] if self._timed else block)
 
-    def merge(self, key: str, snapshot: Snapshot) -> None:
+    def merge(self, key: str, snapshot: Snapshot, step: int | None = None) -> None:
+        """Add the contents of a sketch. With a step, the whole sketch counts as one event."""
+        if step is not None:
+            untimed = PendingChanges(self._params)
+            untimed.merge(key, snapshot)
+            self.extend(untimed.changes().with_steps(np.array([step])))
+            return
         self._params.require_mergeable(snapshot.params)
         code = self._codes.setdefault(key, len(self._codes))
         self._single_codes.extend(array("q", [code]) * len(snapshot.ids))
         self._single_ids.frombytes(snapshot.ids.tobytes())
         self._single_weights.frombytes(snapshot.weights.tobytes())
         signature = snapshot.signature
-        # A sum sketch's totals say all that its signature does.
+        # A sum sketch's signature is not needed, as it follows from the totals.
         if self._params.repeats == "max" and signature is not None and signature[0] < np.inf:
             self._signatures[code] = np.minimum(self._signatures.get(code, np.inf), signature)
 
     def changes(self) -> Changes:
-        singles = (
+        """Return everything that was added. Call it only once: it frees the collected columns."""
+        singles: list[Any] = [
             np.frombuffer(self._single_codes, np.int64),
             np.frombuffer(self._single_ids, np.uint64),
             np.frombuffer(self._single_weights, np.float64),
+        ]
+        if self._timed:
+            steps = np.frombuffer(self._single_steps, np.int64)
+            singles += [steps, np.ones(len(steps), np.int64)]
+        blocks = [block for block in (*self._blocks, singles) if len(block[0])] or [singles]
+        codes, ids, weights, *timing = (
+            blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         )
-        parts = [part for part in (*self._columns, singles) if len(part[0])] or [singles]
-        codes, ids, weights = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        )
-        self._columns.clear()
-        return Changes(list(self._codes), codes, ids, weights, self._signatures)
-
-
-# Entries that know their step. Those of one owner and one step are a *part*.
-#
-# An entry is one of three things, by the sign of its weight:
-#
-# - positive: an element and its weight;
-# - zero: nothing but that the key had an event, which keeps an empty key in the store;
-# - negative, only under max: the id numbers a component of a signature, and the weight is minus its
-#   value. A part has all components or none.
-
-
-ENTRY = np.dtype([("step", "<i8"), ("id", "<u8"), ("weight", "<f8")])
+        self._blocks.clear()
+        return Changes(list(self._codes), codes, ids, weights, self._signatures, *timing)
 
 
 @dataclass(frozen=True, eq=False)
 class TimedEntries:
-    owners: Integers  # slots, or indices into a list of keys
+    """Entries of several keys, each with its step. One key's entries in one step are a *part*.
+
+    The sign of an entry's weight says what the entry is:
+
+    - positive: an element and its weight;
+    - zero: a note that the key had an event in that step, which keeps an empty key in the store;
+    - negative, only in a max store: one component of a signature. The id is the component's
+      number, and the weight is minus its value. A part has all components or none.
+    """
+
+    owners: Integers  # each entry's key, as a slot or as an index into a list of keys
     steps: Integers
     ids: Ids
     weights: Floats
 
     @classmethod
     def blank(cls, owners: Any, steps: Any) -> "TimedEntries":
-        """One without weight for each owner."""
+        """Build one entry of weight zero for each owner."""
         owners, count = np.asarray(owners, np.int64), len(owners)
         return cls(owners, np.full(count, steps, np.int64), np.zeros(count, "u8"), np.zeros(count))
 
     @classmethod
     def of_signatures(cls, owners: Integers, steps: Integers, signatures: Floats) -> "TimedEntries":
+        """Build the entries that stand for one signature for each owner."""
         count, size = signatures.shape
         components = np.tile(np.arange(size, dtype=np.uint64), count)
         return cls(owners.repeat(size), steps.repeat(size), components, -signatures.ravel())
 
     @classmethod
-    def joined(cls, several: Iterable["TimedEntries"]) -> "TimedEntries":
-        filled = [entries for entries in several if len(entries)] or [cls.blank([], 0)]
+    def concatenate(cls, blocks: Iterable["TimedEntries"]) -> "TimedEntries":
+        filled = [entries for entries in blocks if len(entries)] or [cls.blank([], 0)]
         if len(filled) == 1:
             return filled[0]
         return cls(*map(np.concatenate, zip(*map(cls._columns, filled), strict=True)))
 
     @classmethod
     def decode(cls, owners: Integers, values: Sequence[bytes], params: Params) -> "TimedEntries":
-        """A value for each owner."""
+        """Decode one stored value for each owner."""
         lengths = lengths_of(values)
         if (lengths % ENTRY.itemsize).any():
             raise DamageError("an entry of its window is cut off")
@@ -119,24 +202,23 @@ class TimedEntries:
 
     @classmethod
     def of_rows(cls, owners: Integers, rows: NDArray[np.void], params: Params) -> "TimedEntries":
+        """Build entries from a structured array with the fields of `ENTRY`, and validate them."""
         steps, ids, weights = (np.ascontiguousarray(rows[name]) for name in ENTRY.names or ())
         components = params.size if params.repeats == "max" else 0
         if not (weights <= MAX_WEIGHT).all() or (ids[weights < 0] >= components).any():
             raise DamageError("an entry of its window is out of range")
         return cls(owners, steps, ids, weights)
 
-    def rows(self, kind: np.dtype[np.void] = ENTRY) -> NDArray[np.void]:
-        rows = np.empty(len(self), kind)
+    def rows(self, dtype: np.dtype[np.void] = ENTRY) -> NDArray[np.void]:
+        """Return a structured array in which the fields of `ENTRY` are filled in."""
+        rows = np.empty(len(self), dtype)
         rows["step"], rows["id"], rows["weight"] = self.steps, self.ids, self.weights
         return rows
 
     def encode(self, owners: Integers) -> list[bytes]:
-        """A value for each of the ascending owners, by which the entries are sorted."""
+        """Return the value to store for each owner. Owners and entries must be sorted by owner."""
         stops = self.owners.searchsorted(owners, "right") * ENTRY.itemsize
         return PackedBytes(self.rows().tobytes(), np.append(0, stops)).strings()
-
-    def owned_by(self, owners: Integers) -> "TimedEntries":
-        return TimedEntries(owners, self.steps, self.ids, self.weights)
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -146,64 +228,68 @@ class TimedEntries:
             return self
         return TimedEntries(*(column[rows] for column in self._columns()))
 
-    def changes(self, keys: Sequence[str], size: int) -> Changes:
-        """Without the steps. The owners are indices into `keys`."""
+    def with_owners(self, owners: Integers) -> "TimedEntries":
+        return TimedEntries(owners, self.steps, self.ids, self.weights)
+
+    def sorted_by_owner(self) -> "TimedEntries":
+        """Sort the entries by owner. Each owner's entries keep their order."""
+        return self[self.owners.argsort(kind="stable")]
+
+    def without_steps(self, keys: Sequence[str], size: int) -> Changes:
+        """Return the changes that add these entries to `keys`, which the owners index."""
         codes, signatures = self._signatures(size)
-        plain = self[self.weights >= 0]
+        elements = self[self.weights >= 0]
         by_code = dict(zip(codes.tolist(), signatures, strict=True))
-        return Changes(keys, plain.owners, plain.ids, plain.weights, by_code)
+        return Changes(keys, elements.owners, elements.ids, elements.weights, by_code)
 
     def reduced(self, params: Params) -> "TimedEntries":
-        """By owner and step, with each part's repeats folded.
+        """Sort the entries by owner and step, and combine the repeated elements of each part.
 
-        Under max a part with more entries than a signature becomes one: its key is too large to
-        keep its elements anyway.
+        In a max store, a part with more entries than a signature has is replaced by its signature.
+        Nothing is lost, since the store does not keep the elements of so large a key anyway.
         """
         if not len(self):
             return self
         steps = self.steps - self.steps.min()
-        places = (self.owners.astype(np.uint64) << np.uint64(32)) | steps.view(np.uint64)
-        order = places.argsort(kind="stable")
-        ordered, is_first = self[order], run_starts(places[order])
-        owners, steps = ordered.owners[is_first], ordered.steps[is_first]
+        sort_keys = (self.owners.astype(np.uint64) << np.uint64(32)) | steps.view(np.uint64)
+        order = sort_keys.argsort(kind="stable")
+        ordered, starts_part = self[order], run_starts(sort_keys[order])
+        owners, steps = ordered.owners[starts_part], ordered.steps[starts_part]
 
-        bounds = np.append(np.flatnonzero(is_first), len(self))
+        # From here on there is one bag for each part, and entries are owned by their part's number.
+        bounds = np.append(np.flatnonzero(starts_part), len(self))
         bags = Bags(bounds, ordered.ids, np.maximum(ordered.weights, 0)).reduced(params.repeats)
-        signed = np.zeros(len(bags), bool)
+        is_signature = np.zeros(len(bags), bool)
         extra = []
         if params.repeats == "max":
-            parts, floors = ordered.owned_by(is_first.cumsum() - 1)._signatures(params.size)
-            signed[parts] = True
-            signed |= sizes_of(bags) > params.size
-            if len(rows := np.flatnonzero(signed)):
+            parts, given = ordered.with_owners(starts_part.cumsum() - 1)._signatures(params.size)
+            is_signature[parts] = True
+            is_signature |= sizes_of(bags) > params.size
+            if len(rows := np.flatnonzero(is_signature)):
                 signatures = np.full((len(rows), params.size), np.inf)
-                signatures[rows.searchsorted(parts)] = floors
-                select_bags(bags, signed).lower(params, signatures, thread_count())
+                signatures[rows.searchsorted(parts)] = given
+                select_bags(bags, is_signature).lower(params, signatures, thread_count())
                 extra.append(TimedEntries.of_signatures(rows, steps[rows], signatures))
-                bags = mask_bags(bags, ~signed)
+                bags = mask_bags(bags, ~is_signature)
         sizes = sizes_of(bags)
-        if len(bare := np.flatnonzero((sizes == 0) & ~signed)):
-            extra.append(TimedEntries.blank(bare, steps[bare]))
+        if len(empty := np.flatnonzero((sizes == 0) & ~is_signature)):
+            extra.append(TimedEntries.blank(empty, steps[empty]))
 
         result = TimedEntries(
             np.arange(len(bags)).repeat(sizes), steps.repeat(sizes), bags.ids, bags.weights
         )
         if extra:
-            result = TimedEntries.joined([result, *extra]).by_owner()
-        return result.owned_by(owners[result.owners])
-
-    def by_owner(self) -> "TimedEntries":
-        """Each owner's entries keep their order."""
-        return self[self.owners.argsort(kind="stable")]
+            result = TimedEntries.concatenate([result, *extra]).sorted_by_owner()
+        return result.with_owners(owners[result.owners])
 
     def _signatures(self, size: int) -> tuple[Integers, Floats]:
-        """The owners that have signatures, ascending, and the minimum of those of each."""
-        signed = self[self.weights < 0]
-        owners, rows = np.unique(signed.owners, return_inverse=True)
+        """Return the owners that have signatures, ascending, and each one's merged signature."""
+        components = self[self.weights < 0]
+        owners, rows = np.unique(components.owners, return_inverse=True)
         signatures = np.full(len(owners) * size, np.inf)
-        np.minimum.at(signatures, rows * size + signed.ids.view(np.int64), -signed.weights)
-        empty = np.isinf(signatures).reshape(-1, size)
-        if (empty != empty[:, :1]).any():
+        np.minimum.at(signatures, rows * size + components.ids.view(np.int64), -components.weights)
+        is_missing = np.isinf(signatures).reshape(-1, size)
+        if (is_missing != is_missing[:, :1]).any():
             raise DamageError("a signature in its window lacks components")
         return owners, signatures.reshape(-1, size)
 
@@ -212,7 +298,7 @@ class TimedEntries:
 
 
 def run_starts(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Whether each value differs from the one before."""
+    """Return a mask of the values that differ from the one before. The first always does."""
     starts = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=starts[1:])
     return starts

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from bmhstream._core import Integers
 from bmhstream._core.search import make_rows
 from bmhstream.bags import Bags, mask_bags
-from bmhstream.store.changes import PendingChanges, TimedEntries
+from bmhstream.params import Params
+from bmhstream.store.changes import Changes, PendingChanges, TimedEntries
 from bmhstream.store.database.store_errors import require_sound
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import band_index, positions, stored_sketches
@@ -36,6 +37,7 @@ class CheckResult(NamedTuple):
 
 
 def check(transaction: Transaction) -> CheckResult:
+    """Verify all tables, and raise `DamageError` at the first thing that is wrong."""
     head = transaction.head
     for name in head.meta:
         transaction.get_meta(name)
@@ -47,15 +49,17 @@ def check(transaction: Transaction) -> CheckResult:
     for planes in RowPlanes(transaction), RowPlanes(transaction, recent=True):
         planes.verify()
     band_index.check(transaction)
-    return CheckResult(
+    result = CheckResult(
         head.keys,
         len(positions.get_all(transaction)),
         len(merge_history.load(transaction).unfinished),
     )
+    _check_window(transaction)
+    return result
 
 
 def verify_checksums(transaction: Transaction) -> None:
-    """The quick part of `check`: that everything which cannot be derived is as it was written."""
+    """Verify the checksums of all that cannot be rebuilt. This is the quick part of `check`."""
     for table in transaction.tables:
         if table not in (*ROW_TABLES, *LOG_ROW_TABLES, "bands"):
             transaction.verified_count(table)
@@ -63,18 +67,19 @@ def verify_checksums(transaction: Transaction) -> None:
 
 def _check_names(transaction: Transaction) -> None:
     keys = blocks = 0
-    fence = b""
+    previous_stop = b""
     for start, stop, names, slots in transaction.names.blocks():
         ordered = all(earlier < later for earlier, later in pairwise([*names, stop]))
         require_sound(
-            start == fence and ordered and start <= [*names, stop][0], "keys are out of order"
+            start == previous_stop and ordered and start <= [*names, stop][0],
+            "keys are out of order",
         )
         require_sound(
             all(0 <= slot < transaction.slot_count for slot in slots), "a key has no slot"
         )
         found = list(map(name_of, transaction.keys_of(slots)))
         require_sound(found == names and all(names), "a key leads to the record of another")
-        keys, blocks, fence = keys + len(names), blocks + 1, stop
+        keys, blocks, previous_stop = keys + len(names), blocks + 1, stop
     require_sound(keys == transaction.head.keys, "it has not as many keys as its head says")
     _require_count(transaction, "names", blocks)
 
@@ -95,25 +100,27 @@ def _check_records(transaction: Transaction) -> None:
         buckets += int(records.buckets.sum())
         for rows in bounded_runs(records.bucketed):
             _check_sketches(transaction, slots[rows], records[rows])
-    given = np.sort(np.concatenate([[-1, head.cells], *cells]))
-    require_sound(given[-1] == head.cells and np.diff(given).min() > 0, "a cell is misused")
+    used_cells = np.sort(np.concatenate([[-1, head.cells], *cells]))
+    require_sound(
+        used_cells[-1] == head.cells and np.diff(used_cells).min() > 0, "a cell is misused"
+    )
     require_sound(head.slots - len(next_free) == head.keys, "a record belongs to no key")
     slot = head.free_slot
     while slot in next_free:
         slot = next_free.pop(slot)
     require_sound(slot == NO_SLOT and not next_free, "its chain of free slots is broken")
-    # The last slots may have had none but recent entries so far.
-    settled = transaction.verified_count("records")
-    unsettled = transaction.recent.places(np.arange(settled, head.slots)) >= 0
+    # The last slots may so far have records only in the write log.
+    in_main_table = transaction.verified_count("records")
+    is_logged = transaction.recent.places(np.arange(in_main_table, head.slots)) >= 0
     require_sound(
-        settled <= head.slots and bool(unsettled.all()), "its records table has stray values"
+        in_main_table <= head.slots and bool(is_logged.all()), "its records table has stray values"
     )
     for table, count in (("signatures", large), ("totals", buckets)):
         _require_count(transaction, table, count)
 
 
 def _check_sketches(transaction: Transaction, slots: Integers, records: SlotRecords) -> None:
-    """Slots are consecutive, and every slot of the store passes here once, in order."""
+    """Verify the totals and the fingerprint rows of some slots against their signatures."""
     signatures = transaction.signatures_of(records)
     if transaction.params.repeats == "sum":
         _check_totals(transaction, slots, records, signatures)
@@ -138,10 +145,8 @@ def _require_count(transaction: Transaction, table: str, count: int) -> None:
     require_sound(transaction.verified_count(table) == count, f"its {table} table has stray values")
 
 
-# Verifies a window's tables, and that every key is what they would rebuild.
-
-
-def check_window(transaction: Transaction) -> None:
+def _check_window(transaction: Transaction) -> None:
+    """Verify the window's tables, and that every key is what they would rebuild."""
     counts = list(map(transaction.verified_count, WINDOW_TABLES))
     if not (state := load_window_state(transaction)):
         require_sound(not any(counts), "it has no window, but values for one")
@@ -150,23 +155,24 @@ def check_window(transaction: Transaction) -> None:
     require_sound(
         (parts.log.owners < transaction.slot_count).all(), "its window logs an unknown slot"
     )
-    firsts = np.full(transaction.slot_count, NO_STEP)
+    # The step under which the expiry queue must list each slot, until that listing is found.
+    unlisted_steps = np.full(transaction.slot_count, NO_STEP)
     values = entry_count = 0
-    for start in range(0, len(firsts), size := stored_sketches.keys_per_group(transaction)):
-        for group in parts.groups(np.arange(start, min(start + size, len(firsts)))):
+    for start in range(0, len(unlisted_steps), size := stored_sketches.keys_per_group(transaction)):
+        for group in parts.groups(np.arange(start, min(start + size, len(unlisted_steps)))):
             slots, stored, entries = group
             require_sound((entries.steps <= state.newest).all(), "an entry is outside its window")
             ordered = (np.diff(stored.steps) >= 0) | (np.diff(stored.owners) > 0)
             require_sound(ordered.all(), "a key's steps are out of order")
-            firsts[slots] = parts.listed_steps(group)
+            unlisted_steps[slots] = parts.listed_steps(group)
             values += parts.value_count(group)
             entry_count += len(stored)
             _check_window_keys(transaction, slots, entries)
     listings = list(ExpiryQueue(transaction).listings())
     for step, slots in listings:
-        require_sound((slots < len(firsts)).all(), "its window lists an unknown slot")
-        firsts[slots[firsts[slots] == step]] = NO_STEP
-    require_sound((firsts == NO_STEP).all(), "a key would never expire")
+        require_sound((slots < len(unlisted_steps)).all(), "its window lists an unknown slot")
+        unlisted_steps[slots[unlisted_steps[slots] == step]] = NO_STEP
+    require_sound((unlisted_steps == NO_STEP).all(), "a key would never expire")
     require_sound(entry_count == state.entries, "its window has not as many entries as it says")
     require_sound(
         counts == [values + state.log_values, len(listings)], "its window has stray values"
@@ -174,13 +180,14 @@ def check_window(transaction: Transaction) -> None:
 
 
 def _check_window_keys(transaction: Transaction, slots: Integers, entries: TimedEntries) -> None:
+    """Verify that the slots' keys, signatures and elements are those that the entries give."""
     params, named = transaction.params, transaction.keys_of(slots)
     keys, used = list(filter(None, named)), slots[list(map(bool, named))]
     require_sound(np.array_equal(np.unique(entries.owners), used), "its keys are not its window's")
-    changes = entries.owned_by(used.searchsorted(entries.owners)).changes(keys, params.size)
-    bags = Bags.group(changes.codes, len(keys), changes.ids, changes.weights).reduced(
-        params.repeats
+    changes = entries.with_owners(used.searchsorted(entries.owners)).without_steps(
+        keys, params.size
     )
+    bags = _reduced_bags(changes, params)
     signatures = np.full((len(keys), params.size), np.inf)
     for code, signature in changes.signatures.items():
         signatures[code] = signature
@@ -192,8 +199,12 @@ def _check_window_keys(transaction: Transaction, slots: Integers, entries: Timed
     for key, snapshot in stored_sketches.snapshots(transaction, keys, used.tolist()):
         pending.merge(key, snapshot)
         are_held.append(params.repeats == "sum" or snapshot.signature is None)
-    _, codes, ids, weights, _ = pending.changes()
-    held = Bags.group(codes, len(keys), ids, weights).reduced(params.repeats)
+    held = _reduced_bags(pending.changes(), params)
     held, bags = (mask_bags(some, np.array(are_held, bool)) for some in (held, bags))
     same = all(map(np.array_equal, vars(held).values(), vars(bags).values()))
     require_sound(same, "a key's elements are not those of its window")
+
+
+def _reduced_bags(changes: Changes, params: Params) -> Bags:
+    bags = Bags.group(changes.codes, len(changes.keys), changes.ids, changes.weights)
+    return bags.reduced(params.repeats)

@@ -15,7 +15,7 @@ from bmhstream.errors import StoreError, UnknownKeyError
 from bmhstream.forks import finish_imports_before_forks
 from bmhstream.sketch import StreamingSketch
 from bmhstream.store import checking, windows
-from bmhstream.store.batch import Batch
+from bmhstream.store.batch import IngestBatch
 from bmhstream.store.checking import CheckResult
 from bmhstream.store.database import store_files
 from bmhstream.store.database.cleanup import contextmanager
@@ -43,7 +43,8 @@ _NEEDS_A_TIME = (
     "batch.merge(key, sketch, time=...), after batch.discard(key) to replace what is there"
 )
 
-# What a store's calls, and the libraries under them, import on first use.
+# The modules that a store's methods, and the libraries under them, import on first use. A child
+# that is forked while another thread imports one of them would hang on importing it.
 finish_imports_before_forks(
     quick=("hashlib", "lmdb._envid", "numpy.ma", "resource", "tempfile"),
     slow=(
@@ -81,7 +82,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         return self.keys_with_prefix("")
 
     def __getitem__(self, key: Key) -> StreamingSketch:
-        """A copy of the stored sketch: changing it does not change the store."""
+        """Return a copy of the stored sketch. Changing the copy does not change the store."""
         name = checked_key(key)
         with self._read() as transaction:
             slot = stored_sketches.known_slot(transaction, name)
@@ -105,28 +106,28 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
                 batch.merge(key, sketch)
 
     def keys_with_prefix(self, prefix: str) -> Iterator[str]:
-        """The keys that start with `prefix`, in order."""
+        """Iterate over the keys that start with `prefix`, in order."""
         return self._scan(prefix, lambda transaction, keys, slots: keys)
 
     def signature(self, key: Key) -> NDArray[np.float64]:
-        """The same as `store[key].signature()`, without reading the totals of a sum sketch."""
+        """Return `store[key].signature()`, without reading the totals of a sum sketch."""
         name = checked_key(key)
         with self._read() as transaction:
             return stored_sketches.slot_and_signature(transaction, name)[1]
 
     def signatures(self, prefix: str = "") -> Iterator[tuple[str, NDArray[np.float64]]]:
-        """Each key that starts with `prefix`, in order, with its signature."""
-        return self._scan(prefix, stored_sketches.keys_and_signatures)
+        """Iterate over the keys that start with `prefix`, in order, each with its signature."""
+        return self._scan(prefix, _keys_and_signatures)
 
-    def batch(self) -> Batch:
+    def batch(self) -> IngestBatch:
         """Begin changes that are applied together on leaving a `with` block, or not at all."""
         self._require_writable()
-        return Batch(self._params, self._write, self._window)
+        return IngestBatch(self._params, self._write, self._window)
 
     def advance(self, time: Any = None) -> int:
-        """Move the window up to `time`, by default now, and count the keys that disappear.
+        """Move the window up to `time`, by default now, and return how many keys disappear.
 
-        It never moves back. A time more than a day ahead is an `InputError`.
+        The window never moves back. A time more than a day ahead is an `InputError`.
         """
         if not self._window:
             raise StoreError(f"{self._path} has no window to advance")
@@ -135,15 +136,15 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
 
     def delete(self, keys: Key | Iterable[Key]) -> int:
         """Delete the keys and return their number. If one is missing, none is deleted."""
-        names = _distinct(keys)
+        names = _distinct_keys(keys)
         return self._write(partial(_delete, keys=names))
 
     def clear(self) -> None:
-        """Delete every key, and forget what was merged and where a window was. Positions stay."""
+        """Delete every key, forget what was merged, and reset any window. Positions are kept."""
         self._write(_clear)
 
     def position(self, name: str) -> Any:
-        """The value last committed by `set_position`, or None."""
+        """Return the value that `Batch.set_position` last committed under the name, or None."""
         with self._read() as transaction:
             return positions.get(transaction, positions.checked_name(name))
 
@@ -152,7 +153,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
             return positions.get_all(transaction)
 
     def info(self) -> dict[str, Any]:
-        """The store's parameters, counts and positions."""
+        """Return the store's parameters, counts and positions."""
         with self._read() as transaction:
             state = load_window_state(transaction)
             return {
@@ -168,10 +169,10 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
             }
 
     def merge(self, source: "SketchStore | StrPath", *, again: bool = False) -> MergeResult:
-        """Fold in another store, or the store or export at a path, with its positions.
+        """Merge in another store, or the store or export at a path, with its positions.
 
-        A sum store passes over what it already holds, and refuses where it cannot tell, unless
-        `again` is set. An interrupted merge goes on where it stopped when it is repeated.
+        A sum store skips what it already holds. If it cannot tell whether it holds something, it
+        refuses the merge, unless `again` is set. Repeating an interrupted merge resumes it.
         """
         self._require_writable()
         with open_source(source) as opened:
@@ -179,7 +180,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
 
     def export(self, path: StrPath, keys: Key | Iterable[Key] | None = None) -> int:
         """Write all keys, or the given ones, to a file for `merge`, and return their number."""
-        names = None if keys is None else _distinct(keys)
+        names = None if keys is None else _distinct_keys(keys)
         with self._read() as transaction:
             source = (
                 StoreSource(self._path, transaction)
@@ -195,7 +196,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         target = Path(path)
 
         def copy(file: Path) -> None:
-            # A backup of damage might take the place of a good one.
+            # Verify first, since a damaged backup might take the place of a good one.
             self._environment.verify_pages()
             with self._read() as transaction:
                 checking.verify_checksums(transaction)
@@ -210,12 +211,10 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         self._require_open()
         self._environment.verify_pages()
         with self._read() as transaction:
-            result = checking.check(transaction)
-            checking.check_window(transaction)
-        return result
+            return checking.check(transaction)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle opens the same store, so that one can be handed to a worker process."""
+        """Pickle the store as its path, so that it can be handed to a worker process."""
         return partial(SketchStore, readonly=self._readonly, create=False), (self._absolute_path,)
 
     def __repr__(self) -> str:
@@ -224,19 +223,21 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         return f"SketchStore({str(self._path)!r}, {options})"
 
     def _settings(self) -> dict[str, list[str]]:
-        """By name, what `Batch._note_setting` recorded here or in a source, oldest first."""
         with self._read() as transaction:
             return settings.get_all(transaction)
 
     def _was_cleared(self, position: str) -> bool:
-        """Whether the store was cleared since this position was last written."""
         with self._read() as transaction:
             return positions.was_cleared(transaction, position)
 
     def _scan(
         self, prefix: str, load: Callable[[Transaction, list[str], list[int]], Iterable[T]]
     ) -> Iterator[T]:
-        """No transaction stays open while the caller runs, so it may write, fork or walk away."""
+        """Yield what `load` gives for the keys with the prefix and their slots, a chunk at a time.
+
+        No transaction is open between chunks, so the caller may write, fork or abandon the
+        iterator.
+        """
         first = prefix.encode(errors="surrogatepass")[:PREFIX_BYTES]
         start: bytes | None = first
         while start is not None and start.startswith(first):
@@ -249,7 +250,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
 
 @contextmanager
 def open_source(source: SketchStore | StrPath) -> Iterator[MergeSource]:
-    """A store, or the store or export at a path, as of now."""
+    """Open a store, or the store or export at a path, as a consistent source for a merge."""
     if isinstance(source, SketchStore):
         with source._read() as transaction:
             yield StoreSource(source.path, transaction)
@@ -265,7 +266,14 @@ def open_source(source: SketchStore | StrPath) -> Iterator[MergeSource]:
             yield opened
 
 
-def _distinct(keys: Key | Iterable[Key]) -> list[str]:
+def _keys_and_signatures(
+    transaction: Transaction, keys: list[str], slots: list[int]
+) -> Iterable[tuple[str, NDArray[np.float64]]]:
+    signatures = transaction.signatures_of(transaction.records_of_keys(keys, slots))
+    return zip(keys, signatures, strict=True)
+
+
+def _distinct_keys(keys: Key | Iterable[Key]) -> list[str]:
     several = keys if isinstance(keys, Iterable) and not isinstance(keys, str | bytes) else [keys]
     return key_codes(several)[0]
 

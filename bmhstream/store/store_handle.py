@@ -33,6 +33,8 @@ Key = str | int
 
 
 class StoreHandle(ParamsMixin):
+    """The base of `SketchStore`: an open store, with its parameters and its transactions."""
+
     def __init__(
         self,
         path: StrPath,
@@ -68,8 +70,8 @@ class StoreHandle(ParamsMixin):
                 head, state = transaction.head, load_window_state(transaction)
             self._params: Params = head.params
             self._window = state.window if state else None
-            self._require(asked, given)
-            self._require_window(wanted, exactly=step is not None)
+            self._require_params(asked, given)
+            self._require_window(wanted, step_given=step is not None)
             if repeats is not None and not (readonly or head.repeats_chosen):
                 self._write(_note_repeats_chosen)
         except BaseException:
@@ -82,7 +84,7 @@ class StoreHandle(ParamsMixin):
 
     @property
     def window(self) -> timedelta | None:
-        """For how long events are kept, or None if for good."""
+        """For how long events are kept, or None if they never expire."""
         return self._window.length * MILLISECOND if self._window else None
 
     @property
@@ -110,30 +112,29 @@ class StoreHandle(ParamsMixin):
         return self._environment.read()
 
     def _write(self, job: Callable[[Transaction], T]) -> T:
-        """Run `job` in a write transaction and commit. It may be run more than once."""
+        """Run `job` in a write transaction, and commit. It is run again if the store must grow."""
         self._require_writable()
         return self._environment.write(job)
 
-    def _require(self, asked: Params, given: Iterable[str]) -> None:
+    def _require_params(self, asked: Params, given: Iterable[str]) -> None:
+        """Raise unless the store has the asked value of each parameter that was given."""
         for name in given:
             stored, wanted = getattr(self._params, name), getattr(asked, name)
             if stored != wanted:
                 raise IncompatibleError(f"{self._path} has {name} {stored!r}, not {wanted!r}")
 
-    def _require_window(self, wanted: Window | None, exactly: bool) -> None:
+    def _require_window(self, wanted: Window | None, step_given: bool) -> None:
+        """Raise unless the store has the wanted window. Its step counts only if it was given."""
         stored = self._window
-        if (
-            wanted
-            and stored != wanted
-            and (exactly or not stored or stored.length != wanted.length)
-        ):
+        if wanted is None or stored == wanted:
+            return
+        if step_given or not stored or stored.length != wanted.length:
             asked = (
-                describe_window(wanted) if exactly else f"a window of {span_text(wanted.length)}"
+                describe_window(wanted) if step_given else f"a window of {span_text(wanted.length)}"
             )
             raise IncompatibleError(
-                f"{self._path} has {describe_window(stored)}, not {asked}: that is fixed "
-                "when a store "
-                "is made"
+                f"{self._path} has {describe_window(stored)}, not {asked}: that is fixed when a "
+                "store is made"
             )
 
     def _require_open(self) -> None:
@@ -151,7 +152,7 @@ def _write_empty_store(head: Head, window: Window | None, file: Path) -> None:
         transaction = Transaction(begun, head)
         transaction.names.create()
         if window:
-            sliding.create(transaction, window)
+            sliding.reset(transaction, window)
         transaction.commit()
 
 

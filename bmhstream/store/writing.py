@@ -21,6 +21,7 @@ from bmhstream.bags import (
     slice_bags,
 )
 from bmhstream.errors import StoreError
+from bmhstream.store.changes import Changes
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables.key_directory import names_of
@@ -212,16 +213,6 @@ class GroupUpdate:
 
 # A key whose events touch more totals than this takes them in rounds.
 ROUND_ENTRIES = 2**19
-
-
-class Changes(NamedTuple):
-    """What to add to some keys. A code is an index into `keys`."""
-
-    keys: Sequence[str]
-    codes: Integers
-    ids: NDArray[np.uint64]
-    weights: NDArray[np.float64]
-    signatures: Mapping[int, NDArray[np.float64]]  # by code; only in a max store
 
 
 class Written(NamedTuple):

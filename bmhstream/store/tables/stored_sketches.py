@@ -1,7 +1,7 @@
 """The totals of a sum store's large keys: a hash table for each, so an event rewrites a bucket."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -200,14 +200,6 @@ def known_slot(transaction: Transaction, key: str) -> int:
 def slot_and_signature(transaction: Transaction, key: str) -> tuple[int, Floats]:
     slot = known_slot(transaction, key)
     return slot, transaction.signatures_of(transaction.records_of_keys([key], [slot])).reshape(-1)
-
-
-def keys_and_signatures(
-    transaction: Transaction, keys: list[str], slots: list[int]
-) -> Iterable[tuple[str, Floats]]:
-    return zip(
-        keys, transaction.signatures_of(transaction.records_of_keys(keys, slots)), strict=True
-    )
 
 
 def _homes(ids: Ids, records: SlotRecords) -> Integers:

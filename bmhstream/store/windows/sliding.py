@@ -1,4 +1,7 @@
-"""Adds, deletes and expires, keeping a store's keys equal to its window's entries."""
+"""Adds, deletes and expires events, so that a store's keys always hold just what is in its window.
+
+For a store without a window, each function only calls its counterpart in `writing`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +10,7 @@ import numpy as np
 
 from bmhstream.errors import StoreError
 from bmhstream.store import writing
-from bmhstream.store.changes import TimedEntries
+from bmhstream.store.changes import Changes, TimedEntries
 from bmhstream.store.tables import stored_sketches
 from bmhstream.store.tables.record_formats import new_token
 from bmhstream.store.tables.transaction import Transaction
@@ -21,54 +24,55 @@ from bmhstream.store.windows.spans import (
 from bmhstream.store.windows.stored_parts import DELETED, ExpiryQueue, SlotGroup, WindowParts
 from bmhstream.store.windows.timed_changes import TimedChanges
 
-# Each advance reads the whole log, so it is folded after this many.
+# Each advance reads the whole window log, so the log is folded after this many advances.
 _MOST_LOG_READS = 8
 
 
 class Slide(NamedTuple):
     """How one commit moved a window."""
 
-    newest_before: int  # a step
-    oldest_after: int
+    newest_before: int  # the window's newest step before the commit
+    oldest_after: int  # its oldest step afterwards
     keys_before: int
     expired: int  # keys that lost all their events, even if the commit then gave them new ones
 
 
 class AddResult(NamedTuple):
-    keys: Sequence[str]  # those that took something
-    repeated: int
-    late: int
+    keys: Sequence[str]  # the keys that were written to
+    repeated: int  # events with an element that their key was known to have already
+    late: int  # events that were left out as too old for the window
     slide: Slide | None = None
 
 
-def create(transaction: Transaction, window: Window) -> None:
-    """A window that holds nothing and stands nowhere, in place of any other."""
-    for name in WINDOW_TABLES:
-        transaction.table(name).clear()
-    WindowState(window).save(transaction)
-    ExpiryQueue(transaction).create()
+def add(transaction: Transaction, changes: Changes | TimedChanges) -> AddResult:
+    """Add the changes to the store's keys.
 
-
-def add(transaction: Transaction, changes: writing.Changes | TimedChanges) -> AddResult:
-    """The window first moves up to the newest of the changes. What is then too old is left out."""
+    A window first moves up to the newest step of the changes. What is then too old is left out.
+    """
+    if isinstance(changes, TimedChanges):
+        changes = Changes.of_entries(*changes)
     state = load_window_state(transaction)
-    if state is None and isinstance(changes, writing.Changes):
+    if state is None and changes.steps is None:
         return AddResult(changes.keys, writing.add(transaction, changes).repeated, 0)
-    if state is None or isinstance(changes, writing.Changes):
+    if state is None or changes.steps is None or changes.event_counts is None:
         raise StoreError("a store with a window takes only events with times, and others none")
     newest_before, keys_before = state.newest, transaction.head.keys
-    _advance(transaction, state, int(changes.entries.steps.max(initial=NO_STEP)))
+    _advance(transaction, state, int(changes.steps.max(initial=NO_STEP)))
     slide = Slide(newest_before, state.oldest, keys_before, keys_before - transaction.head.keys)
-    keys, entries, events = changes.only(changes.entries.steps >= state.oldest)
+
+    is_live = changes.steps >= state.oldest
+    entries = TimedEntries(changes.codes, changes.steps, changes.ids, changes.weights)[is_live]
+    keys, entries = _drop_unused_keys(changes.keys, entries)
     repeated = 0
     if keys:
-        slots, repeated = writing.add(transaction, entries.changes(keys, transaction.params.size))
-        _log(transaction, state, entries.owned_by(slots[entries.owners]))
-    return AddResult(keys, repeated, int(changes.events.sum() - events.sum()), slide)
+        untimed = entries.without_steps(keys, transaction.params.size)
+        slots, repeated = writing.add(transaction, untimed)
+        _log(transaction, state, entries.with_owners(slots[entries.owners]))
+    return AddResult(keys, repeated, int(changes.event_counts[~is_live].sum()), slide)
 
 
 def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
-    """Delete those of the distinct keys that are stored, and return them."""
+    """Delete the keys, which must be distinct, and return those that were in the store."""
     if not keys:
         return []
     if state := load_window_state(transaction):
@@ -79,14 +83,23 @@ def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
 
 
 def clear(transaction: Transaction) -> None:
+    """Delete every key, and reset the window."""
     if state := load_window_state(transaction):
-        create(transaction, state.window)
+        reset(transaction, state.window)
     for keys, _ in stored_sketches.key_runs(transaction):
         writing.delete(transaction, keys)
 
 
+def reset(transaction: Transaction, window: Window) -> None:
+    """Give the store an empty window that has seen no time yet, in place of any that it has."""
+    for name in WINDOW_TABLES:
+        transaction.table(name).clear()
+    WindowState(window).save(transaction)
+    ExpiryQueue(transaction).create()
+
+
 def advance(transaction: Transaction, step: int) -> int:
-    """Make `step` the newest, unless a later one is, and count the keys that disappear."""
+    """Move the window forward until `step` is its newest, and return how many keys disappear."""
     before = transaction.head.keys
     if state := load_window_state(transaction):
         _advance(transaction, state, step)
@@ -94,38 +107,54 @@ def advance(transaction: Transaction, step: int) -> int:
 
 
 def _advance(transaction: Transaction, state: WindowState, step: int) -> None:
-    """The keys' values are only read. What expires stays in them until they are next written."""
+    """Move the window forward, and rebuild or delete the keys that lose entries.
+
+    Expired entries stay in a key's value in `window_parts` until that value is next written.
+    """
     if step <= state.newest:
         return
     state.log_reads += 1
     if state.log_reads > _MOST_LOG_READS:
         WindowParts(transaction, state).fold()
-    parts = WindowParts(transaction, state)
+    parts = WindowParts(transaction, state)  # made before the move, so it sees what expires
     state.newest = step
     emptied: dict[str, int] = {}
     for group in parts.expiring():
         emptied |= _rebuild(transaction, group, state.oldest)
     if emptied:
         writing.delete(transaction, list(emptied))
-        WindowParts(
-            transaction, state, TimedEntries.blank(list(emptied.values()), DELETED)
-        ).log_fresh()
+        deletions = TimedEntries.blank(list(emptied.values()), DELETED)
+        WindowParts(transaction, state, deletions).save_new_entries()
     state.save(transaction)
 
 
 def _rebuild(transaction: Transaction, group: SlotGroup, oldest: int) -> dict[str, int]:
-    """Rebuild the keys that lose some entries, and return the slots of those that lose all."""
+    """Rebuild the keys that lose some of their entries. Return those that lose all, with slots."""
     slots, _, entries = group
     rows, is_live = slots.searchsorted(entries.owners), entries.steps >= oldest
-    loses, keeps = (np.bincount(rows[some], None, len(slots)) > 0 for some in (~is_live, is_live))
-    rebuilt = loses & keeps
-    live = entries.owned_by((rebuilt.cumsum() - 1)[rows])[is_live & rebuilt[rows]]
-    keys, keeps = np.array(transaction.keys_of(slots[loses]), object), keeps[loses]
-    writing.replace(transaction, live.changes(keys[keeps].tolist(), transaction.params.size))
-    return dict(zip(keys[~keeps], slots[loses][~keeps].tolist(), strict=True))
+    loses_some = np.bincount(rows[~is_live], minlength=len(slots)) > 0
+    keeps_some = np.bincount(rows[is_live], minlength=len(slots)) > 0
+    is_rebuilt = loses_some & keeps_some
+    live = entries.with_owners((is_rebuilt.cumsum() - 1)[rows])[is_live & is_rebuilt[rows]]
+    slots, stays = slots[loses_some], keeps_some[loses_some]
+    keys = np.array(transaction.keys_of(slots), object)
+    writing.replace(transaction, live.without_steps(keys[stays].tolist(), transaction.params.size))
+    return dict(zip(keys[~stays], slots[~stays].tolist(), strict=True))
+
+
+def _drop_unused_keys(
+    keys: Sequence[str], entries: TimedEntries
+) -> tuple[Sequence[str], TimedEntries]:
+    """Return the keys that own any of the entries, and the entries renumbered to match."""
+    is_used = np.bincount(entries.owners, minlength=len(keys)) > 0
+    if is_used.all():
+        return keys, entries
+    used = [keys[code] for code in np.flatnonzero(is_used).tolist()]
+    return used, entries.with_owners((is_used.cumsum() - 1)[entries.owners])
 
 
 def _log(transaction: Transaction, state: WindowState, entries: TimedEntries) -> None:
-    WindowParts(transaction, state, entries).log_fresh()
+    """Record new entries, owned by slots, in the window's tables, and give it a new version."""
+    WindowParts(transaction, state, entries).save_new_entries()
     state.version = new_token()
     state.save(transaction)

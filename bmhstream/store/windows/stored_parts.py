@@ -1,11 +1,15 @@
-"""`window_steps`: a key is listed under the window's oldest step that its value has.
+"""The two tables in which a window keeps each key's entries step by step.
 
-A listing is not taken back when its key is deleted or gets an older step; it only costs a look.
-Each value names the one before it, so that none can go missing unnoticed.
+`window_parts` has one value for each slot, with the key's entries sorted by step. After the last
+slot comes the *window log*, which holds the newest entries of all keys. A commit only appends to
+that log. When the log has grown to a set share of the values, it is *folded* into them. That way
+scattered events share the pages that they dirty, and a huge key is rewritten once for many events.
+
+`window_steps` is the `ExpiryQueue`, which finds the keys that lose entries when the window moves.
 """
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,121 +23,60 @@ from bmhstream.store.tables.record_formats import NO_SLOT
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import NO_STEP, WindowState
 
-_KEY_BYTES = 12
-_START, _END = bytes(_KEY_BYTES), b"\xff" * _KEY_BYTES
-_BIAS = 2**63
-_SLOT = np.dtype("<u4")
-_SLOTS_A_VALUE = 480  # one piece, so that a search never lands on a later piece
-
-
-class ExpiryQueue:
-    def __init__(self, transaction: Transaction) -> None:
-        self._table = transaction.table("window_steps")
-
-    def create(self) -> None:
-        self._table.put(_END, _START)
-
-    def push(self, listings: TimedEntries) -> None:
-        order = listings.steps.argsort(kind="stable")
-        steps, slots = listings.steps[order], listings.owners[order]
-        firsts = np.flatnonzero(run_starts(steps))
-        for step, listed in zip(steps[firsts].tolist(), np.split(slots, firsts[1:]), strict=False):
-            prefix = _prefix(step)
-            following, last, theirs = self._first_from(_prefix(step + 1))
-            number = int.from_bytes(last[8:], "big") + 1 if last.startswith(prefix) else 0
-            for start in range(0, len(listed), _SLOTS_A_VALUE):
-                key = prefix + number_key(number)
-                self._table.put(key, last + listed[start:][:_SLOTS_A_VALUE].astype(_SLOT).tobytes())
-                last, number = key, number + 1
-            self._table.put(following, last + theirs)
-
-    def pop_before(self, step: int) -> Integers:
-        """The slots that were listed under earlier steps, some perhaps more than once."""
-        popped = []
-        for key, slots in self._values():
-            if key >= _prefix(step):
-                break
-            popped.append((key, slots))
-        if popped:
-            self._table.put(key, _START + slots)
-        for key, _ in popped:
-            self._table.delete(key)
-        return _decoded(b"".join(slots for _, slots in popped))
-
-    def listings(self) -> Iterator[tuple[int, Integers]]:
-        for key, slots in self._values():
-            yield int.from_bytes(key[:8], "big") - _BIAS, _decoded(slots)
-
-    def _values(self) -> Iterator[tuple[bytes, bytes]]:
-        key = _START
-        while key != _END:
-            key, _, slots = self._first_from(key + b"\0")
-            yield key, slots
-
-    def _first_from(self, start: bytes) -> tuple[bytes, bytes, bytes]:
-        """The first key that is at least `start`, the key before it, and its slots."""
-        key, value = self._table.first_from(start)
-        before, slots = value[:_KEY_BYTES], value[_KEY_BYTES:]
-        if not (before < start <= key and len(before) == len(key)) or len(slots) % _SLOT.itemsize:
-            raise DamageError("a value of its window_steps table is missing or cut off")
-        return key, before, slots
-
-
-def _prefix(step: int) -> bytes:
-    return (step + _BIAS).to_bytes(8, "big")
-
-
-def _decoded(slots: bytes) -> Integers:
-    return np.frombuffer(slots, _SLOT).astype(np.int64)
-
-
-# `window_parts`: each key's entries by step, and after the last key a log of the newest.
-#
-# A commit only appends to the log, whatever keys it has. The log is folded into the
-# keys' values when
-# it has grown to a share of them, so that scattered events share the pages that they dirty, and a
-# huge key is rewritten only once for many of its events.
-
-
-# The step of a logged entry which says that its slot's key was deleted.
+# The step of a logged entry that records the deletion of its slot's key.
 DELETED = NO_STEP
-_LOGGED = np.dtype([("slot", "<u4"), *ENTRY.descr])
-# The log holds an eighth as many entries as the keys' values, within these bounds.
+_LOGGED_ENTRY = np.dtype([("slot", "<u4"), *ENTRY.descr])
+# The log may hold an eighth as many entries as the keys' values do, within these bounds.
 LOG_ENTRIES = 2**16, 2**21
-# A key's value goes on in another if it has this many entries.
+# A key's value is stored in chunks of this many entries. Its last chunk has fewer.
 CHUNK_ENTRIES = 2**20
+# Keys are read in groups with about this many entries, and at most this many keys.
 GROUP_ENTRIES = 2**17
 _GROUP_KEYS = 2**13
-_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
+
+# The expiry queue's keys are a step and a running number. `_START` and `_END` are sentinels.
+_KEY_BYTES = 12
+_START, _END = bytes(_KEY_BYTES), b"\xff" * _KEY_BYTES
+_STEP_BIAS = 2**63  # makes negative steps sort first
+_SLOT = np.dtype("<u4")
+_SLOTS_A_VALUE = 480  # few enough for one piece, so that a search never lands on a later piece
 
 
 class SlotGroup(NamedTuple):
+    """Some slots with their entries, as `WindowParts` reads them."""
+
     slots: Integers
-    stored: TimedEntries  # their values, by slot and step, with entries that have expired since
-    entries: TimedEntries  # those that are in the window, with the log applied
+    stored: TimedEntries  # the slots' stored values, by slot and step, expired entries included
+    entries: TimedEntries  # the slots' entries that are in the window, with the log applied
 
 
 class WindowParts:
-    """`fresh` entries count as logged, and the owners of all entries here are slots."""
+    """Reads and writes the table `window_parts`. All entries here are owned by slots.
 
-    def __init__(self, transaction: Transaction, state: WindowState, *fresh: TimedEntries) -> None:
-        self._transaction, self._state, self._fresh = transaction, state, fresh
+    `new_entries` are treated as the end of the window log, and `save_new_entries` stores them. The
+    start of the window is taken from `state` when this object is made.
+    """
+
+    def __init__(
+        self, transaction: Transaction, state: WindowState, *new_entries: TimedEntries
+    ) -> None:
+        self._transaction, self._state, self._new_entries = transaction, state, new_entries
         self._oldest = state.oldest
         self._table = transaction.table("window_parts")
-        self._gaps: set[bytes] = set()  # looked for only once a value proves to be missing
+        self._gaps: set[bytes] = set()  # see `_find_gaps`; searched only once a value is missing
 
     @cached_property
     def log(self) -> TimedEntries:
-        """By slot, and then in the order of arrival."""
+        """The entries of the window log, sorted by slot and then in their order of arrival."""
         data = b"".join(self._table.get(_log_key(n)) for n in range(self._state.log_values))
-        if len(data) != self._state.log_entries * _LOGGED.itemsize:
+        if len(data) != self._state.log_entries * _LOGGED_ENTRY.itemsize:
             raise DamageError("the log of its window has not the length that it should")
-        rows = np.frombuffer(data, _LOGGED)
+        rows = np.frombuffer(data, _LOGGED_ENTRY)
         logged = TimedEntries.of_rows(rows["slot"].astype(np.int64), rows, self._transaction.params)
-        return TimedEntries.joined([logged, *self._fresh]).by_owner()
+        return TimedEntries.concatenate([logged, *self._new_entries]).sorted_by_owner()
 
     def groups(self, slots: Integers) -> Iterator[SlotGroup]:
-        """Distinct slots, in their order, a bounded number of entries at a time."""
+        """Read the distinct slots in the given order, in groups of a bounded number of entries."""
         if len(slots) and slots.max() >= self._transaction.slot_count:
             raise DamageError("its window names a slot that does not exist")
         full, get = CHUNK_ENTRIES * ENTRY.itemsize, self._table.get
@@ -146,46 +89,52 @@ class WindowParts:
                 try:
                     chunks = [get(key) if is_stored and key not in self._gaps else b""]
                 except DamageError:
-                    self._gaps, chunks = set(self._harmless_gaps()), [b""]
+                    self._gaps, chunks = set(self._find_gaps()), [b""]
                 while len(chunks[-1]) == full:
                     chunks.append(get(key[:4] + number_key(len(chunks))))
                 values.append(value := b"".join(chunks))
                 room -= len(value)
                 if room < 0 or stop == len(some):
-                    yield self._group(some[first:stop], values)
+                    yield self._decode_group(some[first:stop], values)
                     values, room, first = [], GROUP_ENTRIES * ENTRY.itemsize, stop
 
     def encoded(self, slots: Integers) -> Iterator[bytes]:
-        """The reduced entries of each of the distinct slots."""
+        """Yield each slot's entries in the window, reduced and in their stored form."""
         for some, _, entries in self.groups(slots):
             ascending = np.sort(some)
             values = entries.reduced(self._transaction.params).encode(ascending)
             yield from map(values.__getitem__, ascending.searchsorted(some).tolist())
 
     def expiring(self) -> Iterator[SlotGroup]:
-        """Once the window has moved: the keys that may lose entries, with all that they had."""
+        """Yield the keys that may lose entries, with all that they had, and update the queue.
+
+        Call this after moving `state` forward. Both the old and the new start of the window are
+        used.
+        """
         queue, log, oldest = ExpiryQueue(self._transaction), self.log, self._state.oldest
         logged = log.owners[(self._oldest <= log.steps) & (log.steps < oldest)]
         listings = []
         for group in self.groups(np.union1d(logged, queue.pop_before(oldest))):
             listings.append(self._new_listings(group, group.stored[group.stored.steps >= oldest]))
             yield group
-        queue.push(TimedEntries.joined(listings))
+        queue.push(TimedEntries.concatenate(listings))
         self._fill_gaps()
 
-    def log_fresh(self) -> None:
-        state, fresh = self._state, TimedEntries.joined(self._fresh)
+    def save_new_entries(self) -> None:
+        """Append the new entries to the window log, or fold the log if it would grow too long."""
+        state, new = self._state, TimedEntries.concatenate(self._new_entries)
         least, most = LOG_ENTRIES
-        if state.log_entries + len(fresh) > min(max(state.entries // 8, least), most):
+        if state.log_entries + len(new) > min(max(state.entries // 8, least), most):
             return self.fold()
-        rows = fresh.rows(_LOGGED)
-        rows["slot"] = fresh.owners
+        rows = new.rows(_LOGGED_ENTRY)
+        rows["slot"] = new.owners
         self._table.put(_log_key(state.log_values), rows.tobytes())
         state.log_values += 1
-        state.log_entries += len(fresh)
+        state.log_entries += len(new)
         self._fill_gaps()
 
     def fold(self) -> None:
+        """Move the entries of the window log into their keys' values, and empty the log."""
         state, logged, listings = self._state, self.log.owners, []
         # Every new slot gets a value, even one that `clear` left free and so is not in the log.
         new = np.arange(state.slots, self._transaction.slot_count)
@@ -195,27 +144,30 @@ class WindowParts:
             entries = group.entries.reduced(self._transaction.params)
             self._save(group, entries)
             listings.append(self._new_listings(group, entries))
-        ExpiryQueue(self._transaction).push(TimedEntries.joined(listings))
+        ExpiryQueue(self._transaction).push(TimedEntries.concatenate(listings))
         state.log_values = state.log_entries = state.log_reads = 0
         state.slots = self._transaction.slot_count
         self._fill_gaps()
 
     def listed_steps(self, group: SlotGroup) -> Integers:
-        """The step under which each of the group's ascending slots has to be listed, if any."""
-        return first_steps(group.slots, group.stored[group.stored.steps >= self._oldest])
+        """Return the step under which the expiry queue must list each slot, or `NO_STEP`.
+
+        The group's slots must ascend.
+        """
+        return _first_steps(group.slots, group.stored[group.stored.steps >= self._oldest])
 
     def value_count(self, group: SlotGroup) -> int:
-        """How many values the table has to have for the group's ascending slots."""
+        """Return how many values the table must have for the group, whose slots must ascend."""
         gaps = self._gaps.intersection(number_keys(group.slots << 32, width=8))
         return int(self._chunk_counts(group).sum()) - len(gaps)
 
     def _chunk_counts(self, group: SlotGroup) -> Integers:
-        """How many values each of the group's ascending slots has."""
+        """Return how many chunks are stored for each of the group's slots, which must ascend."""
         sizes = np.diff(group.stored.owners.searchsorted(group.slots, "right"), prepend=0)
         return np.where(group.slots < self._state.slots, sizes // CHUNK_ENTRIES + 1, 0)
 
-    def _harmless_gaps(self) -> list[bytes]:
-        """The keys of the slots that lack a value. Raises unless all those values were empty.
+    def _find_gaps(self) -> list[bytes]:
+        """Return the table keys of the slots that lack a value. Raise if that has lost entries.
 
         After `clear`, release 77bbe0d wrote no value for the slots that stayed free. Nothing is
         lost by that if the other values have all the entries that the window's state counts.
@@ -230,20 +182,21 @@ class WindowParts:
         return number_keys(np.flatnonzero(~has_value) << 32, width=8)
 
     def _fill_gaps(self) -> None:
-        """Write the missing empty values, if one was met or the table is too short to have all."""
+        """Write an empty value into each gap, if a gap was met or the table is too short."""
         least = self._state.slots + self._state.log_values
         if self._gaps or self._transaction.entry_count("window_parts") < least:
-            gaps = self._harmless_gaps()
+            gaps = self._find_gaps()
             self._table.put_many(gaps, PackedBytes.of([b""] * len(gaps)))
             self._gaps = set()
 
     def _new_listings(self, group: SlotGroup, entries: TimedEntries) -> TimedEntries:
-        steps = first_steps(group.slots, entries)
+        """Return the listings that the expiry queue lacks once the group has these entries."""
+        steps = _first_steps(group.slots, entries)
         is_new = (steps != NO_STEP) & (steps != self.listed_steps(group))
         return TimedEntries.blank(group.slots[is_new], steps[is_new])
 
     def _save(self, group: SlotGroup, entries: TimedEntries) -> None:
-        """Give the group's ascending slots these reduced entries."""
+        """Store the reduced entries as the values of the group's slots, which must ascend."""
         slots, full = group.slots, CHUNK_ENTRIES * ENTRY.itemsize
         keys, values = number_keys(slots << 32, width=8), entries.encode(slots)
         if max(len(group.stored), len(entries)) >= CHUNK_ENTRIES:
@@ -258,11 +211,13 @@ class WindowParts:
         self._table.put_many(keys, PackedBytes.of(values))
         self._state.entries += len(entries) - len(group.stored)
 
-    def _group(self, slots: Integers, values: list[bytes]) -> SlotGroup:
+    def _decode_group(self, slots: Integers, values: list[bytes]) -> SlotGroup:
         stored = TimedEntries.decode(slots, values, self._transaction.params)
-        starts, stops = (self.log.owners.searchsorted(slots, side) for side in _SIDES)
-        entries = TimedEntries.joined([stored, self.log[ranges(starts, stops - starts)]])
+        starts = self.log.owners.searchsorted(slots, "left")
+        stops = self.log.owners.searchsorted(slots, "right")
+        entries = TimedEntries.concatenate([stored, self.log[ranges(starts, stops - starts)]])
         if len(deletions := np.flatnonzero(entries.steps == DELETED)):
+            # Keep only what came after each slot's last deletion.
             owners, codes = np.unique(entries.owners, return_inverse=True)
             last = np.full(len(owners), -1)
             np.maximum.at(last, codes[deletions], deletions)
@@ -274,9 +229,81 @@ def _log_key(number: int) -> bytes:
     return number_key(NO_SLOT) + number_key(number)
 
 
-def first_steps(slots: Integers, entries: TimedEntries) -> Integers:
-    """For ascending slots, and entries by slot and step. `NO_STEP` where there are none."""
+def _first_steps(slots: Integers, entries: TimedEntries) -> Integers:
+    """Return each slot's oldest step, or `NO_STEP` if it has no entries.
+
+    The slots must ascend, and the entries must be sorted by slot and step.
+    """
     firsts = np.flatnonzero(run_starts(entries.owners))
     steps = np.full(len(slots), NO_STEP)
     steps[slots.searchsorted(entries.owners[firsts])] = entries.steps[firsts]
     return steps
+
+
+class ExpiryQueue:
+    """The table `window_steps`, which lists each slot under the oldest live step of its value.
+
+    A listing stays when its key is deleted or gets an older step, since a stale listing costs only
+    one needless read. Each value starts with the table key before its own, so that none can go
+    missing unnoticed.
+    """
+
+    def __init__(self, transaction: Transaction) -> None:
+        self._table = transaction.table("window_steps")
+
+    def create(self) -> None:
+        self._table.put(_END, _START)
+
+    def push(self, listings: TimedEntries) -> None:
+        """List the owner of each entry under the entry's step."""
+        order = listings.steps.argsort(kind="stable")
+        steps, slots = listings.steps[order], listings.owners[order]
+        firsts = np.flatnonzero(run_starts(steps))
+        for step, listed in zip(steps[firsts].tolist(), np.split(slots, firsts[1:]), strict=False):
+            prefix = _step_prefix(step)
+            following, last, following_slots = self._first_from(_step_prefix(step + 1))
+            number = int.from_bytes(last[8:], "big") + 1 if last.startswith(prefix) else 0
+            for start in range(0, len(listed), _SLOTS_A_VALUE):
+                key = prefix + number_key(number)
+                self._table.put(key, last + listed[start:][:_SLOTS_A_VALUE].astype(_SLOT).tobytes())
+                last, number = key, number + 1
+            self._table.put(following, last + following_slots)
+
+    def pop_before(self, step: int) -> Integers:
+        """Remove and return the slots that are listed under earlier steps. A slot may repeat."""
+        popped = []
+        for key, slots in self._items():
+            if key >= _step_prefix(step):
+                break
+            popped.append((key, slots))
+        if popped:
+            self._table.put(key, _START + slots)
+        for key, _ in popped:
+            self._table.delete(key)
+        return _decode_slots(b"".join(slots for _, slots in popped))
+
+    def listings(self) -> Iterator[tuple[int, Integers]]:
+        for key, slots in self._items():
+            yield int.from_bytes(key[:8], "big") - _STEP_BIAS, _decode_slots(slots)
+
+    def _items(self) -> Iterator[tuple[bytes, bytes]]:
+        key = _START
+        while key != _END:
+            key, _, slots = self._first_from(key + b"\0")
+            yield key, slots
+
+    def _first_from(self, start: bytes) -> tuple[bytes, bytes, bytes]:
+        """Find the first table key from `start` on. Return it, the key before it, and its slots."""
+        key, value = self._table.first_from(start)
+        before, slots = value[:_KEY_BYTES], value[_KEY_BYTES:]
+        if not (before < start <= key and len(before) == len(key)) or len(slots) % _SLOT.itemsize:
+            raise DamageError("a value of its window_steps table is missing or cut off")
+        return key, before, slots
+
+
+def _step_prefix(step: int) -> bytes:
+    return (step + _STEP_BIAS).to_bytes(8, "big")
+
+
+def _decode_slots(slots: bytes) -> Integers:
+    return np.frombuffer(slots, _SLOT).astype(np.int64)
