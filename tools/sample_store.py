@@ -63,7 +63,7 @@ def timed_events() -> Iterator[tuple[int, tuple[list[str], Any, Any]]]:
 
 
 def build_windowed_sample(path: Path, repeats: str) -> None:
-    """It ends with an index, recent entries, and entries both in its window's log and values."""
+    """It ends with an index, a write log, and entries both in its window's log and values."""
     with SketchStore(
         path, size=SIZE, seed=SEED, repeats=repeats, window=WINDOW, step="1d"
     ) as store:

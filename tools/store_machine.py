@@ -49,7 +49,7 @@ from tools.store_model import Model, new_events
 from tools.store_tracing import Moment
 
 WINDOW_DAYS, FIRST_DAY = 3, 5
-# Enough that a commit can have scattered slots, which go to the recent tables.
+# Enough that a commit can have scattered slots, which go to the write log.
 KEYS = ["a", "a\0", "b", "c", "é" * 130, "d", "e", "f"]
 # A key with the last of these is too large for its record.
 BAGS = [{1: 5}, {1: 2, 2: 3}, {3: 1}, {}, dict.fromkeys(range(9), 1)]
@@ -237,8 +237,8 @@ class Stores:
         return is_whole
 
     @rule(at=STORES, bag=BAGS)
-    def scatter_and_settle(self, at: int, bag: dict[int, int]) -> None:
-        """A commit to distant slots goes to the recent tables, and one to all keys settles them."""
+    def scatter_and_compact(self, at: int, bag: dict[int, int]) -> None:
+        """A commit to distant slots goes to the write log, and one to all keys compacts it."""
         for _ in range(2):
             while not self.add(at, dict.fromkeys(KEYS, bag)):
                 pass
@@ -616,20 +616,20 @@ def _raising(error: type[BaseException]) -> Iterator[None]:
 
 @contextmanager
 def _counting_upkeep(counts: Counter[str]) -> Iterator[None]:
-    """Count the folds of a window's log, and the commits that settle recent entries."""
-    fold, finish = stored_parts.WindowParts.fold, Compactor._finish
+    """Count the folds of a window's log, and the commits that compact the write log."""
+    fold, finish = stored_parts.WindowParts.fold, Compactor.finish
 
     def counted_fold(parts: stored_parts.WindowParts) -> None:
         counts["folds"] += 1
         fold(parts)
 
-    def counted_finish(settler: Compactor) -> None:
-        counts["settles"] += bool(settler._transaction.head.recent)
-        finish(settler)
+    def counted_finish(compactor: Compactor) -> None:
+        counts["compactions"] += bool(compactor._transaction.head.recent)
+        finish(compactor)
 
     with (
         patch.object(stored_parts.WindowParts, "fold", counted_fold),
-        patch.object(Compactor, "_finish", counted_finish),
+        patch.object(Compactor, "finish", counted_finish),
     ):
         yield
 
@@ -682,7 +682,7 @@ def unreached(counts: Counts) -> list[str]:
     return [
         f"{name} in a store of the kind '{kind}'"
         for kind in KINDS
-        for name in (*store_tracing.public_operations(), "settles", *["folds"] * kind.windowed)
+        for name in (*store_tracing.public_operations(), "compactions", *["folds"] * kind.windowed)
         if not counts[kind][name]
     ]
 
@@ -703,7 +703,7 @@ def shortened(failing: Plan, error: Exception, seconds: float = 60) -> Plan:
 
 def report(counts: Counts) -> None:
     total = sum(counts.values(), Counter[str]())
-    columns = ["sequences", "stores", "steps", "folds", "settles", "interrupts", "forks"]
+    columns = ["sequences", "stores", "steps", "folds", "compactions", "interrupts", "forks"]
     print(f"{'kind of store':32}", *(f"{name:>10}" for name in columns))
     for kind, row in (*((str(kind), counts[kind]) for kind in KINDS), ("all", total)):
         print(f"{kind:32}", *(f"{row[name]:10,}" for name in columns))

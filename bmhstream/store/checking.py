@@ -46,7 +46,7 @@ def check(transaction: Transaction) -> CheckResult:
     _check_records(transaction)
     _require_count(transaction, "recent_slots", log_value_count(head.recent))
     _require_count(transaction, "recent_records", head.recent)
-    for planes in RowPlanes(transaction), RowPlanes(transaction, recent=True):
+    for planes in RowPlanes(transaction), RowPlanes(transaction, logged=True):
         planes.verify()
     band_index.check(transaction)
     result = CheckResult(
@@ -111,7 +111,7 @@ def _check_records(transaction: Transaction) -> None:
     require_sound(slot == NO_SLOT and not next_free, "its chain of free slots is broken")
     # The last slots may so far have records only in the write log.
     in_main_table = transaction.verified_count("records")
-    is_logged = transaction.recent.places(np.arange(in_main_table, head.slots)) >= 0
+    is_logged = transaction.write_log.last_entries(np.arange(in_main_table, head.slots)) >= 0
     require_sound(
         in_main_table <= head.slots and bool(is_logged.all()), "its records table has stray values"
     )

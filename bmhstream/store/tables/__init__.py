@@ -1,1 +1,1 @@
-"""What a store keeps, a module to a table, over `database`."""
+"""The contents of a store's tables, and how each is read and written on top of `database`."""

@@ -1,7 +1,10 @@
-"""Numbered fingerprint rows, kept so that a scan reads a sixteenth of the signatures' bytes.
+"""Stores each slot's fingerprint rows, the short form of its signature that searches scan.
 
-A plane's rows lie end to end, cut into pieces that fill half a page whatever the size is. Pieces
-carry a checksum of their own that C verifies many at a time, so they bypass `Table`.
+A fingerprint has 16 bits for each component of a signature. These are split into four *planes* of 4
+bits, so that a scan of the first plane reads only a sixteenth of the signatures' bytes. A slot has
+one *row* in each plane. A plane's rows lie end to end in a table, cut into *pieces* that fill half
+a page whatever the sketch size is. Pieces have their own checksum, which C verifies for many pieces
+at a time, so they do not go through `Table`.
 """
 
 from itertools import repeat
@@ -18,23 +21,73 @@ from bmhstream.store.database.values import number_keys
 from bmhstream.store.tables.transaction import LOG_ROW_TABLES, ROW_TABLES, Transaction
 from bmhstream.tasks import even_slices, run_in_threads, thread_count
 
-_PIECE_COUNT = "row_pieces"
-# Fewer are scanned in about the time that a thread takes to start.
+_PIECE_COUNT_NAME = "row_pieces"
+# A scan of fewer words takes about as long as starting a thread.
 _WORDS_PER_TASK = 2**17
 _MOST_TASKS = 16
 
 
-class RowPlanes:
-    """The settled rows, by slot, or the recent ones, by place. Beyond the pieces, rows are 0."""
+class FingerprintRows:
+    """Reads each slot's current rows: from its last log entry, or else from the main tables."""
 
-    def __init__(self, transaction: Transaction, recent: bool = False) -> None:
-        self._transaction, self._is_recent = transaction, recent
-        self._tables = LOG_ROW_TABLES if recent else ROW_TABLES
-        self._first_plane = PLANES * recent
+    def __init__(self, transaction: Transaction) -> None:
+        self._transaction = transaction
+        self._main, self._logged = RowPlanes(transaction), RowPlanes(transaction, logged=True)
+
+    def read(self, slots: Integers, planes: int = PLANES) -> Words:
+        """Return the slots' rows in the first `planes` planes, as `rows[plane, slot]`."""
+        if not self._logged.count:
+            return self._main.read(slots, planes)
+        rows, entries = (
+            self._main.read(slots, planes),
+            self._transaction.write_log.last_entries(slots),
+        )
+        rows[:, entries >= 0] = self._logged.read(entries[entries >= 0], planes)
+        return rows
+
+    def unequal(self, query: Floats, planes: int, slots: Integers | None = None) -> Counts:
+        """Return a lower bound on how many components of each slot differ from the query's.
+
+        Only the first `planes` planes are compared. Without `slots`, the result covers all slots
+        that have rows.
+        """
+        rows = search.make_rows(query[None])[:, 0]
+        if not self._logged.count:
+            return self._main.unequal(rows, planes, slots)
+        log = self._transaction.write_log
+        if slots is None:
+            unequal = np.full(self._transaction.slot_count, len(query), np.uint32)
+            unequal[: self._main.count] = self._main.unequal(rows, planes)
+            assign_in_order(unequal, log.slots, self._logged.unequal(rows, planes))
+            return unequal
+        unequal, entries = np.empty(len(slots), np.uint32), log.last_entries(slots)
+        unequal[entries < 0] = self._main.unequal(rows, planes, slots[entries < 0])
+        unequal[entries >= 0] = self._logged.unequal(rows, planes, entries[entries >= 0])
+        return unequal
+
+    def logged_near(self, query: Floats, matches: int) -> Integers:
+        """Return the slots with a log entry that may equal the query in `matches` components.
+
+        A slot may be returned more than once.
+        """
+        unequal = self._logged.unequal(search.make_rows(query[None])[:, 0], 1)
+        return self._transaction.write_log.slots[unequal <= len(query) - matches].astype(np.int64)
+
+
+class RowPlanes:
+    """The rows in the main tables, numbered by slot, or in the write log, numbered by entry.
+
+    Rows beyond the stored pieces read as zero.
+    """
+
+    def __init__(self, transaction: Transaction, logged: bool = False) -> None:
+        self._transaction, self._is_logged = transaction, logged
+        self._tables = LOG_ROW_TABLES if logged else ROW_TABLES
+        self._first_plane = PLANES * logged
         self._row_words = search.row_words(transaction.params.size)
-        rows = transaction.head.recent if recent else transaction.slot_count
+        rows = transaction.head.recent if logged else transaction.slot_count
         most = -(-rows * self._row_words // PIECE_WORDS)
-        pieces = most if recent else transaction.get_meta(_PIECE_COUNT) or 0
+        pieces = most if logged else transaction.get_meta(_PIECE_COUNT_NAME) or 0
         if type(pieces) is not int or not 0 <= pieces <= most:
             raise DamageError("its count of search rows does not fit its keys")
         self._pieces: int = pieces
@@ -48,27 +101,30 @@ class RowPlanes:
         return rows
 
     def replace(self, numbers: Integers, rows: Words) -> Words:
-        """Store the rows of ascending numbers, and return those that they had."""
+        """Store the rows under the ascending numbers, and return the rows that they replace."""
         pieces, starts = self._locate(numbers, fill_gap=True)
         keys, stored = number_keys(pieces), int(pieces.searchsorted(self._pieces))
         old = np.empty(rows.shape, np.uint64)
         for plane, table in enumerate(self._tables):
-            sealed = self._swap(plane, pieces, starts, old[plane], rows[plane])
+            new_pieces = self._swap(plane, pieces, starts, old[plane], rows[plane])
             if stored == len(keys) and np.array_equal(old[plane], rows[plane]):
                 continue
-            items = list(zip(keys, sealed, strict=True))
+            items = list(zip(keys, new_pieces, strict=True))
             with self._transaction.raw.cursor(self._transaction.handle(table)) as cursor:
                 cursor.putmulti(items[:stored])
                 if cursor.putmulti(items[stored:], append=True)[1] != len(items) - stored:
                     raise DamageError(f"its {table} table is out of order")
         if stored < len(keys):
             self._pieces = int(pieces[-1]) + 1
-            if not self._is_recent:
-                self._transaction.put_meta(_PIECE_COUNT, self._pieces)
+            if not self._is_logged:
+                self._transaction.put_meta(_PIECE_COUNT_NAME, self._pieces)
         return old
 
     def unequal(self, query: Words, planes: int, numbers: Integers | None = None) -> Counts:
-        """How many parts differ from those of the query's rows, for these numbers or for all."""
+        """Count the components in which each row differs from the query's, in the first planes.
+
+        Without `numbers`, all rows are compared.
+        """
         unequal = np.empty(self.count if numbers is None else len(numbers), np.uint32)
         stored = self._in_place(planes) if len(unequal) else None
         if stored is None:
@@ -90,14 +146,17 @@ class RowPlanes:
         return unequal
 
     def verify(self) -> None:
-        """Also the rows that later ones have outdated, which a scan reads all the same."""
+        """Verify every piece, also those of outdated log entries, which scans read too."""
         self.unequal(np.zeros((PLANES, self._row_words), np.uint64), PLANES)
         for table in self._tables:
             if self._transaction.entry_count(table) != self._pieces:
                 raise DamageError(f"its {table} table has missing or stray values")
 
     def _in_place(self, planes: int) -> StoredRows | None:
-        """For a read transaction, whose pages are all in the file."""
+        """Describe the planes so that C can scan them in the mapped file, or return None.
+
+        That works only in a read transaction, whose pages are all in the file.
+        """
         raw, file = self._transaction.raw, self._transaction.file_view()
         if file is None:
             return None
@@ -108,7 +167,10 @@ class RowPlanes:
         return StoredRows(file, page_bytes, self._first_plane, roots)
 
     def _locate(self, numbers: Integers, fill_gap: bool = False) -> tuple[Integers, Integers]:
-        """The pieces that hold the rows, and where each starts in these pieces end to end."""
+        """Return the pieces that hold the rows, and each row's offset in those pieces end to end.
+
+        With `fill_gap`, the pieces also include all that are missing up to the last of them.
+        """
         firsts, within = np.divmod(numbers * self._row_words, PIECE_WORDS)
         spanned = ranges(firsts, (within + self._row_words - 1) // PIECE_WORDS + 1)
         pieces = sorted_unique(spanned, np.arange(self._pieces, spanned[-1] if fill_gap else 0))
@@ -117,52 +179,15 @@ class RowPlanes:
     def _swap(
         self, plane: int, pieces: Integers, starts: Integers, old: Words, new: Words | None = None
     ) -> list[bytes]:
+        """Read one plane's rows into `old`. Given `new` rows, return pieces that have those."""
         keys, get = number_keys(pieces[pieces < self._pieces]), self._transaction.raw.get
         handle = self._transaction.handle(self._tables[plane])
         stored = list(map(get, keys, repeat(b""), repeat(handle)))
         names = (self._first_plane + plane << 32 | pieces).astype(np.uint64)
-        if (sealed := search.swap_rows(stored, names, starts, old, new)) is None:
+        if (new_pieces := search.swap_rows(stored, names, starts, old, new)) is None:
             raise self._damage(plane)
-        return sealed
+        return new_pieces
 
     def _damage(self, plane: int) -> DamageError:
         table = self._tables[plane]
         return DamageError(f"a piece of its {table} table is missing or fails its checksum")
-
-
-# Each slot's fingerprint rows as they are now: its last recent ones, or else the settled ones.
-
-
-class FingerprintRows:
-    def __init__(self, transaction: Transaction) -> None:
-        self._transaction = transaction
-        self._settled, self._recent = RowPlanes(transaction), RowPlanes(transaction, recent=True)
-
-    def read(self, slots: Integers, planes: int = PLANES) -> Words:
-        """By plane."""
-        if not self._recent.count:
-            return self._settled.read(slots, planes)
-        rows, places = self._settled.read(slots, planes), self._transaction.recent.places(slots)
-        rows[:, places >= 0] = self._recent.read(places[places >= 0], planes)
-        return rows
-
-    def unequal(self, query: Floats, planes: int, slots: Integers | None = None) -> Counts:
-        """At least how many components differ from `query`, for the slots or all with rows."""
-        rows = search.make_rows(query[None])[:, 0]
-        if not self._recent.count:
-            return self._settled.unequal(rows, planes, slots)
-        recent = self._transaction.recent
-        if slots is None:
-            unequal = np.full(self._transaction.slot_count, len(query), np.uint32)
-            unequal[: self._settled.count] = self._settled.unequal(rows, planes)
-            assign_in_order(unequal, recent.slots, self._recent.unequal(rows, planes))
-            return unequal
-        unequal, places = np.empty(len(slots), np.uint32), recent.places(slots)
-        unequal[places < 0] = self._settled.unequal(rows, planes, slots[places < 0])
-        unequal[places >= 0] = self._recent.unequal(rows, planes, places[places >= 0])
-        return unequal
-
-    def recent_near(self, query: Floats, matches: int) -> Integers:
-        """The slots, perhaps repeated, with a recent entry that may have so many matches."""
-        unequal = self._recent.unequal(search.make_rows(query[None])[:, 0], 1)
-        return self._transaction.recent.slots[unequal <= len(query) - matches].astype(np.int64)

@@ -1,7 +1,8 @@
 """The sorted directory from keys to slots.
 
-It is cut into blocks. Each is stored under the name at which the next begins, and holds the name
-at which it begins itself, so one checksummed block proves that a key is absent.
+A key is listed under its *name*, which is its UTF-8 unless the key is very long. The sorted names
+are cut into blocks. Each block is stored under the name at which the next begins, and holds the
+name at which it begins itself. So one checksummed block proves that a key is absent.
 """
 
 from bisect import bisect_left
@@ -23,16 +24,18 @@ from bmhstream.store.database.values import (
     unpack,
 )
 
-# A longer key is named by this many bytes and a digest, as LMDB's keys are short.
+# LMDB's keys are short, so a key with more bytes than this is named by its start and a digest.
 PREFIX_BYTES = 240
 _DIGEST_BYTES = 16
 _BLOCK_BYTES = 1740
 _BLOCKS_AT_ONCE = 1024
 _END = b"\xff"  # no UTF-8 text starts with this byte
-NewSlots = Callable[[int], Integers]  # gives out so many
+NewSlots = Callable[[int], Integers]  # hands out the given number of slots
 
 
 class DirectoryBlock(NamedTuple):
+    """The names from `start` up to but not including `stop`, with their slots."""
+
     start: bytes
     stop: bytes
     names: list[bytes]
@@ -61,49 +64,54 @@ class KeyDirectory:
         self._write(DirectoryBlock(b"", _END, [], []))
 
     def slots(self, names: Sequence[bytes], new_slots: NewSlots | None = None) -> Integers:
-        """Of distinct names. A missing one has -1 or, given `new_slots`, is entered."""
+        """Return the slots of distinct names, with -1 for a missing name.
+
+        If `new_slots` is given, missing names get their slots from it and are inserted.
+        """
         order = sorted(range(len(names)), key=names.__getitem__)
         names = list(map(names.__getitem__, order))
-        finder, lacking = NameFinder(names), []
+        finder, incomplete = NameFinder(names), []
         for first, last, stop, value in self._blocks_for(names):
             missing = finder.search(first, last, value)
             if missing < 0:
                 raise DamageError("a block of its names table is missing or broken")
             if missing and new_slots:
-                lacking.append((first, last, stop))
-        if lacking and new_slots:
+                incomplete.append((first, last, stop))
+        if incomplete and new_slots:
             new = np.flatnonzero(finder.slots < 0)
             finder.slots[new] = new_slots(len(new))
-            for start in range(0, len(lacking), _BLOCKS_AT_ONCE):
-                self._enter(finder, lacking[start : start + _BLOCKS_AT_ONCE])
+            for start in range(0, len(incomplete), _BLOCKS_AT_ONCE):
+                self._insert(finder, incomplete[start : start + _BLOCKS_AT_ONCE])
         slots = np.empty_like(finder.slots)
         slots[order] = finder.slots
         return slots
 
     def remove(self, names: Sequence[bytes]) -> None:
+        """Remove the names, which must all be present. A block that becomes empty is dropped."""
         names = sorted(names)
         for first, last, stop, value in self._blocks_for(names):
-            block = _decoded(stop, value)
+            block = _decode_block(stop, value)
             known = dict(zip(block.names, block.slots, strict=True))
             if None in [known.pop(name, None) for name in names[first:last]]:
                 raise DamageError("its keys are out of order")
             if known or stop == _END:
                 self._write(DirectoryBlock(block.start, stop, list(known), list(known.values())))
             else:
-                self._write(self._covering(stop)._replace(start=block.start))
+                self._write(self._block_of(stop)._replace(start=block.start))
                 self._table.delete(stop)
 
-    def stretch(self, start: bytes, count: int) -> tuple[list[bytes], list[int], bytes | None]:
-        """About `count` names from `start` on, their slots, and where to go on (None at the end).
+    def names_from(self, start: bytes, count: int) -> tuple[list[bytes], list[int], bytes | None]:
+        """Return about `count` names from `start` on, their slots, and the next `start` or None.
 
-        Long names with one prefix are not in the order of their keys, so they are never parted.
+        Long names with the same prefix are not in the order of their keys. They are always returned
+        together, so that the caller can sort them.
         """
         names: list[bytes] = []
         slots: list[int] = []
         while start != _END:
             if len(names) >= count and start[:PREFIX_BYTES] != names[-1][:PREFIX_BYTES]:
                 return names, slots, start
-            block = self._covering(start)
+            block = self._block_of(start)
             first = bisect_left(block.names, start)
             names += block.names[first:]
             slots += block.slots[first:]
@@ -113,35 +121,40 @@ class KeyDirectory:
     def blocks(self) -> Iterator[DirectoryBlock]:
         start = b""
         while start != _END:
-            block = self._covering(start)
+            block = self._block_of(start)
             yield block
             start = block.stop
 
     def _blocks_for(self, names: Sequence[bytes]) -> Iterator[tuple[int, int, bytes, bytes]]:
-        """For each run of sorted names in one block: its bounds, and the block's key and value."""
+        """Cut the sorted names into runs that each belong in one block.
+
+        Yield the bounds of each run, and the table key and value of its block.
+        """
         done = 0
         while done < len(names):
             stop, value = self._table.first_from(names[done] + b"\0")
             first, done = done, bisect_left(names, stop, done + 1)
             yield first, done, stop, value
 
-    def _covering(self, name: bytes) -> DirectoryBlock:
-        block = _decoded(*self._table.first_from(name + b"\0"))
+    def _block_of(self, name: bytes) -> DirectoryBlock:
+        block = _decode_block(*self._table.first_from(name + b"\0"))
         if not block.start <= name < block.stop:
             raise DamageError("a block of its names table is missing")
         return block
 
-    def _enter(self, finder: NameFinder, runs: list[tuple[int, int, bytes]]) -> None:
+    def _insert(self, finder: NameFinder, runs: list[tuple[int, int, bytes]]) -> None:
+        """Insert the finder's missing names, given the bounds and the block of each run."""
         fitting = {}
         for first, last, stop in runs:
             value = finder.entered(first, last, self._table.get(stop))
             if len(value) <= _BLOCK_BYTES:
                 fitting[stop] = value
             else:
-                self._write(_decoded(stop, value))
+                self._write(_decode_block(stop, value))
         self._table.put_many(list(fitting), PackedBytes.of(list(fitting.values())))
 
     def _write(self, block: DirectoryBlock) -> None:
+        """Store the block, split into several if it is too large."""
         start, stop, names, slots = block
         value = pack([start, names, slots])
         if len(value) <= _BLOCK_BYTES:
@@ -149,12 +162,12 @@ class KeyDirectory:
             return
         parts = min(len(names), max(2, len(value) * 9 // (_BLOCK_BYTES * 8)))
         cuts = [len(names) * part // parts for part in range(parts + 1)]
-        fences = [start, *(names[cut] for cut in cuts[1:-1]), stop]
-        for (first, last), bounds in zip(pairwise(cuts), pairwise(fences), strict=True):
+        limits = [start, *(names[cut] for cut in cuts[1:-1]), stop]
+        for (first, last), bounds in zip(pairwise(cuts), pairwise(limits), strict=True):
             self._write(DirectoryBlock(*bounds, names[first:last], slots[first:last]))
 
 
-def _decoded(stop: bytes, value: bytes) -> DirectoryBlock:
+def _decode_block(stop: bytes, value: bytes) -> DirectoryBlock:
     start, names, slots = checked_fields(unpack(value), bytes, list, list)
     if len(checked_list(bytes, names)) != len(checked_list(int, slots)):
         raise DamageError("a block of its names table has not one slot for each name")

@@ -1,7 +1,8 @@
-"""Hash tables that grow a bucket at a time, each new one split off from one other.
+"""Linear hashing: hash tables that grow a bucket at a time, by splitting one existing bucket.
 
-Many tables are handled at once: table `i` has `counts[i]` buckets. An address is a table's number
-in the high half and a bucket's in the low.
+The functions handle many hash tables at once: table `i` has `counts[i]` buckets, and is to grow to
+`new_counts[i]`. A bucket's *address* has the table's number in its high 32 bits, and the bucket's
+number in its low 32.
 """
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from bmhstream._core import Integers
 from bmhstream.bags import ranges, sorted_unique
 
-LOW = 2**32 - 1
+LOW_HALF = 2**32 - 1
 
 
 def buckets_of(tables: Integers, hashes: Integers, counts: Integers) -> Integers:
-    """A hash's low bits, or one fewer if that bucket is yet to be split off."""
+    """Return each hash's bucket: its low bits, less the top one if that bucket does not exist."""
     masks = ((1 << np.frexp(np.maximum(counts - 1, 0))[1].astype(np.int64)) - 1)[tables]
     buckets: Integers = hashes & masks
     buckets &= masks >> (buckets >= counts[tables])
@@ -25,21 +26,24 @@ def addresses_of(tables: Integers, hashes: Integers, counts: Integers) -> Intege
 
 
 def every_address(counts: Integers) -> Integers:
-    return _added(np.zeros_like(counts), counts)
+    return _new_addresses(np.zeros_like(counts), counts)
 
 
-def to_load(tables: Integers, hashes: Integers, counts: Integers, new_counts: Integers) -> Integers:
-    """In order, the buckets that the hashes fall in, and those that growth splits."""
-    # A new bucket takes over part of the one that its own number has led to so far.
-    new = _added(counts, new_counts)
+def addresses_to_load(
+    tables: Integers, hashes: Integers, counts: Integers, new_counts: Integers
+) -> Integers:
+    """Return the sorted addresses of the buckets that the hashes fall in or that growth splits."""
+    # A new bucket is split off from the bucket that its number, taken as a hash, falls in so far.
+    new = _new_addresses(counts, new_counts)
     return sorted_unique(
-        addresses_of(tables, hashes, counts), addresses_of(new >> 32, new & LOW, counts)
+        addresses_of(tables, hashes, counts), addresses_of(new >> 32, new & LOW_HALF, counts)
     )
 
 
-def to_save(loaded: Integers, counts: Integers, new_counts: Integers) -> Integers:
-    return sorted_unique(loaded, _added(counts, new_counts))
+def addresses_to_save(loaded: Integers, counts: Integers, new_counts: Integers) -> Integers:
+    """Return the sorted addresses of the loaded buckets and of those that growth adds."""
+    return sorted_unique(loaded, _new_addresses(counts, new_counts))
 
 
-def _added(counts: Integers, new_counts: Integers) -> Integers:
+def _new_addresses(counts: Integers, new_counts: Integers) -> Integers:
     return ranges((np.arange(len(counts)) << 32) + counts, new_counts - counts)

@@ -1,7 +1,10 @@
-"""The one record that describes a store as a whole. Every commit rewrites it."""
+"""The stored forms of a store's head, and of each slot's record, entries and signature.
+
+docs/formats.md specifies the bytes.
+"""
 
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +20,24 @@ from bmhstream.store.database.values import PackedBytes, checked_fields, checked
 
 FORMAT = 2
 HEAD_KEY = b"bmhstream"
+# The entries that the stored head has after the parameters, each named as its attribute of `Head`.
+_HEAD_TYPES = {
+    "repeats_chosen": bool,
+    **dict.fromkeys(["keys", "slots", "free_slot", "cells"], int),
+    **dict.fromkeys(["version", "origin", "edition"], bytes),
+    "meta": list,
+    **dict.fromkeys(["recent", "format"], int),
+}
 NO_SLOT = 2**32 - 1
+
+# The kinds of slot record. csrc/records.c checks each kind's fields.
+FREE = 0  # the slot's key was deleted
+SMALL = 1  # a few entries, in the record; the signature is computed from them
+LARGE = 2  # a stored signature and, in a sum store, buckets of totals
+
+NO_CELL = 2**32 - 1
+_ENTRY = np.dtype([("id", "<u8"), ("weight", "<f8")])
+_SIGNATURE = np.dtype("<f8")
 
 
 def new_token() -> bytes:
@@ -26,21 +46,24 @@ def new_token() -> bytes:
 
 @dataclass
 class Head:
+    """The one record that describes a store as a whole."""
+
     params: Params
     repeats_chosen: bool
     keys: int = 0
     slots: int = 0  # how many have ever been handed out
-    free_slot: int = NO_SLOT  # the first of a chain through the records of deleted keys
-    cells: int = 0  # how many places for a signature have ever been handed out
+    free_slot: int = NO_SLOT  # the start of the free list, chained through free records
+    cells: int = 0  # how many numbers in the `signatures` table have ever been handed out
     version: bytes = b""  # random, and new whenever a sketch changes
-    origin: bytes = b""  # random; names what was written to this store other than by merges
-    edition: bytes = b""  # random, and new with each such write
+    origin: bytes = b""  # random; identifies this store's own writes, as opposed to merges
+    edition: bytes = b""  # random, and new with each of the store's own writes
     meta: list[str] = field(default_factory=list)  # the other names in the meta table
-    recent: int = 0  # how many entries the recent tables have
+    recent: int = 0  # how many entries the write log has
     format: int = FORMAT  # as it was read; a commit writes the newest
 
     def note_own_write(self) -> None:
-        # Named only now, so that copies of an empty store are unrelated shards.
+        """Record that the store was written to other than by a merge."""
+        # Chosen only at the first write, so that copies of an empty store are unrelated shards.
         self.origin = self.origin or new_token()
         self.edition = new_token()
 
@@ -49,7 +72,7 @@ class Head:
             raise DamageError("its chain of free slots leads to one that it has not")
 
     def encode(self) -> bytes:
-        state = {name: getattr(self, name) for name in _STATE}
+        state = {name: getattr(self, name) for name in _HEAD_TYPES}
         return pack({**self.params._asdict(), **state, "format": FORMAT})
 
     @classmethod
@@ -58,18 +81,15 @@ class Head:
         params = decode_params(stored)
         if stored["format"] == 1:
             stored["recent"] = 0
-        state = [stored.get(name) for name in _STATE]
-        kinds = bool, int, int, int, int, bytes, bytes, bytes, list, int, int
-        head = cls(params, *checked_fields(state, *kinds))
+        state = {name: stored.get(name) for name in _HEAD_TYPES}
+        checked_fields(list(state.values()), *_HEAD_TYPES.values())
+        head = cls(params, **state)
         checked_list(str, head.meta)
         counts = head.keys, head.cells, head.recent
         if not 0 <= min(counts) <= max(counts) <= head.slots <= NO_SLOT:
             raise DamageError("its counts of keys, slots and signatures contradict each other")
         head.check_free_slot()
         return head
-
-
-_STATE = [entry.name for entry in fields(Head) if entry.name != "params"]
 
 
 def decode_params(stored: Any) -> Params:
@@ -86,32 +106,20 @@ def decode_params(stored: Any) -> Params:
         raise DamageError(f"its head has a bad parameter ({error})") from None
 
 
-# What the store keeps for each slot, and the byte forms of entries and signatures.
-
-
-# What a slot holds. csrc/records.c checks each kind's fields.
-FREE = 0  # nothing: its key was deleted
-SMALL = 1  # a few entries, in the record; the signature is computed from them
-LARGE = 2  # a stored signature and, in a sum store, buckets of totals
-
-NO_CELL = 2**32 - 1
-_ENTRY = np.dtype([("id", "<u8"), ("weight", "<f8")])
-_SIGNATURE = np.dtype("<f8")
-
-
 @dataclass(frozen=True, eq=False)
 class SlotRecords:
-    """Those of some slots, in columns."""
+    """The records of some slots, in columns."""
 
     kinds: Integers
-    cells: Integers  # where the signature is; once given, it stays with the slot
-    buckets: Integers
-    numbers: Integers  # of entries in the buckets; for a free slot, the next free slot
+    cells: Integers  # the signature's number in the `signatures` table; a slot keeps it for good
+    buckets: Integers  # how many buckets of totals the key has
+    numbers: Integers  # the entries in those buckets or, for a free slot, the next free slot
     texts: PackedBytes  # the keys in UTF-8
-    inline: Bags  # the entries of the small ones
+    inline: Bags  # the entries of the small keys
 
     @classmethod
     def free(cls, cells: Integers, links: Integers | int = NO_SLOT) -> "SlotRecords":
+        """Build free records that keep these cells, and have `links` as their next free slots."""
         zeros, nothing = np.zeros_like(cells), PackedBytes.even(b"", len(cells))
         return cls(zeros + FREE, cells, zeros, zeros + links, nothing, decode_bags(nothing))
 
@@ -155,7 +163,7 @@ class SlotRecords:
 
     @property
     def bucketed(self) -> Integers:
-        """How many entries each has in its buckets."""
+        """How many entries each key has in its buckets of totals."""
         return self.numbers * self.large
 
     @property
@@ -164,7 +172,7 @@ class SlotRecords:
 
 
 def next_free(value: bytes) -> int:
-    """Where a free slot's record leads."""
+    """Return the next free slot, given a free slot's encoded record."""
     record = SlotRecords.decode(PackedBytes.of([value]))
     if record.kinds[0] != FREE:
         raise DamageError("its chain of free slots leads to one in use")
@@ -172,7 +180,10 @@ def next_free(value: bytes) -> int:
 
 
 def small_limit(params: Params) -> int:
-    """The most entries that a record holds: half the bytes of a signature, and under a page."""
+    """Return the most entries that a small key may have.
+
+    They take at most half the bytes of a signature, and less than a page.
+    """
     return min(params.size // 4, 96)
 
 

@@ -1,4 +1,7 @@
-"""Settings: by name, the ways in which a store's events were made, such as how text was cut."""
+"""Settings record how a store's events were made, such as how text was tokenized.
+
+A setting has a name, and a list of all the values that were used for it.
+"""
 
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
@@ -7,27 +10,29 @@ from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import checked_list
 from bmhstream.store.tables.transaction import Transaction
 
-_META = "settings"
+_META_NAME = "settings"
 
 
 def get_all(transaction: Transaction) -> dict[str, list[str]]:
-    """Each setting's distinct values, oldest first."""
-    return validated(transaction.get_meta(_META) or {})
+    """Return each setting's distinct values, oldest first."""
+    return validated(transaction.get_meta(_META_NAME) or {})
 
 
 def add(
-    transaction: Transaction, settings: Mapping[str, Sequence[str]], anew: Container[str] = ()
+    transaction: Transaction, settings: Mapping[str, Sequence[str]], replaced: Container[str] = ()
 ) -> None:
-    """The names in `anew` lose their earlier values."""
-    ours = get_all(transaction) if settings else {}
-    kept = {name: values for name, values in ours.items() if name not in anew}
-    both = {name: list(dict.fromkeys([*kept.get(name, ()), *settings[name]])) for name in settings}
-    if ours | both != ours:
-        transaction.put_meta(_META, ours | both)
+    """Add values to the settings. The settings named in `replaced` first lose their old values."""
+    stored = get_all(transaction) if settings else {}
+    kept = {name: values for name, values in stored.items() if name not in replaced}
+    updated = {
+        name: list(dict.fromkeys([*kept.get(name, ()), *settings[name]])) for name in settings
+    }
+    if stored | updated != stored:
+        transaction.put_meta(_META_NAME, stored | updated)
 
 
 def clear(transaction: Transaction) -> None:
-    transaction.put_meta(_META, None)
+    transaction.put_meta(_META_NAME, None)
 
 
 def validated(settings: Any) -> dict[str, list[str]]:

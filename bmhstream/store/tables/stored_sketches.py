@@ -1,4 +1,9 @@
-"""The totals of a sum store's large keys: a hash table for each, so an event rewrites a bucket."""
+"""Reads keys' whole sketches, and reads and writes the totals of a sum store.
+
+A small key has its entries in its record. A large key has a stored signature and, in a sum store,
+the total weight of each element. Those totals are in a hash table for each key (see
+linear_hashing.py), so that an event rewrites one bucket and not the whole key.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -14,102 +19,24 @@ from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import Flags, HeldBags
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes, Table, number_keys
-from bmhstream.store.tables import linear_hashing
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
-from bmhstream.store.tables.linear_hashing import LOW, addresses_of, buckets_of
+from bmhstream.store.tables.linear_hashing import (
+    LOW_HALF,
+    addresses_of,
+    addresses_to_load,
+    addresses_to_save,
+    buckets_of,
+    every_address,
+)
 from bmhstream.store.tables.record_formats import SlotRecords, decode_bags, encode_bags
 from bmhstream.store.tables.transaction import Slots, Transaction
 
-ENTRIES_PER_BUCKET = 56
+ENTRIES_PER_BUCKET = 56  # on average
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_KEYS_AT_ONCE = 4096
+_DELETIONS_AT_ONCE = 4096
 
-
-def buckets_for(entries: Integers) -> Integers:
-    return -(-entries // ENTRIES_PER_BUCKET)
-
-
-def _hashes(ids: NDArray[np.uint64]) -> Integers:
-    mixed = ids >> np.uint64(32)
-    mixed ^= ids
-    mixed *= _GOLDEN
-    mixed >>= np.uint64(32)
-    return mixed.view(np.int64)
-
-
-def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Integers:
-    return np.argsort(buckets_of(np.zeros(len(ids), np.int64), _hashes(ids), np.array([count])))
-
-
-class TotalsTable:
-    """The tables are numbered by their place in `slots`."""
-
-    def __init__(self, table: Table, slots: Integers) -> None:
-        self._table = table
-        self._slots = slots
-
-    def load(self, addresses: Integers) -> Bags:
-        """One bag for each slot, with the entries of its buckets among these."""
-        buckets = decode_bags(self._table.get_many(self._keys(addresses)))
-        firsts = np.searchsorted(addresses, np.arange(len(self._slots) + 1) << 32)
-        return Bags(buckets.offsets[firsts], buckets.ids, buckets.weights)
-
-    def save(self, addresses: Integers, values: PackedBytes) -> None:
-        self._table.put_many(self._keys(addresses), values)
-
-    def verify(self, records: SlotRecords) -> None:
-        """Every entry has to be in the bucket where the next event for it will look."""
-        addresses = every_address(records)
-        buckets = decode_bags(self._table.get_many(self._keys(addresses)))
-        stored_in = np.repeat(addresses, sizes_of(buckets))
-        homes = addresses_of(stored_in >> 32, _hashes(buckets.ids), records.buckets)
-        if not np.array_equal(homes, stored_in):
-            raise DamageError("a total is in the wrong bucket")
-
-    def delete(self, records: SlotRecords) -> None:
-        addresses = every_address(records)
-        for first in range(0, len(addresses), _KEYS_AT_ONCE):
-            self._table.delete_many(self._keys(addresses[first : first + _KEYS_AT_ONCE]))
-
-    def _keys(self, addresses: Integers) -> list[bytes]:
-        return number_keys(self._slots[addresses >> 32] << 32 | addresses & LOW, width=8)
-
-
-def touched_by(events: Bags, counts: Integers, entries: Integers) -> Integers:
-    """The sorted addresses of the buckets that the events fall in, or may cause to be split."""
-    events = mask_bags(events, counts > 0)
-    most = np.maximum(buckets_for(entries + sizes_of(events)), counts)
-    return linear_hashing.to_load(_tables(events), _hashes(events.ids), counts, most)
-
-
-def spread(
-    bags: Bags, loaded: Integers, counts: Integers, new_counts: Integers
-) -> tuple[Integers, PackedBytes]:
-    """Share the entries out among the buckets that were loaded and those that are new."""
-    addresses = linear_hashing.to_save(loaded, counts, new_counts)
-    tables, hashes, firsts = _tables(bags), _hashes(bags.ids), offsets_of(new_counts)
-    if len(addresses) == firsts[-1]:  # every bucket, so there is no need to search
-        codes = firsts[tables] + buckets_of(tables, hashes, new_counts)
-    else:
-        homes = addresses_of(tables, hashes, new_counts)
-        codes = addresses.searchsorted(homes)
-        if not np.array_equal(addresses.take(codes, mode="clip"), homes):
-            raise DamageError("a total is in the wrong bucket")
-    return addresses, encode_bags(Bags.group(codes, len(addresses), bags.ids, bags.weights))
-
-
-def every_address(records: SlotRecords) -> Integers:
-    return linear_hashing.every_address(records.buckets)
-
-
-def _tables(bags: Bags) -> Integers:
-    return np.repeat(np.arange(len(bags)), sizes_of(bags))
-
-
-# Reads whole sketches, totals included.
-
-
-# A group's bounds, which keep its arrays in the processor's cache and the heap flat.
+# Keys are handled in groups within these bounds, so that their arrays stay in the processor's
+# cache and memory use stays flat.
 _GROUP_ENTRIES = 2**17
 _GROUP_COMPONENTS = 2**19
 
@@ -119,7 +46,10 @@ def keys_per_group(transaction: Transaction) -> int:
 
 
 def bounded_runs(entries: Integers) -> Iterator[slice]:
-    """Runs of keys whose entries fit a group. A key that alone has more is a run of its own."""
+    """Cut a sequence of keys into slices that fit a group, given each key's number of entries.
+
+    A key that alone has too many entries gets a slice of its own.
+    """
     running = np.cumsum(entries)
     first = 0
     while first < len(running):
@@ -132,30 +62,35 @@ def bounded_runs(entries: Integers) -> Iterator[slice]:
 def bags_of(
     transaction: Transaction, slots: Slots, records: SlotRecords, among: Ids | None = None
 ) -> Bags:
-    """Each key's entries, wherever they are kept: all, or at least those `among` some ids."""
+    """Return each key's entries, from its record or its totals.
+
+    If `among` is given, entries with other ids may be left out.
+    """
     if not records.buckets.any():
         return records.inline
     totals = TotalsTable(transaction.table("totals"), np.array(slots, np.int64))
-    bucketed = totals.load(every_address(records) if among is None else _homes(among, records))
+    bucketed = totals.load(
+        every_address(records.buckets) if among is None else _addresses_of_ids(among, records)
+    )
     if among is None and not np.array_equal(sizes_of(bucketed), records.bucketed):
         raise DamageError("a key has not as many totals as its record says")
     return combine_bags([records.inline, bucketed]).reduced("sum")
 
 
 def which_held(transaction: Transaction, records: SlotRecords) -> Flags:
-    """Whether the store has each key's elements and weights."""
+    """Return whether the store has each key's elements and weights, and not only its signature."""
     return ~records.large | (transaction.params.repeats == "sum")
 
 
 def held_bags(
     transaction: Transaction, slots: Integers, among: Ids | None = None
 ) -> Iterator[HeldBags]:
-    """The slots' bags, in bounded runs. Elements that are not `among` these may be left out."""
+    """Yield the slots' bags in bounded groups. `among` works as it does in `bags_of`."""
     for start in range(0, len(slots), step := keys_per_group(transaction)):
         group = slots[start : start + step]
         records = transaction.records(group)
         entries = read = records.entry_counts
-        if among is not None:  # of a far larger key, only the buckets that they fall in
+        if among is not None:  # of a far larger key, read only the buckets of these ids
             read = np.minimum(entries, 2 * len(among) * ENTRIES_PER_BUCKET)
         for rows in bounded_runs(read):
             run, wanted = records[rows], among if (read[rows] < entries[rows]).any() else None
@@ -166,6 +101,7 @@ def held_bags(
 def snapshots(
     transaction: Transaction, keys: Sequence[str], slots: Sequence[int]
 ) -> Iterator[tuple[str, Snapshot]]:
+    """Yield each key with its sketch's snapshot, given the keys' slots."""
     step = keys_per_group(transaction)
     for start in range(0, len(keys), step):
         some_slots = slots[start : start + step]
@@ -182,7 +118,7 @@ def snapshots(
 
 
 def key_runs(transaction: Transaction, after: str = "") -> Iterator[tuple[list[str], list[int]]]:
-    """The keys that sort after `after`, in order, with their slots."""
+    """Yield the keys that sort after `after`, in order and a group at a time, with their slots."""
     start: bytes | None = after.encode()[:PREFIX_BYTES]
     while start is not None:
         keys, slots, start = transaction.keys_from(start, keys_per_group(transaction))
@@ -191,6 +127,7 @@ def key_runs(transaction: Transaction, after: str = "") -> Iterator[tuple[list[s
 
 
 def known_slot(transaction: Transaction, key: str) -> int:
+    """Return the key's slot, or raise `UnknownKeyError`."""
     slot = transaction.slot_of(key)
     if slot is None:
         raise UnknownKeyError(key)
@@ -202,8 +139,90 @@ def slot_and_signature(transaction: Transaction, key: str) -> tuple[int, Floats]
     return slot, transaction.signatures_of(transaction.records_of_keys([key], [slot])).reshape(-1)
 
 
-def _homes(ids: Ids, records: SlotRecords) -> Integers:
-    """The addresses of the buckets in which each record would have these ids."""
+def _addresses_of_ids(ids: Ids, records: SlotRecords) -> Integers:
+    """Return the addresses of the buckets in which each record's key would have these ids."""
     every = np.tile(ids, len(records))
     events = Bags(np.arange(len(records) + 1) * len(ids), every, np.ones(len(every)))
-    return touched_by(events, records.buckets, np.zeros_like(records.buckets))
+    return touched_buckets(events, records.buckets, np.zeros_like(records.buckets))
+
+
+def buckets_for(entries: Integers) -> Integers:
+    return -(-entries // ENTRIES_PER_BUCKET)
+
+
+def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Integers:
+    """Return the indices that sort the ids by their bucket in a hash table of `count` buckets."""
+    return np.argsort(buckets_of(np.zeros(len(ids), np.int64), _hashes(ids), np.array([count])))
+
+
+class TotalsTable:
+    """The buckets of totals of some slots. In an address, hash table `i` is that of `slots[i]`."""
+
+    def __init__(self, table: Table, slots: Integers) -> None:
+        self._table = table
+        self._slots = slots
+
+    def load(self, addresses: Integers) -> Bags:
+        """Return one bag for each slot, with the entries of the buckets at the sorted addresses."""
+        buckets = decode_bags(self._table.get_many(self._table_keys(addresses)))
+        firsts = np.searchsorted(addresses, np.arange(len(self._slots) + 1) << 32)
+        return Bags(buckets.offsets[firsts], buckets.ids, buckets.weights)
+
+    def save(self, addresses: Integers, values: PackedBytes) -> None:
+        self._table.put_many(self._table_keys(addresses), values)
+
+    def verify(self, records: SlotRecords) -> None:
+        """Check that every entry is in the bucket where the next event with its id will look."""
+        addresses = every_address(records.buckets)
+        buckets = decode_bags(self._table.get_many(self._table_keys(addresses)))
+        stored_in = np.repeat(addresses, sizes_of(buckets))
+        expected = addresses_of(stored_in >> 32, _hashes(buckets.ids), records.buckets)
+        if not np.array_equal(expected, stored_in):
+            raise DamageError("a total is in the wrong bucket")
+
+    def delete(self, records: SlotRecords) -> None:
+        addresses = every_address(records.buckets)
+        for first in range(0, len(addresses), _DELETIONS_AT_ONCE):
+            self._table.delete_many(self._table_keys(addresses[first : first + _DELETIONS_AT_ONCE]))
+
+    def _table_keys(self, addresses: Integers) -> list[bytes]:
+        return number_keys(self._slots[addresses >> 32] << 32 | addresses & LOW_HALF, width=8)
+
+
+def touched_buckets(events: Bags, counts: Integers, entries: Integers) -> Integers:
+    """Return the sorted addresses of the buckets that the events fall in, or may cause to split.
+
+    `counts` and `entries` say how many buckets and entries each key has so far.
+    """
+    events = mask_bags(events, counts > 0)
+    most = np.maximum(buckets_for(entries + sizes_of(events)), counts)
+    return addresses_to_load(_bag_numbers(events), _hashes(events.ids), counts, most)
+
+
+def distribute_totals(
+    bags: Bags, loaded: Integers, counts: Integers, new_counts: Integers
+) -> tuple[Integers, PackedBytes]:
+    """Put the entries into the loaded and the new buckets. Return their addresses and values."""
+    addresses = addresses_to_save(loaded, counts, new_counts)
+    tables, hashes, firsts = _bag_numbers(bags), _hashes(bags.ids), offsets_of(new_counts)
+    if len(addresses) == firsts[-1]:  # every bucket, so there is no need to search
+        codes = firsts[tables] + buckets_of(tables, hashes, new_counts)
+    else:
+        targets = addresses_of(tables, hashes, new_counts)
+        codes = addresses.searchsorted(targets)
+        if not np.array_equal(addresses.take(codes, mode="clip"), targets):
+            raise DamageError("a total is in the wrong bucket")
+    return addresses, encode_bags(Bags.group(codes, len(addresses), bags.ids, bags.weights))
+
+
+def _bag_numbers(bags: Bags) -> Integers:
+    """Return the number of each entry's bag."""
+    return np.repeat(np.arange(len(bags)), sizes_of(bags))
+
+
+def _hashes(ids: NDArray[np.uint64]) -> Integers:
+    mixed = ids >> np.uint64(32)
+    mixed ^= ids
+    mixed *= _GOLDEN
+    mixed >>= np.uint64(32)
+    return mixed.view(np.int64)

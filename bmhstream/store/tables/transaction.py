@@ -1,7 +1,8 @@
-"""Whose the entries of the recent tables are.
+"""One consistent view of a store, and the basic reads from it.
 
-A commit to a few scattered keys appends their records and rows to the recent tables, and leaves
-the pages where they belong alone. An entry's number there is its place; a slot's last one counts.
+Every key has a *slot*: a small integer that numbers its record and its fingerprint rows, and that
+is given to another key once this one is deleted. A slot's current record is its last entry in the
+write log (see write_log.py) or, if it has none there, the one in the `records` table.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -36,80 +37,14 @@ from bmhstream.store.tables.record_formats import (
 )
 from bmhstream.tasks import thread_count
 
-SLOTS_PER_VALUE = 496
-# Hashing all entries costs as much as this many passes for those of a few slots.
-_MOST_PASSES, _FEW_SLOTS = 8, 2**11
-_SLOT = np.dtype("<u4")
-
-
-class WriteLogIndex:
-    def __init__(self, slots: Counts) -> None:
-        self.slots = slots  # by place
-        self._passes = 0
-
-    @classmethod
-    def load(cls, table: Table, head: Head) -> "WriteLogIndex":
-        data = table.get_many(number_keys(np.arange(log_value_count(head.recent)))).data
-        if len(data) != head.recent * _SLOT.itemsize:
-            raise DamageError("its recent_slots table has not as many slots as its head says")
-        slots = np.frombuffer(data, _SLOT).astype(np.uint32, copy=False)
-        if slots.max() >= head.slots:
-            raise DamageError("a recent change is of a slot that it has not")
-        return cls(slots)
-
-    def places(self, slots: Integers) -> Integers:
-        """-1 for a slot that has no recent entry."""
-        if len(slots) > _FEW_SLOTS or self._passes >= _MOST_PASSES:
-            return self._finder.find(slots)
-        self._passes += 1
-        return find_in_log(self.slots, slots)
-
-    @cached_property
-    def _finder(self) -> LogIndex:
-        return LogIndex(self.slots)
-
-
-_NONE = WriteLogIndex(np.empty(0, np.uint32))
-_last_read = b"", _NONE
-
-
-def cached_log_index(table: Callable[[], Table], head: Head, stored_head: bytes) -> WriteLogIndex:
-    """The same for all reads of one commit, as loading takes longer than looking up a key."""
-    global _last_read
-    if not head.recent:
-        return _NONE
-    if head.encode() != stored_head:  # in the middle of a write
-        return WriteLogIndex.load(table(), head)
-    if (found := _last_read)[0] != stored_head:
-        found = _last_read = stored_head, WriteLogIndex.load(table(), head)
-    return found[1]
-
-
-def log_value_count(slots: int) -> int:
-    return -(-slots // SLOTS_PER_VALUE)
-
-
-def append_log_slots(table: Table, head: Head, slots: Integers) -> None:
-    first, begun = divmod(head.recent, SLOTS_PER_VALUE)
-    head.recent += len(slots)
-    keys = number_keys(range(first, log_value_count(head.recent)))
-    data = (table.get(keys[0]) if begun else b"") + slots.astype(_SLOT).tobytes()
-    starts = np.arange(len(keys)) * SLOTS_PER_VALUE * _SLOT.itemsize
-    table.put_many(keys, PackedBytes(data, np.append(starts, len(data))))
-
-
-# One consistent view of a store, and what can be read from it.
-#
-# Every key has a slot: a small integer that is given to another key once it is deleted.
-
-
 META_TABLE = "bmhstream"
-# One for each plane, as LMDB fills pages only when appending at the very end of a table.
+# A table for each plane of rows, as LMDB fills pages only when appending at the end of a table.
 ROW_TABLES = ("rows0", "rows1", "rows2", "rows3")
 LOG_ROW_TABLES = ("recent0", "recent1", "recent2", "recent3")
 LOG_TABLES = (*LOG_ROW_TABLES, "recent_slots", "recent_records")
-# Signatures are all of one size, so their pieces must pack well in a page.
-_FIRST_TABLES = {
+# The tables of format 1, each with the most bytes that a piece of its values has. Signatures are
+# all of one size, so their pieces must pack well in a page.
+_FORMAT_1_TABLES = {
     META_TABLE: 2000,
     "names": 2000,
     "records": 2000,
@@ -119,24 +54,33 @@ _FIRST_TABLES = {
     "bands": 2000,
 }
 
+# How many slots each value of the table `recent_slots` lists.
+SLOTS_PER_VALUE = 496
+_SLOT = np.dtype("<u4")
+# Hashing the whole write log costs about as much as this many scans of it for a few slots.
+_MOST_SCANS, _FEW_SLOTS = 8, 2**11
+
 Slots = Sequence[int] | NDArray[np.integer[Any]]
 
 
 class Transaction(RawTransaction):
+    """An LMDB transaction on a store's tables. Changes to `head` are saved by `commit`."""
+
     TABLES: ClassVar = {
-        **_FIRST_TABLES,
+        **_FORMAT_1_TABLES,
         **dict.fromkeys((*LOG_TABLES, "window_parts", "window_steps"), 2000),
     }
     MARKS = (META_TABLE.encode(), b"signatures")
 
     def __init__(self, begun: TransactionHandles, head: Head | None = None) -> None:
+        """Read the store's head, unless `head` gives that of a store that is being created."""
         super().__init__(begun)
         self._stored_head = b"" if head else self.table(META_TABLE).get(HEAD_KEY)
         self.head = head or Head.decode(self._stored_head)
 
     @property
     def tables(self) -> Collection[str]:
-        return _FIRST_TABLES if self.head.format == 1 else self.TABLES
+        return _FORMAT_1_TABLES if self.head.format == 1 else self.TABLES
 
     @property
     def params(self) -> Params:
@@ -144,13 +88,17 @@ class Transaction(RawTransaction):
 
     @property
     def slot_count(self) -> int:
-        """Every slot is below this. Some may be free."""
+        """The number of slots. Some of them may be free."""
         return self.head.slots
 
     @cached_property
-    def recent(self) -> WriteLogIndex:
-        """Whoever changes the recent tables deletes this."""
+    def write_log(self) -> "WriteLogIndex":
+        """The index of the write log."""
         return cached_log_index(partial(self.table, "recent_slots"), self.head, self._stored_head)
+
+    def note_log_changed(self) -> None:
+        """Drop the cached `write_log`. Call this after writing to the log's tables."""
+        vars(self).pop("write_log", None)
 
     @property
     def names(self) -> KeyDirectory:
@@ -167,33 +115,43 @@ class Transaction(RawTransaction):
         return None if slot < 0 else slot
 
     def slots_of(self, keys: Sequence[str], new_slots: NewSlots | None = None) -> Integers:
-        """A key that is not stored has -1 or, given `new_slots`, enters the directory."""
+        """Return the slots of distinct keys, with -1 for a key that is not stored.
+
+        If `new_slots` is given, missing keys get their slots from it and enter the directory.
+        """
         slots = self.names.slots(names_of(keys), new_slots)
         if slots.max(initial=-1) >= self.slot_count:
             raise DamageError("a key has no slot")
         return slots
 
     def keys_of(self, slots: Slots) -> list[str]:
-        """A free slot has the empty key."""
+        """Return the slots' keys, with the empty string for a free slot."""
         return self.records(slots).keys
 
     def packed_record(self, slot: int) -> bytes:
-        place = int(self.recent.places(np.array([slot]))[0])
-        table, number = ("records", slot) if place < 0 else ("recent_records", place)
+        entry = int(self.write_log.last_entries(np.array([slot]))[0])
+        table, number = ("records", slot) if entry < 0 else ("recent_records", entry)
         return self.table(table).get(number_key(number))
 
     def packed_records(self, slots: Slots) -> PackedBytes:
         table, slots = self.table("records"), np.asarray(slots, np.int64)
-        if not self.head.recent or (places := self.recent.places(slots)).max(initial=-1) < 0:
+        if (
+            not self.head.recent
+            or (entries := self.write_log.last_entries(slots)).max(initial=-1) < 0
+        ):
             return table.get_many(number_keys(slots))
-        settled = table.get_many(number_keys(slots[places < 0]))
-        recent = self.table("recent_records").get_many(number_keys(places[places >= 0]))
-        return PackedBytes.joined(settled, recent)[np.argsort(places >= 0, kind="stable").argsort()]
+        in_main = table.get_many(number_keys(slots[entries < 0]))
+        in_log = self.table("recent_records").get_many(number_keys(entries[entries >= 0]))
+        # The double argsort puts the records back into the order of `slots`.
+        return PackedBytes.joined(in_main, in_log)[
+            np.argsort(entries >= 0, kind="stable").argsort()
+        ]
 
     def records(self, slots: Slots) -> SlotRecords:
         return self.decoded(self.packed_records(slots))
 
     def decoded(self, packed_records: PackedBytes) -> SlotRecords:
+        """Decode records, and check that their counts of totals are possible in this store."""
         records = SlotRecords.decode(packed_records)
         # Arrays are sized by these numbers, so they must not exceed what the table can hold.
         most = records.bucketed.max(initial=0)
@@ -202,41 +160,48 @@ class Transaction(RawTransaction):
         return records
 
     def records_of_keys(self, keys: Sequence[str], slots: Slots) -> SlotRecords:
+        """Read the slots' records, and check that they belong to these keys."""
         records = self.records(slots)
         if records.texts != PackedBytes.of(list(map(str.encode, keys))):
             raise DamageError("a key leads to the record of another")
         return records
 
     def sketched(self, slots: Slots) -> tuple[list[str], NDArray[np.float64]]:
-        """The slots' keys and signatures: all infinite for a free slot or an empty sketch."""
+        """Return the slots' keys and signatures, which are infinite for free or empty slots."""
         records = self.records(slots)
         return records.keys, self.signatures_of(records)
 
     def signatures_of(self, records: SlotRecords) -> NDArray[np.float64]:
+        """Return each record's signature: read for a large key, and computed for a small one."""
         signatures = self.stored_signatures(records)
         if len(records.inline.ids):
             records.inline.lower(self.params, signatures, threads=thread_count())
         return signatures
 
     def stored_signatures(self, records: SlotRecords) -> NDArray[np.float64]:
-        """The signatures of the large records, and infinite rows for the others."""
+        """Return the signature of each large record, and an infinite row for each other."""
         signatures = np.full((len(records), self.params.size), np.inf)
         if records.large.any():
             signatures[records.large] = self.large_signatures(records)
         return signatures
 
     def large_signatures(self, records: SlotRecords) -> NDArray[np.float64]:
+        """Return the signatures of the large records only."""
         values = self.table("signatures").get_many(number_keys(records.cells[records.large]))
         return decode_signatures(values, self.params.size)
 
     def keys_from(self, start: bytes, count: int) -> tuple[list[str], list[int], bytes | None]:
-        """About `count` keys in order, their slots, and the `start` of the next (None if none)."""
-        names, slots, following = self.names.stretch(start, count)
+        """Return about `count` keys in order from `start` on, their slots, and the next `start`.
+
+        The next `start` is None after the last key.
+        """
+        names, slots, following = self.names.names_from(start, count)
         if max(map(len, names), default=0) <= PREFIX_BYTES:
             try:
                 return [name.decode() for name in names], slots, following
             except UnicodeDecodeError:
                 raise DamageError("a key is not text") from None
+        # The directory has only the start of a long key, and the record has all of it.
         records = self.records(slots)
         if (records.kinds == FREE).any():
             raise DamageError("a key leads to a deleted record")
@@ -244,7 +209,7 @@ class Transaction(RawTransaction):
         return [key for key, _ in ordered], [slot for _, slot in ordered], following
 
     def get_meta(self, name: str) -> Any:
-        """A small named value, or None."""
+        """Return the small value that is stored under a name, or None."""
         packed = self.get_packed_meta(name)
         return None if packed is None else unpack(packed)
 
@@ -262,3 +227,66 @@ class Transaction(RawTransaction):
         elif name in self.head.meta:
             self.table(META_TABLE).delete(name.encode())
             self.head.meta.remove(name)
+
+
+class WriteLogIndex:
+    """Maps each entry of the write log to its key's slot, and each slot to its last entry."""
+
+    def __init__(self, slots: Counts) -> None:
+        self.slots = slots  # of each log entry
+        self._scans = 0
+
+    @classmethod
+    def load(cls, table: Table, head: Head) -> "WriteLogIndex":
+        data = table.get_many(number_keys(np.arange(log_value_count(head.recent)))).data
+        if len(data) != head.recent * _SLOT.itemsize:
+            raise DamageError("its recent_slots table has not as many slots as its head says")
+        slots = np.frombuffer(data, _SLOT).astype(np.uint32, copy=False)
+        if slots.max() >= head.slots:
+            raise DamageError("a recent change is of a slot that it has not")
+        return cls(slots)
+
+    def last_entries(self, slots: Integers) -> Integers:
+        """Return the number of each slot's last log entry, or -1 if it has none."""
+        if len(slots) > _FEW_SLOTS or self._scans >= _MOST_SCANS:
+            return self._hash_table.find(slots)
+        self._scans += 1
+        return find_in_log(self.slots, slots)
+
+    @cached_property
+    def _hash_table(self) -> LogIndex:
+        return LogIndex(self.slots)
+
+
+_EMPTY_LOG = WriteLogIndex(np.empty(0, np.uint32))
+_last_read = b"", _EMPTY_LOG  # a stored head, and the index of its log
+
+
+def cached_log_index(table: Callable[[], Table], head: Head, stored_head: bytes) -> WriteLogIndex:
+    """Return the index of the write log. All reads of one commit share it.
+
+    Loading the index takes longer than looking up a key, so the last one is kept.
+    """
+    global _last_read
+    if not head.recent:
+        return _EMPTY_LOG
+    if head.encode() != stored_head:  # in the middle of a write
+        return WriteLogIndex.load(table(), head)
+    if (found := _last_read)[0] != stored_head:
+        found = _last_read = stored_head, WriteLogIndex.load(table(), head)
+    return found[1]
+
+
+def log_value_count(slots: int) -> int:
+    """Return how many values the table `recent_slots` needs to list this many slots."""
+    return -(-slots // SLOTS_PER_VALUE)
+
+
+def append_log_slots(table: Table, head: Head, slots: Integers) -> None:
+    """Record the slots of new log entries in the table `recent_slots`, and count them in `head`."""
+    first, partly_filled = divmod(head.recent, SLOTS_PER_VALUE)
+    head.recent += len(slots)
+    keys = number_keys(range(first, log_value_count(head.recent)))
+    data = (table.get(keys[0]) if partly_filled else b"") + slots.astype(_SLOT).tobytes()
+    starts = np.arange(len(keys)) * SLOTS_PER_VALUE * _SLOT.itemsize
+    table.put_many(keys, PackedBytes(data, np.append(starts, len(data))))

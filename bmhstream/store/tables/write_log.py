@@ -1,10 +1,11 @@
-"""Every changed record and row passes here, to be appended to the recent tables or to settle.
+"""Writes slots' new records and fingerprint rows: to the write log, or to the main tables.
 
-Settling a lone key dirties a page of records, one in each plane and two in each band that it
-changes. Once a good share of all keys has changed, they have most of those pages in common.
+Changing one key in the main tables dirties a page of records, a page in each plane of rows, and two
+pages in each band of the index that changes. A commit to a few scattered keys therefore only
+appends their records and rows to the *write log*, the tables whose names begin with `recent`. Once
+a good share of all keys has changed, they have most of those pages in common. The log is then
+*compacted*: its entries are written to the main tables, and it is emptied.
 """
-
-from typing import Self
 
 import numpy as np
 
@@ -18,101 +19,102 @@ from bmhstream.store.tables.fingerprints import RowPlanes
 from bmhstream.store.tables.stored_sketches import keys_per_group
 from bmhstream.store.tables.transaction import LOG_TABLES, Transaction, append_log_slots
 
-# The most recent entries, as a share of the slots. Every search reads them, even with an index.
+# The log's greatest length, as a share of the slots. Every search scans it, even with an index.
 LOG_SHARE = 2 / 3
 INDEXED_LOG_SHARE = 1 / 3
-# This bounds the time and the memory that settling takes.
-_RECENT_COMPONENTS = 2**26
+# A further limit, in signature components, which bounds the time and memory of a compaction.
+_LOG_COMPONENTS = 2**26
 
 
 def writer_for(transaction: Transaction, slots: Integers) -> "LogAppender | Compactor":
-    """For changes to these ascending slots. They are `put` in that order, inside a `with` block."""
+    """Choose how to write changes to these ascending slots.
+
+    Give the writer the changes with `put`, in the order of the slots, and then call `finish`.
+    """
     head, has_index = transaction.head, band_index.layout_of(transaction) is not None
     share = INDEXED_LOG_SHARE if has_index else LOG_SHARE
-    room = min(head.slots * share, _RECENT_COMPONENTS // head.params.size) - head.recent
-    # Such as new keys, which are appended anyway.
+    room = min(head.slots * share, _LOG_COMPONENTS // head.params.size) - head.recent
+    # Adjacent slots, such as those of new keys, share their pages, so the log would save nothing.
     are_adjacent = len(slots) > (slots[-1] - slots[0]) // 2 and not (head.recent or has_index)
     return Compactor(transaction) if len(slots) > room or are_adjacent else LogAppender(transaction)
 
 
 def compact(transaction: Transaction) -> None:
-    with Compactor(transaction):
-        pass
+    """Move all entries of the write log to the main tables."""
+    Compactor(transaction).finish()
 
 
-class _Writer:
+class LogAppender:
+    """Appends records and rows to the write log."""
+
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
-        if kind is None:
-            self._finish()
-            vars(self._transaction).pop("recent", None)
-
-    def _finish(self) -> None:
-        pass
-
-
-class LogAppender(_Writer):
     def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         if not len(slots):
             return
         transaction = self._transaction
-        places = transaction.head.recent + np.arange(len(slots))
-        transaction.table("recent_records").put_many(number_keys(places), records)
-        RowPlanes(transaction, recent=True).replace(places, rows)
+        entries = transaction.head.recent + np.arange(len(slots))
+        transaction.table("recent_records").put_many(number_keys(entries), records)
+        RowPlanes(transaction, logged=True).replace(entries, rows)
         append_log_slots(transaction.table("recent_slots"), transaction.head, slots)
 
+    def finish(self) -> None:
+        self._transaction.note_log_changed()
 
-class Compactor(_Writer):
-    """Settles the recent entries along with the changes, so that each page is visited once."""
+
+class Compactor:
+    """Writes records and rows to the main tables, and compacts the write log in the same pass.
+
+    Both are written together in the order of slots, so that each page is visited once.
+    """
 
     def __init__(self, transaction: Transaction) -> None:
-        super().__init__(transaction)
+        self._transaction = transaction
         self._planes, self._index = RowPlanes(transaction), band_index.IndexUpdater(transaction)
-        self._waiting = sorted_unique(transaction.recent.slots.astype(np.int64))
+        # The logged slots that are yet to be written.
+        self._waiting = sorted_unique(transaction.write_log.slots.astype(np.int64))
 
     def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         step = keys_per_group(self._transaction)
         while len(slots):
-            # As far as leaves a bounded number of recent entries to go with them.
+            # Go only so far that at most one group of logged slots is written along.
             last = min([slots[-1], *self._waiting[step : step + 1]])
-            now = slots.searchsorted(last, "right")
-            self._write(slots[:now], records[:now], rows[:, :now], last)
-            slots, records, rows = slots[now:], records[now:], rows[:, now:]
+            count = slots.searchsorted(last, "right")
+            self._write(slots[:count], records[:count], rows[:, :count], last)
+            slots, records, rows = slots[count:], records[count:], rows[:, count:]
 
-    def _finish(self) -> None:
+    def finish(self) -> None:
+        """Write the remaining logged slots, empty the log, and update the index."""
         transaction, step = self._transaction, keys_per_group(self._transaction)
         while len(due := self._waiting[:step]):
-            self._write(due[:0], PackedBytes.of([]), self._recent_rows[:, :0], due[-1])
+            self._write(due[:0], PackedBytes.of([]), self._logged_rows[:, :0], due[-1])
         if transaction.head.recent:
             for table in LOG_TABLES:
                 transaction.table(table).clear()
             transaction.head.recent = 0
         self._index.apply()
+        transaction.note_log_changed()
 
     def _write(self, slots: Integers, records: PackedBytes, rows: Words, last: int) -> None:
-        """These changes, and the recent entries of the other slots up to the `last`."""
+        """Write these changes, and the log entries of the other slots up to the slot `last`."""
         transaction = self._transaction
         due, self._waiting = np.split(self._waiting, [self._waiting.searchsorted(last, "right")])
         if len(due := due[~np.isin(due, slots, assume_unique=True)]):
             order = np.argsort(both := np.concatenate([slots, due]))
             slots = both[order]
             records = PackedBytes.joined(records, transaction.packed_records(due))[order]
-            recent_rows = self._recent_rows.take(transaction.recent.places(due), axis=1)
-            rows = np.concatenate([rows, recent_rows], axis=1).take(order, axis=1)
+            logged_rows = self._logged_rows.take(transaction.write_log.last_entries(due), axis=1)
+            rows = np.concatenate([rows, logged_rows], axis=1).take(order, axis=1)
         transaction.table("records").put_many(number_keys(slots), records)
         self._index.note(slots, self._planes.replace(slots, rows), rows)
 
     @cached_property
-    def _recent_rows(self) -> Words:
-        """All at once, as neighbouring slots have their entries anywhere."""
-        planes = RowPlanes(self._transaction, recent=True)
+    def _logged_rows(self) -> Words:
+        """All rows of the write log. They are read at once, as the log is not in slot order."""
+        planes = RowPlanes(self._transaction, logged=True)
         rows = np.empty((PLANES, planes.count, row_words(self._transaction.params.size)), np.uint64)
         for start in range(0, planes.count, step := keys_per_group(self._transaction)):
-            places = np.arange(start, min(start + step, planes.count))
-            rows[:, start : start + step] = planes.read(places)
+            entries = np.arange(start, min(start + step, planes.count))
+            rows[:, start : start + step] = planes.read(entries)
         return rows

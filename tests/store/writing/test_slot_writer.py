@@ -1,4 +1,4 @@
-"""Recent changes and settled ones are the same to every reader."""
+"""Changes in the write log and compacted ones look the same to every reader."""
 
 import lmdb
 import numpy as np
@@ -13,7 +13,7 @@ from tests.store.helpers import assert_holds, expected, write
 KEYS = 240
 
 
-def recent(store):
+def log_length(store):
     with store._read() as transaction:
         return transaction.head.recent
 
@@ -59,26 +59,26 @@ def test_scattered_commits_give_the_bits_of_one(path, repeats, threshold):
         for count in (1, 9, 30, 2, 45, 17, 50, 3, 500, 25, 1):
             history.append(scattered(random, count, KEYS + len(history)))
             write(store, history[-1])
-            counts.append(recent(store))
+            counts.append(log_length(store))
             store.check()
         assert_holds(store, expected(*history, **params))
         assert 0 in counts
         assert 0 < counts[-1] <= max(counts) <= len(store) * LOG_SHARE
         before = answers(store)
         store._write(compact)
-        assert not recent(store)
+        assert not log_length(store)
         assert answers(store) == before
         store.check()
 
 
 @pytest.mark.usefixtures("small_steps")
-def test_recent_deletions_free_their_slots_and_leave_no_hit(path):
+def test_logged_deletions_free_their_slots_and_leave_no_hit(path):
     with SketchStore(path, size=40) as store:
         write(store, (list(range(KEYS)), [key // 4 for key in range(KEYS)]))
         store.build_index(0.6)
         store.delete([1, 2, 9])
         write(store, (["new", "newer"], [0, 77]))
-        assert recent(store) == 5
+        assert log_length(store) == 5
         for _ in range(2):
             for exact in (False, True):
                 assert [m.key for m in store.similar(0, None, 0.6, exact=exact)] == ["3", "new"]
@@ -93,7 +93,7 @@ def test_an_event_that_changes_nothing_adds_no_entry(path):
     with SketchStore(path) as store:
         write(store, (list(range(KEYS)), [1] * KEYS))
         write(store, ([0, 100, 200], [1, 1, 2], [0.5, 1, 1]))
-        assert recent(store) == 1
+        assert log_length(store) == 1
 
 
 def test_a_reader_that_opened_before_sees_each_commit(path):
@@ -102,12 +102,12 @@ def test_a_reader_that_opened_before_sees_each_commit(path):
         for turn in range(1, 4):
             write(store, ([turn, 200 + turn], [0, 500], [1e6, 1]))
             assert len(reader.similar({0: 1e6}, None, 0.9)) == turn
-        assert recent(store) == 6
+        assert log_length(store) == 6
 
 
 @pytest.mark.parametrize("table", LOG_TABLES)
 @pytest.mark.parametrize("harm", ["flip", "remove"])
-def test_damage_to_a_recent_table_is_found(path, table, harm):
+def test_damage_to_a_table_of_the_log_is_found(path, table, harm):
     with SketchStore(path) as store:
         write(store, (list(range(KEYS)), list(range(KEYS))))
         write(store, ([0, 200], [7, 7]))
@@ -124,10 +124,10 @@ def test_damage_to_a_recent_table_is_found(path, table, harm):
                 use()
 
 
-def test_a_slot_has_its_last_place_however_it_is_looked_up():
+def test_a_slot_has_its_last_entry_however_it_is_looked_up():
     random = np.random.default_rng(0)
     log = random.integers(300_000, size=50_000).astype(np.uint32)
-    last, entries = {slot: place for place, slot in enumerate(log.tolist())}, WriteLogIndex(log)
+    last, index = {slot: entry for entry, slot in enumerate(log.tolist())}, WriteLogIndex(log)
     for count in (0, 1, 2000, 4000, 5000, *[300] * 10):
         slots = random.integers(300_000, size=count)
-        assert entries.places(slots).tolist() == [last.get(slot, -1) for slot in slots.tolist()]
+        assert index.last_entries(slots).tolist() == [last.get(slot, -1) for slot in slots.tolist()]
