@@ -1,4 +1,4 @@
-"""The commands that show what a store holds: `keys`, `show` and `info`."""
+"""The commands that show what a store holds: `compare`, `keys`, `show` and `info`."""
 
 import math
 from itertools import combinations
@@ -18,7 +18,53 @@ from bmhstream.cli.options import (
 from bmhstream.cli.output import counted, notice, print_rows
 from bmhstream.cli.stores import existing_store
 
-_MOST_POSITIONS_LISTED = 50
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+_MAX_POSITIONS_LISTED = 50
+
+
+def _require_picture_name(
+    _ctx: click.Context, _param: click.Parameter, path: Path | None
+) -> Path | None:
+    if path is not None and path.suffix.lower() not in _PICTURE_SUFFIXES:
+        raise click.BadParameter(f"the name must end in one of {', '.join(_PICTURE_SUFFIXES)}")
+    return path
+
+
+@command(
+    "bmhstream compare shop.bmh ann bob",
+    "bmhstream compare shop.bmh ann bob cy --plot customers.png",
+)
+@store_argument
+@key_argument("keys", "KEY KEY...", nargs=-1)
+@refine_option
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, writable=True, path_type=Path),
+    callback=_require_picture_name,
+    help="Also draw a heat map, as .png, .svg or .pdf. Needs the [plot] extra.",
+)
+@format_option
+def compare(
+    store_path: Path, keys: tuple[str, ...], refine: bool, plot: Path | None, output_format: str
+) -> None:
+    """Estimate how alike two or more keys are.
+
+    There is a row for each pair. jaccard is the weighted Jaccard similarity, from 0 to 1; low and
+    high bound it with 95% confidence. The best of many estimates tends to be too high; --refine
+    gives the true scores.
+    """
+    if len(keys) < 2:
+        raise click.UsageError("give at least two keys; `bmhstream similar` takes one")
+    with existing_store(store_path) as store:
+        stored = store._compared(keys, refine)
+    if plot is not None:
+        from bmhstream.cli.plot import save_heat_map
+
+        save_heat_map(plot, keys, [[a.compared_with(b)[0] for b in stored] for a in stored])
+        notice(f"drew {plot}")
+    pairs = combinations(zip(keys, stored, strict=True), 2)
+    rows = ((a, b, *ours.compared_with(theirs)) for (a, ours), (b, theirs) in pairs)
+    print_rows(("a", "b", "jaccard", "low", "high"), rows, output_format)
 
 
 @command("bmhstream keys shop.bmh --prefix an")
@@ -34,7 +80,7 @@ _MOST_POSITIONS_LISTED = 50
 def keys(store_path: Path, prefix: str, output_format: str) -> None:
     """List the keys, in order.
 
-    total_weight is estimated from the signature, to about 1/sqrt(size) of the true total.
+    total_weight is estimated from the signature, with a relative error of about 1/sqrt(size).
     """
     from bmhstream.estimates import total_weight
 
@@ -85,17 +131,17 @@ def info(store_path: Path, output_format: str) -> None:
         return
     if output_format == "table":
         facts |= {name: "; ".join(values) for name, values in settings.items()}
-        if len(positions) > _MOST_POSITIONS_LISTED:
+        if len(positions) > _MAX_POSITIONS_LISTED:
             facts["positions"] = _summary(positions)
             others = {name: value for name, value in positions.items() if not _is_mark(name, value)}
-            positions = others if len(others) <= _MOST_POSITIONS_LISTED else {}
+            positions = others if len(others) <= _MAX_POSITIONS_LISTED else {}
     for name, value in positions.items():
         facts[f"position {name}"] = _as_json(_brief(name, value))
     print_rows(("name", "value"), facts.items(), output_format, floats="g")
 
 
 def _as_json(value: Any) -> Any:
-    """A position is any msgpack value. What JSON lacks, such as bytes, is shown as text."""
+    """Convert a msgpack value for JSON. A type that JSON lacks, such as bytes, becomes text."""
     if isinstance(value, dict):
         return {str(name): _as_json(inner) for name, inner in value.items()}
     if isinstance(value, list):
@@ -124,51 +170,3 @@ def _summary(positions: dict[str, Any]) -> str:
         f"{with_bad_rows:,} with skipped rows"
     )
     return f"{len(positions):,}{files if marks else ''} (--format json lists them)"
-
-
-# The `compare` command.
-
-
-_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
-
-
-def _picture(_ctx: click.Context, _param: click.Parameter, path: Path | None) -> Path | None:
-    if path is not None and path.suffix.lower() not in _PICTURE_SUFFIXES:
-        raise click.BadParameter(f"the name must end in one of {', '.join(_PICTURE_SUFFIXES)}")
-    return path
-
-
-@command(
-    "bmhstream compare shop.bmh ann bob",
-    "bmhstream compare shop.bmh ann bob cy --plot customers.png",
-)
-@store_argument
-@key_argument("keys", "KEY KEY...", nargs=-1)
-@refine_option
-@click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, writable=True, path_type=Path),
-    callback=_picture,
-    help="Also draw a heat map, as .png, .svg or .pdf. Needs the [plot] extra.",
-)
-@format_option
-def compare(
-    store_path: Path, keys: tuple[str, ...], refine: bool, plot: Path | None, output_format: str
-) -> None:
-    """Estimate how alike each pair of the keys is.
-
-    jaccard is the weighted Jaccard similarity, from 0 to 1; low and high bound it with 95%
-    confidence. The best of many estimates runs high; --refine gives the true scores.
-    """
-    if len(keys) < 2:
-        raise click.UsageError("give at least two keys; `bmhstream similar` takes one")
-    with existing_store(store_path) as store:
-        stored = store._compared(keys, refine)
-    if plot is not None:
-        from bmhstream.cli.plot import save_heat_map
-
-        save_heat_map(plot, keys, [[a.compared_with(b)[0] for b in stored] for a in stored])
-        notice(f"drew {plot}")
-    pairs = combinations(zip(keys, stored, strict=True), 2)
-    rows = ((a, b, *ours.compared_with(theirs)) for (a, ours), (b, theirs) in pairs)
-    print_rows(("a", "b", "jaccard", "low", "high"), rows, output_format)

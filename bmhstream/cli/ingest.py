@@ -43,7 +43,7 @@ _SKETCH_OPTIONS = [
         "--size",
         type=int,
         metavar="N",
-        help="The number of components in a signature. More are more accurate.  [default: 256]",
+        help="The length of a signature. A longer one is more accurate.  [default: 256]",
     ),
     click.option("--seed", type=int, metavar="N", help="The seed of the hashing.  [default: 0]"),
     click.option(
@@ -211,7 +211,7 @@ _CONSUME_GROUPS = {
             "--timeout", click.FLOAT, 10.0, "How long to wait for the brokers to answer."
         ),
     ],
-    "Messages (each field is a column)": [
+    "Messages (COL is a field of the value)": [
         click.option(
             "--message-format",
             type=click.Choice(["json", "msgpack"]),

@@ -90,8 +90,8 @@ format_option = click.option(
 refine_option = click.option(
     "--refine",
     is_flag=True,
-    help="Compute exact scores where the store has the elements: for every key with "
-    "--repeats sum, and for small keys otherwise.",
+    help="Compute exact scores from the keys' elements. A store with --repeats sum has them for "
+    "every key, and any other store for the keys that have few.",
 )
 
 

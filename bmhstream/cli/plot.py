@@ -16,9 +16,9 @@ try:
 except ImportError:
     raise MissingExtraError.naming("matplotlib", "plot") from None
 
-_LONGEST_LABEL = 40
-_MOST_KEYS_WITH_NUMBERS = 20
-_LARGEST_SIDE_INCHES = 24
+_MAX_LABEL_LENGTH = 40
+_MAX_KEYS_WITH_NUMBERS = 20
+_MAX_SIDE_INCHES = 24
 
 
 def save_heat_map(path: Path, keys: Sequence[str], jaccard: list[list[float]]) -> None:
@@ -26,17 +26,18 @@ def save_heat_map(path: Path, keys: Sequence[str], jaccard: list[list[float]]) -
     plain_text = rc_context(
         {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
     )
-    with plain_text, warnings.catch_warnings(record=True) as complaints:
+    with plain_text, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         _heat_map(keys, np.array(jaccard)).savefig(path, dpi=120, bbox_inches="tight")
-    if any("missing from" in str(complaint.message) for complaint in complaints):
+    # matplotlib has no class of its own for this warning.
+    if any("missing from" in str(warning.message) for warning in caught):
         notice("The font lacks some characters of the keys; set font.family in your matplotlibrc.")
 
 
 def _heat_map(keys: Sequence[str], jaccard: Floats) -> Figure:
     count = len(keys)
-    numbered = count <= _MOST_KEYS_WITH_NUMBERS
-    side = min(max(3, count * (0.55 if numbered else 0.2)), _LARGEST_SIDE_INCHES)
+    numbered = count <= _MAX_KEYS_WITH_NUMBERS
+    side = min(max(3, count * (0.55 if numbered else 0.2)), _MAX_SIDE_INCHES)
     figure = Figure(figsize=(side, side))
     axes = figure.add_axes((0, 0, 1, 1))
     image = axes.imshow(jaccard, vmin=0, vmax=1, cmap="Blues", interpolation="nearest")
@@ -44,10 +45,10 @@ def _heat_map(keys: Sequence[str], jaccard: Floats) -> Figure:
     figure.colorbar(image, cax=scale, label="weighted Jaccard similarity")
 
     labels = [_label(key) for key in keys]
-    points = min(10, 0.8 * 72 * side / count)
+    font_size = min(10, 0.8 * 72 * side / count)
     slant = 45 if numbered else 90
-    axes.set_yticks(range(count), labels, size=points)
-    axes.set_xticks(range(count), labels, size=points, rotation=slant, rotation_mode="anchor")
+    axes.set_yticks(range(count), labels, size=font_size)
+    axes.set_xticks(range(count), labels, size=font_size, rotation=slant, rotation_mode="anchor")
     for label in axes.get_xticklabels():
         label.set(ha="right", va="center")
 
@@ -59,9 +60,9 @@ def _heat_map(keys: Sequence[str], jaccard: Floats) -> Figure:
 
 
 def _label(key: str) -> str:
-    """Keep both ends of a long key: paths and URLs differ mostly at the end."""
+    """Shorten a long key in the middle, since paths and URLs differ mostly at the end."""
     text = for_terminal(key)
-    if len(text) <= _LONGEST_LABEL:
+    if len(text) <= _MAX_LABEL_LENGTH:
         return text
-    head = _LONGEST_LABEL // 3
-    return f"{text[:head]}…{text[head + 1 - _LONGEST_LABEL :]}"
+    head = _MAX_LABEL_LENGTH // 3
+    return f"{text[:head]}…{text[head + 1 - _MAX_LABEL_LENGTH :]}"

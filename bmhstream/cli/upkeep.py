@@ -1,4 +1,4 @@
-"""Looking after stores: `advance`, `merge`, `delete`, `export`, `check` and `backup`."""
+"""The commands that maintain stores: advance, merge, delete, export, check and backup."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,22 +18,27 @@ _PATH = click.Path(path_type=Path)
 @command("bmhstream advance recent.bmh", "bmhstream advance recent.bmh --to 2024-03-01")
 @store_argument
 @click.option(
-    "--to", "time", metavar="TIME", help="ISO 8601, or Unix seconds or milliseconds. [default: now]"
+    "--to",
+    "time",
+    metavar="TIME",
+    help="The time to move to, in ISO 8601 or as Unix seconds or milliseconds.  [default: now]",
 )
 def advance(store_path: Path, time: str | None) -> None:
-    """Move a store's window on, without an event.
+    """Move a store's window forward, without adding an event.
 
-    The events that fall out of it are forgotten for good. It never moves back.
+    The events that fall out of the window are deleted for good. A window never moves back.
     """
     with existing_store(store_path, writable=True) as store:
         before = store.info()
-        gone = store.advance(time)
+        expired = store.advance(time)
         after = store.info()
     span = "from {window_start} to {window_end}".format_map(after)
     if after["window_end"] == before["window_end"]:
         notice(f"the window stays {span}")
     else:
-        notice(f"the window is now {span}: {counted(gone, 'key')} expired, {after['keys']:,} left")
+        notice(
+            f"the window is now {span}: {counted(expired, 'key')} expired, {after['keys']:,} left"
+        )
 
 
 @command("bmhstream merge all.bmh east.bmh west.bmh chosen.msgpack")
@@ -41,10 +46,10 @@ def advance(store_path: Path, time: str | None) -> None:
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True, type=_PATH)
 @click.option("--again", is_flag=True, help="Add a source even if DEST already holds it.")
 def merge(destination: Path, sources: tuple[Path, ...], again: bool) -> None:
-    """Fold stores or exported files into one store.
+    """Merge stores or exported files into one store.
 
-    DEST is created if need be. A sum store skips a source that it already holds, and the same
-    command resumes a merge that was interrupted.
+    DEST is created if it does not exist. If it has --repeats sum, it skips a source that it already
+    holds. Run the same command again to resume an interrupted merge.
     """
     from bmhstream.store import SketchStore
     from bmhstream.store.database.store_files import holds_store
@@ -57,10 +62,10 @@ def merge(destination: Path, sources: tuple[Path, ...], again: bool) -> None:
         for source in sources:
             with warnings.catch_warnings(
                 record=True, action="always", category=InputWarning
-            ) as concerns:
+            ) as caught:
                 result = store.merge(source, again=again)
-            for concern in concerns:
-                notice(str(concern.message))
+            for warning in caught:
+                notice(str(warning.message))
             if result.skipped:
                 notice(f"skipped {source}: {destination} already holds it (--again forces it)")
             else:
@@ -70,18 +75,21 @@ def merge(destination: Path, sources: tuple[Path, ...], again: bool) -> None:
 
 
 def _common_options(paths: Sequence[Path]) -> dict[str, Any]:
-    """Look at all before any is merged, so that one misfit leaves the destination as it was."""
+    """Return the parameters and window that all the stores and exports share, or raise.
+
+    All are checked before any is merged, so that a mismatch leaves the destination unchanged.
+    """
     from bmhstream.store.sketch_store import open_source
     from bmhstream.store.windows.spans import require_mergeable
 
-    found = []
-    for path in paths:
+    with open_source(paths[0]) as first:
+        params, window = first.params, first.window
+    for path in paths[1:]:
         with open_source(path) as source:
-            found.append((source.params, source.window))
-        params, window = found[0]
+            other_params, other_window = source.params, source.window
         try:
-            params.require_mergeable(source.params)
-            require_mergeable(window, source.window)
+            params.require_mergeable(other_params)
+            require_mergeable(window, other_window)
         except IncompatibleError as error:
             raise IncompatibleError(f"{paths[0]} and {path}: {error}") from None
     return params._asdict() | (window.options() if window else {})
@@ -104,9 +112,9 @@ def delete(store_path: Path, keys: tuple[str, ...]) -> None:
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @key_argument("keys", "[KEY]...", nargs=-1)
 def export(store_path: Path, file: Path, keys: tuple[str, ...]) -> None:
-    """Write sketches to a file that merge reads.
+    """Write sketches to a file that merge can read.
 
-    Without a KEY, all are written. FILE may replace an earlier export, but no other file.
+    Without a KEY, all keys are written. FILE may replace an earlier export, but no other file.
     """
     from bmhstream.store.database.store_files import is_export
 
@@ -139,7 +147,7 @@ def check(store_path: Path) -> None:
 def backup(store_path: Path, copy: Path) -> None:
     """Make a compact, consistent copy of a store.
 
-    Writers may go on meanwhile. COPY must not exist yet, and is a store like any other.
+    Writers may continue meanwhile. COPY must not exist yet, and is a store like any other.
     """
     with existing_store(store_path) as store:
         store.backup(copy)

@@ -1,3 +1,4 @@
+import dataclasses
 import re
 import shlex
 import subprocess
@@ -7,6 +8,7 @@ import click
 import pytest
 
 from bmhstream.cli import main
+from bmhstream.readers.options import Fields, FormatOptions
 from tests.doc_examples import ROOT
 
 NAMES = main.list_commands(click.Context(main))
@@ -55,6 +57,37 @@ def test_every_help_has_examples_that_parse(cli, name):
     assert examples
     for example in examples:
         command_named(name).make_context(name, shlex.split(example))
+
+
+def flags_by_heading(help_text):
+    sections = re.findall(r"^(\S.*):\n((?:  .*\n)+)", help_text, re.M)
+    return {
+        heading: re.findall(r"^  (?:-\w, )?(--[a-z-]+)", lines, re.M) for heading, lines in sections
+    }
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_help_lists_each_option_once_and_in_short_sections(cli, name):
+    sections = flags_by_heading(cli(name, "--help").stdout)
+    options = [param for param in command_named(name).params if isinstance(param, click.Option)]
+    listed = [flag for flags in sections.values() for flag in flags]
+    assert sorted(listed) == sorted(["--help", *(option.opts[-1] for option in options)])
+    if len(options) <= 6:
+        assert list(sections) == ["Options"]
+    else:
+        assert max(map(len, sections.values())) <= 10
+        assert sections["Other options"] == ["--quiet", "--help"]
+
+
+def test_similar_says_which_options_need_a_file(cli):
+    sections = flags_by_heading(cli("similar", "--help").stdout)
+    options = {param.opts[-1]: param for param in command_named("similar").params}
+    reading = {field.name for kind in (Fields, FormatOptions) for field in dataclasses.fields(kind)}
+    reading |= {"on_error", "rejects"}
+    assert "--file" in sections["Search"]
+    for heading, flags in sections.items():
+        for flag in set(flags) - {"--help"}:
+            assert heading.startswith("With --file") == (options[flag].name in reading)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`ingest_files`, and keys that are named after files."""
 
+import dataclasses
 import inspect
 import os
 import signal
@@ -14,6 +15,8 @@ from bmhstream import InputError, InputWarning, ParameterError, SketchStore, Sto
 from bmhstream.cli.ingest import ingest
 from bmhstream.errors import IncompatibleError
 from bmhstream.ingest.file_ingest import IngestResult, ingest_files
+from bmhstream.ingest.options import CommitOptions, StoreOptions
+from bmhstream.readers.options import Fields, FormatOptions
 from tests.readers.samples import EVENTS, csv_text, signatures_of, stored
 
 SUM = {"size": 64, "repeats": "sum"}
@@ -28,6 +31,17 @@ def events_file(tmp_path, monkeypatch):
 def test_it_has_every_option_of_the_command():
     flags = {param.name for param in ingest.params} - {"quiet", "store_path"}
     assert set(inspect.signature(ingest_files).parameters) == flags | {"store", "on_notice"}
+
+
+@pytest.mark.parametrize("group", [Fields, FormatOptions, StoreOptions, CommitOptions])
+def test_the_call_and_the_command_set_every_option_and_agree_on_its_default(group):
+    """Options are passed by name, so a field with another name would silently keep its default."""
+    of_call = {name: p.default for name, p in inspect.signature(ingest_files).parameters.items()}
+    of_command = ingest.make_context("ingest", ["s", "a.csv"]).params
+    for field in dataclasses.fields(group):
+        if field.name != "unread":
+            assert of_call[field.name] == of_command[field.name]
+            assert field.default in (of_call[field.name], dataclasses.MISSING)
 
 
 @pytest.mark.parametrize("files", ["a.csv", Path("a.csv"), [Path("a.csv"), "./a.csv"]])
