@@ -53,10 +53,12 @@ def compare(
     high bound it with 95% confidence. The best of many estimates tends to be too high; --refine
     gives the true scores.
     """
+    from bmhstream.store import internal
+
     if len(keys) < 2:
         raise click.UsageError("give at least two keys; `bmhstream similar` takes one")
     with existing_store(store_path) as store:
-        stored = store._compared(keys, refine)
+        stored = internal.read_queries(store, keys, refine)
     if plot is not None:
         from bmhstream.cli.plot import save_heat_map
 
@@ -120,9 +122,10 @@ def info(store_path: Path, output_format: str) -> None:
     how far a file or a Kafka partition has been read.
     """
     from bmhstream import backend
+    from bmhstream.store import internal
 
     with existing_store(store_path) as store:
-        facts, settings = store.info(), store._settings()
+        facts, settings = store.info(), internal.settings_of(store)
     facts["backend"] = backend()
     positions = facts.pop("positions")
     if output_format in ("json", "jsonl"):

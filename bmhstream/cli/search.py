@@ -110,9 +110,10 @@ def similar(
         if file is not None:
             from bmhstream.ingest.stored_tokenizer import with_stored_tokenizer
             from bmhstream.readers.input_reader import sketch_of_file
+            from bmhstream.store import internal
 
             options = with_stored_tokenizer(fields, options, store, notice)
-            query = sketch_of_file(file, store._params, fields, options, policy, notice)
+            query = sketch_of_file(file, internal.params_of(store), fields, options, policy, notice)
         if by == "containment":
             containing = store.similar(query, top or None, threshold, by="containment")
             print_rows(("key", "containment"), containing, output_format)
@@ -156,6 +157,8 @@ def neighbors(
     share no element are not neighbors. If a store has only the signature of a key, and not its
     elements, that key's scores are estimates.
     """
+    from bmhstream.store import internal
+
     if output is not None and output.suffix.lower() not in (".parquet", ".csv"):
         raise click.UsageError(f"--output must end in .parquet or .csv, and {output} does not")
     if output is not None and output_format != "table":
@@ -169,7 +172,7 @@ def neighbors(
             other = None
             if against is not None:
                 other = stores.enter_context(existing_store(against, notify=progress.notice))
-            batches = store._neighbor_batches(top or None, threshold, other, progress)
+            batches = internal.neighbor_batches(store, top or None, threshold, other, progress)
         stack.enter_context(closing(batches))
         if output is None or file is None:
             rows = _rows(progress.erase_before_each(batches))
@@ -218,8 +221,10 @@ def pairs(
     Each pair is listed once, with a before b in key order. No index is needed. Among many
     estimates, some reach the threshold by luck; --refine applies it to the true scores.
     """
+    from bmhstream.store import internal
+
     with StageProgress() as progress, existing_store(store_path, notify=progress.notice) as store:
-        found = store._candidates(threshold, exact, refine, progress).pairs()
+        found = internal.threshold_join(store, threshold, exact, refine, progress).pairs()
         print_rows(("a", "b", "jaccard"), progress.erase_before_each(found), output_format)
 
 
@@ -238,8 +243,10 @@ def clusters(
     listed. Among many estimates, some reach the threshold by luck; --refine applies it to the true
     scores.
     """
+    from bmhstream.store import internal
+
     with StageProgress() as progress, existing_store(store_path, notify=progress.notice) as store:
-        groups = store._candidates(threshold, exact, refine, progress).clusters()
+        groups = internal.threshold_join(store, threshold, exact, refine, progress).clusters()
     rows = (
         (number, key, key == group[0]) for number, group in enumerate(groups, 1) for key in group
     )

@@ -39,7 +39,7 @@ from bmhstream.readers.options import (
 )
 from bmhstream.readers.sources import input_paths, is_pipe
 from bmhstream.readers.table_folders import LiveFiles
-from bmhstream.store import SketchStore
+from bmhstream.store import SketchStore, internal
 from bmhstream.store.database.store_files import StrPath
 from bmhstream.store.windows.spans import Span
 
@@ -113,8 +113,8 @@ def ingest_files(
     if not names:
         raise ParameterError("give at least one file")
     if isinstance(store, SketchStore):
-        store._require_writable()
-        store = store._absolute_path
+        internal.require_writable(store)
+        store = internal.absolute_path_of(store)
     notices: list[str] = []
     notify = notices.append if on_notice is None else on_notice
     try:
