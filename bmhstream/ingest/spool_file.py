@@ -2,11 +2,21 @@
 
 import mmap
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Self
 
+from bmhstream.scratch import ScratchFile
 from bmhstream.store.database.store_errors import translate_errors
+
+
+def scratch_beside(store: Path) -> ScratchFile:
+    """Open a scratch file on the store's disk, as TMPDIR may be small or in memory."""
+    errors = partial(translate_errors, store, "write")
+    with errors():
+        folder = store if store.is_dir() else store.parent
+    return ScratchFile(folder, errors)
 
 
 class SpoolFile:
