@@ -4,7 +4,7 @@ from typing import Any, SupportsFloat, SupportsIndex
 _Digest = Callable[[bytes], bytes]
 
 class EventBuffer:
-    """Gathers single events for the core. What it cannot take goes to the subclass's `_add`."""
+    """Buffers single events in C. `add` passes any other event to the subclass's `_add`."""
 
     _max_pushed_weight: float
     @property
@@ -17,19 +17,19 @@ class EventBuffer:
         """
 
     def _push(self, element: object, weight: object, /) -> bool:
-        """False if the buffer is full or the event is not a plain, valid one."""
+        """Buffer an event. Return False if the buffer is full or the event is unusual or bad."""
 
     def _take(self, columns: bytearray, /) -> None:
         """Move the pushed events into `columns`: all ids, then all weights."""
 
 def plain_id(element: object, /) -> int | None:
-    """The id of valid text, bytes or a 64-bit `int`; None for anything else."""
+    """Return the id of a valid string, bytes or a 64-bit `int`, and None for anything else."""
 
 def read_elements(elements: list[Any], ids: Any, start: int, /) -> int:
-    """Fill `ids` from `start` on; return the first position that is left to the caller."""
+    """Fill `ids` from `start` on, and return the position at which `plain_id` first fails."""
 
 def read_weights(numbers: list[Any], weights: Any, start: int, /) -> int:
-    """Likewise. The weights' range is not checked."""
+    """Fill `weights` as `read_elements` fills `ids`. The weights' range is not checked."""
 
 def read_values(
     get: Callable[..., Any],
@@ -40,7 +40,10 @@ def read_values(
     ends: Any,
     /,
 ) -> bytes | tuple[int, str]:
-    """The values end to end, with where each ends from `ends[1]` on; or a key's index and fault."""
+    """Return the keys' verified values, concatenated, and write their end offsets to `ends[1:]`.
+
+    If a value is missing or damaged, return its key's index and the reason instead.
+    """
 
 def write_values(
     replace: Callable[[bytes, bytes], bytes | None],
@@ -52,8 +55,11 @@ def write_values(
     data: bytes,
     offsets: Any,
     appended: list[tuple[bytes, bytes]],
-    untidy: list[tuple[bytes, bytes]],
+    shrunk: list[tuple[bytes, bytes]],
     /,
 ) -> None:
-    """Pieces whose keys are beyond `last` are only listed, in `appended`. `untidy` gets the old
-    first piece of each value that has lost pieces, or half of its length."""
+    """Checksum the values, split them into pieces, and store each piece with `replace`.
+
+    Pieces whose keys sort after `last` are not stored, but listed in `appended`. `shrunk` gets the
+    key and the old first piece of each value that has lost pieces, or half of its length.
+    """

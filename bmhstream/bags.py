@@ -1,4 +1,7 @@
-"""Many bags in columns, for keyed streams that cannot afford a sketch object for each key."""
+"""Many bags (weighted sets) in three shared arrays, and operations on all of them at once.
+
+Keyed streams use these because a sketch object for each key would cost too much.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,6 +12,7 @@ from numpy.typing import NDArray
 
 from bmhstream import _core
 from bmhstream._core import Floats, Ids, Integers, as_c_array
+from bmhstream._core.library import BagColumns
 from bmhstream._core.search import PLANES, Words, row_words
 from bmhstream._core.sketching import bag_rows
 from bmhstream.columns import keyed_events
@@ -16,80 +20,9 @@ from bmhstream.errors import ParameterError
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
 from bmhstream.tasks import even_slices, run_in_threads
 
-# Less than this is done before a thread has started.
+# Less work than this takes less time than starting a thread.
 _BAGS_PER_TASK = 32
 _EVENTS_PER_TASK = 100_000
-
-
-@dataclass(frozen=True, eq=False)
-class Bags:
-    """Bag `i` is the entries from `offsets[i]` up to `offsets[i + 1]`."""
-
-    offsets: Integers
-    ids: Ids
-    weights: Floats
-
-    @classmethod
-    def group(
-        cls, codes: Integers, count: int, ids: Ids, weights: Floats, threads: int = 1
-    ) -> "Bags":
-        """Put each event into the bag that its code numbers, keeping their order."""
-        if not len(codes) == len(ids) == len(weights):
-            raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
-        codes, (ids, weights) = as_c_array(codes, np.int64), _entries(ids, weights)
-        parts = even_slices(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
-        counts = np.zeros((len(parts), count), np.int64)
-        for row, part in zip(counts, parts, strict=True):
-            row += np.bincount(codes[part], minlength=count)
-        offsets = np.zeros(count + 1, np.int64)
-        np.cumsum(counts.sum(axis=0), out=offsets[1:])
-        bags = cls(offsets, np.empty_like(ids), np.empty_like(weights))
-        cursors = offsets[:-1] + counts.cumsum(axis=0) - counts
-
-        def scatter(task: int) -> None:
-            events = codes[parts[task]], ids[parts[task]], weights[parts[task]]
-            _core.scatter_events(cursors[task], bags.ids, bags.weights, *events)
-
-        run_in_threads(scatter, range(len(parts)), threads)
-        return bags
-
-    def __len__(self) -> int:
-        return len(self.offsets) - 1
-
-    def reduced(self, repeats: Repeats) -> "Bags":
-        """The canonical form: sorted by id, without zeros, and with repeats folded.
-
-        Under "sum" an id's exact total takes one to six entries, largest first, that add up to it.
-        """
-        start, end = self.offsets[0], self.offsets[-1]
-        offsets = np.subtract(self.offsets, start, dtype=np.int64)
-        ids = np.array(self.ids[start:end], np.uint64)
-        weights = np.array(self.weights[start:end], np.float64)
-        _core.reduce_bags(offsets, ids, weights, repeats == "sum")
-        return Bags(offsets, ids[: offsets[-1]], weights[: offsets[-1]])
-
-    def lower(self, params: Params, signatures: Floats, threads: int = 1) -> None:
-        """Lower row `i` of `signatures` by bag `i`, whose repeats keep their largest weight."""
-        offsets, entries = as_c_array(self.offsets, np.int64), _entries(self.ids, self.weights)
-        if len(signatures) != len(self):
-            raise ValueError(f"{len(signatures)} signatures do not fit {len(self)} bags")
-
-        def lower_part(part: slice) -> None:
-            bounds = offsets[part.start : part.stop + 1]
-            _core.lower_bags(bounds, *entries, params, signatures[part])
-
-        run_in_threads(lower_part, _bag_ranges(len(self), threads), threads)
-
-    def rows(self, params: Params, threads: int = 1) -> Words:
-        """The fingerprint rows of the bags' signatures, which never leave the processor's cache."""
-        offsets, entries = as_c_array(self.offsets, np.int64), _entries(self.ids, self.weights)
-        rows = np.empty((PLANES, len(self), row_words(params.size)), np.uint64)
-
-        def fill_part(part: slice) -> None:
-            bag_rows(offsets[part.start : part.stop + 1], *entries, params, rows, part.start)
-
-        run_in_threads(fill_part, _bag_ranges(len(self), threads), threads)
-        return rows
 
 
 def signatures_by_key(
@@ -103,7 +36,7 @@ def signatures_by_key(
     grid: str = "float32",
     threads: int = 1,
 ) -> tuple[list[str], Floats]:
-    """Sketch columns of events in memory: the distinct keys, and a row of signature for each.
+    """Sketch columns of events in memory. Return the distinct keys, and a signature row for each.
 
     The rows have the same bits as `StreamingSketch.signature()`, whatever `threads` is. A SciPy
     sparse matrix may stand for the three columns: row `i` is then the key `str(i)`.
@@ -119,36 +52,103 @@ def signatures_by_key(
         signatures[part] = np.inf
         (some.reduced("sum") if repeats == "sum" else some).lower(params, signatures[part])
 
-    run_in_threads(sketch_part, _bag_ranges(len(bags), threads), threads)
+    run_in_threads(sketch_part, _task_slices(len(bags), threads), threads)
     return distinct, signatures
 
 
-def _bag_ranges(count: int, threads: int) -> list[slice]:
-    """Several for each thread, as bags differ in cost."""
+@dataclass(frozen=True, eq=False)
+class Bags:
+    """Bags in columns: bag `i` has the ids and weights from `offsets[i]` up to `offsets[i + 1]`."""
+
+    offsets: Integers
+    ids: Ids
+    weights: Floats
+
+    @classmethod
+    def group(
+        cls, codes: Integers, count: int, ids: Ids, weights: Floats, threads: int = 1
+    ) -> "Bags":
+        """Make `count` bags by a stable counting sort: event `i` goes to bag `codes[i]`."""
+        if not len(codes) == len(ids) == len(weights):
+            raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
+        codes, (ids, weights) = as_c_array(codes, np.int64), _c_entries(ids, weights)
+        parts = even_slices(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
+        counts = np.zeros((len(parts), count), np.int64)
+        for row, part in zip(counts, parts, strict=True):
+            row += np.bincount(codes[part], minlength=count)
+        bags = cls(offsets_of(counts.sum(axis=0)), np.empty_like(ids), np.empty_like(weights))
+        cursors = bags.offsets[:-1] + counts.cumsum(axis=0) - counts
+
+        def scatter(task: int) -> None:
+            events = codes[parts[task]], ids[parts[task]], weights[parts[task]]
+            _core.scatter_events(cursors[task], bags.ids, bags.weights, *events)
+
+        run_in_threads(scatter, range(len(parts)), threads)
+        return bags
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def columns(self) -> BagColumns:
+        return self.offsets, self.ids, self.weights
+
+    def copy_columns(self) -> BagColumns:
+        """Return copies that C may change in place, with offsets that start at 0."""
+        start, end = self.offsets[0], self.offsets[-1]
+        return (
+            np.subtract(self.offsets, start, dtype=np.int64),
+            np.array(self.ids[start:end], np.uint64),
+            np.array(self.weights[start:end], np.float64),
+        )
+
+    def reduced(self, repeats: Repeats) -> "Bags":
+        """Return the canonical form: sorted by id, without zeros, and with repeated ids folded.
+
+        Under "sum", an id's exact total is held as one to six entries, largest first.
+        """
+        offsets, ids, weights = self.copy_columns()
+        _core.reduce_bags(offsets, ids, weights, repeats == "sum")
+        return Bags(offsets, ids[: offsets[-1]], weights[: offsets[-1]])
+
+    def lower(self, params: Params, signatures: Floats, threads: int = 1) -> None:
+        """Sketch bag `i` into `signatures[i]`, which becomes the minimum of the two signatures.
+
+        An id that repeats within a bag counts with its largest weight.
+        """
+        offsets, entries = as_c_array(self.offsets, np.int64), _c_entries(self.ids, self.weights)
+        if len(signatures) != len(self):
+            raise ValueError(f"{len(signatures)} signatures do not fit {len(self)} bags")
+
+        def lower_part(part: slice) -> None:
+            bounds = offsets[part.start : part.stop + 1]
+            _core.lower_bags(bounds, *entries, params, signatures[part])
+
+        run_in_threads(lower_part, _task_slices(len(self), threads), threads)
+
+    def rows(self, params: Params, threads: int = 1) -> Words:
+        """Return the fingerprint rows of the bags' signatures, without keeping the signatures."""
+        offsets, entries = as_c_array(self.offsets, np.int64), _c_entries(self.ids, self.weights)
+        rows = np.empty((PLANES, len(self), row_words(params.size)), np.uint64)
+
+        def fill_part(part: slice) -> None:
+            bag_rows(offsets[part.start : part.stop + 1], *entries, params, rows, part.start)
+
+        run_in_threads(fill_part, _task_slices(len(self), threads), threads)
+        return rows
+
+
+def _task_slices(count: int, threads: int) -> list[slice]:
+    """Split the bags into several tasks for each thread, because bags differ in cost."""
     return even_slices(count, min(16 * threads, count // _BAGS_PER_TASK) if threads > 1 else 1)
 
 
-def _entries(ids: Ids, weights: Floats) -> tuple[Ids, Floats]:
+def _c_entries(ids: Ids, weights: Floats) -> tuple[Ids, Floats]:
     return as_c_array(ids, np.uint64), as_c_array(weights, np.float64)
 
 
-# Cutting and joining bags that are held in columns.
-
-
-def offsets_of(sizes: Integers) -> Integers:
-    offsets = np.zeros(len(sizes) + 1, np.int64)
-    sizes.cumsum(out=offsets[1:])
-    return offsets
-
-
-def ranges(starts: Integers, sizes: Integers) -> Integers:
-    """`range(start, start + size)` for each start and size, end to end."""
-    offsets = offsets_of(sizes)
-    numbers: Integers = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
-    return numbers
-
-
 def sizes_of(bags: Bags) -> Integers:
+    """Return the number of entries in each bag."""
     return bags.offsets[1:] - bags.offsets[:-1]
 
 
@@ -159,7 +159,7 @@ def slice_bags(bags: Bags, first: int, stop: int) -> Bags:
 
 
 def mask_bags(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
-    """The same number of bags, with the entries of only those that are `kept`."""
+    """Return the same number of bags, with every bag that is not `kept` made empty."""
     if kept.all():
         return bags
     sizes = sizes_of(bags) * kept
@@ -168,22 +168,22 @@ def mask_bags(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
 
 
 def select_bags(bags: Bags, kept: NDArray[np.bool_]) -> Bags:
-    """Only the bags that are `kept`."""
+    """Return only the bags that are `kept`."""
     bags = mask_bags(bags, kept)
     return Bags(offsets_of(sizes_of(bags)[kept]), bags.ids, bags.weights)
 
 
-def bags_differ(these: Bags, those: Bags) -> NDArray[np.bool_]:
-    """Bag by bag, whether the entries or their order differ."""
-    differ: NDArray[np.bool_] = sizes_of(these) != sizes_of(those)
-    these, those = mask_bags(these, ~differ), mask_bags(those, ~differ)
-    entries = np.flatnonzero((these.ids != those.ids) | (these.weights != those.weights))
-    differ[these.offsets.searchsorted(entries, "right") - 1] = True
+def bags_differ(a: Bags, b: Bags) -> NDArray[np.bool_]:
+    """Return for each `i` whether bag `i` of `a` and of `b` differ in their entries or order."""
+    differ: NDArray[np.bool_] = sizes_of(a) != sizes_of(b)
+    a, b = mask_bags(a, ~differ), mask_bags(b, ~differ)
+    entries = np.flatnonzero((a.ids != b.ids) | (a.weights != b.weights))
+    differ[a.offsets.searchsorted(entries, "right") - 1] = True
     return differ
 
 
 def combine_bags(parts: Iterable[Bags]) -> Bags:
-    """Bag by bag, the entries of all the parts, which have equally many bags."""
+    """Concatenate bag `i` of every part into bag `i`. The parts must have equally many bags."""
     parts = list(parts)
     filled = [part for part in parts if len(part.ids)] or parts[:1]
     if len(filled) == 1:
@@ -195,14 +195,28 @@ def combine_bags(parts: Iterable[Bags]) -> Bags:
 
 
 def count_elements(bags: Bags) -> int:
-    """How many (bag, element) pairs there are, if each element's entries are adjacent."""
+    """Count the distinct (bag, element) pairs. An element's entries must be adjacent."""
     firsts = np.ones(len(bags.ids) + 1, bool)
     np.not_equal(bags.ids[1:], bags.ids[:-1], out=firsts[1:-1])
     firsts[bags.offsets] = True
     return int(np.count_nonzero(firsts)) - 1
 
 
+def offsets_of(sizes: Integers) -> Integers:
+    """Return 0 and the running sums of the sizes."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    sizes.cumsum(out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: Integers, sizes: Integers) -> Integers:
+    """Concatenate `range(start, start + size)` for each start and size."""
+    offsets = offsets_of(sizes)
+    numbers: Integers = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
+    return numbers
+
+
 def sorted_unique(*parts: Integers) -> Integers:
-    """The numbers, none negative, in order. Much quicker than `np.unique`, which hashes."""
+    """Return the distinct values of non-negative arrays. `np.unique` hashes, and is slower."""
     ordered = np.sort(np.concatenate(parts))
     return ordered[np.diff(ordered, prepend=-1) > 0]

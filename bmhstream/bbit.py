@@ -1,4 +1,4 @@
-"""Signatures cut down to b bits a component, for comparing only."""
+"""b-bit signatures: a few bits of each component, which can be compared but not updated."""
 
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ class BBitSignature:
     __slots__ = ("_bits", "_packed", "_params")
 
     def __init__(self, params: Params, bits: int, packed: bytes) -> None:
-        # The repeat rule shaped the bag and has no further say.
+        # `repeats` does not matter to a finished signature, so equality must not depend on it.
         self._params = params._replace(repeats="max")
         self._bits = bits
         self._packed = packed  # empty for an empty sketch
@@ -42,7 +42,7 @@ class BBitSignature:
         return self._params.size
 
     def jaccard(self, other: "BBitSignature") -> float:
-        """The similarity, corrected for chance matches. Being unbiased, it can fall below 0."""
+        """Estimate the similarity, corrected for chance matches. The estimate can be below 0."""
         if not isinstance(other, BBitSignature):
             raise TypeError(f"expected a BBitSignature, not {type(other).__name__}")
         self._params.require_comparable(other._params)
@@ -56,7 +56,7 @@ class BBitSignature:
         return 1 - unequal / self.size / (1 - 2.0**-self._bits)
 
     def variance(self, other: "BBitSignature") -> float:
-        """The variance of `jaccard`, by the paper's formula at the estimated similarity."""
+        """Return the variance of `jaccard`, by the paper's formula at the estimated similarity."""
         similarity = max(self.jaccard(other), 0.0)
         if not (self._packed and other._packed):
             return 0.0
@@ -95,7 +95,7 @@ class BBitSignature:
 
 
 def _mix(words: Ids) -> Ids:
-    """The finaliser of SplitMix64: the paper's generator seeded with a component."""
+    """Hash with the SplitMix64 finalizer, where the paper seeds a generator with a component."""
     mixed: Any = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ mixed >> 27) * np.uint64(0x94D049BB133111EB)
     return np.asarray(mixed ^ mixed >> 31, np.uint64)

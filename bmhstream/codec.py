@@ -16,9 +16,11 @@ _SKETCH = "bmhstream.sketch"
 
 
 class Snapshot(NamedTuple):
-    """A sketch is the minimum of `signature`, if any, and that of the bag (`ids`, `weights`).
+    """The saved state of a sketch.
 
-    The bag holds a max sketch's retained processes, or all of a sum sketch's totals.
+    The sketch's signature is the minimum of `signature`, if there is one, and the signature of the
+    bag (`ids`, `weights`). That bag holds a max sketch's retained processes, or all of a sum
+    sketch's totals.
     """
 
     params: Params
@@ -59,6 +61,7 @@ def _check(snapshot: Snapshot) -> None:
         raise ValueError(f"it has {len(ids)} ids but {len(weights)} weights")
     _core.check_weights(weights)
     if params.repeats == "sum" and weights.sum() > 2.0**127:
+        # Raises an error if one element's total is too large.
         _core.reduce_bags(np.array([0, len(ids)]), ids.copy(), weights.copy(), sums=True)
     if signature is None:
         return
@@ -70,12 +73,13 @@ def _check(snapshot: Snapshot) -> None:
 
 
 def seal(kind: str, fields: list[Any]) -> bytes:
+    """Pack the fields into an envelope with their kind, the format number and a checksum."""
     body = msgpack.packb(fields)
     return bytes(msgpack.packb([kind, FORMAT, body, xxhash.xxh3_64_digest(body)]))
 
 
 def unseal(kind: str, data: bytes | bytearray | memoryview) -> Any:
-    """The fields that `seal` was given, once the kind, format and checksum are right."""
+    """Check an envelope's kind, format and checksum, and return the fields given to `seal`."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TypeError(f"expected bytes, not {type(data).__name__}")
     data = bytes(data)

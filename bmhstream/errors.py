@@ -2,7 +2,7 @@
 
 
 class BmhstreamError(Exception):
-    """Base of every error of our own."""
+    """The base class of all of bmhstream's errors."""
 
 
 class ParameterError(BmhstreamError, ValueError):
@@ -45,6 +45,7 @@ class MissingExtraError(BmhstreamError, ImportError):
 
     @classmethod
     def naming(cls, package: str, extra: str) -> "MissingExtraError":
+        """Return the error that says which extra installs the package."""
         return cls(
             f"{package} is not installed; it comes with the [{extra}] extra: "
             f"run pip install '.[{extra}]' in a clone of bmhstream"
@@ -52,7 +53,7 @@ class MissingExtraError(BmhstreamError, ImportError):
 
 
 class EstimateWarning(UserWarning):
-    """A refined search met a bag that is not held, so some of its scores are estimates."""
+    """Exact scores were asked for, but some are estimates because a key's bag is not held."""
 
 
 class InputWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""What signatures say about their bags."""
+"""Estimators and confidence intervals for similarity, containment and total weight."""
 
 import math
 from functools import lru_cache
@@ -10,7 +10,7 @@ from bmhstream.errors import ParameterError
 
 
 def is_empty(signature: Floats) -> bool:
-    """The first element fills every component, so one of them tells."""
+    """Return whether the bag is empty. Any element makes all components finite, so one tells."""
     return math.isinf(signature[0])
 
 
@@ -19,27 +19,28 @@ def count_matches(a: Floats, b: Floats) -> int:
 
 
 def total_weight(signature: Floats) -> float:
-    """Components are Exponential(W / m), so their sum is Gamma and m (m - 1) / sum is unbiased.
+    """Estimate the bag's total weight W from its m components.
 
-    One component allows no unbiased estimate; ln 2 / h has W as its median.
+    Components are Exponential(W / m), so their sum is Gamma and m (m - 1) / sum is unbiased. A
+    single component h allows no unbiased estimate; ln 2 / h has W as its median.
     """
     size = len(signature)
     return (size * (size - 1) or math.log(2)) / float(signature.sum())
 
 
 def containment_trials(a: Floats, b: Floats) -> tuple[int, int]:
-    """Successes and trials, whose chance is the share of a's weight that b has too.
+    """Return successes and trials whose ratio estimates the share of a's weight that b has too.
 
-    Component i of `a` is the first point of a's weight, and that point lies in the shared weight
-    with exactly this probability. It is seen only where it beats b's own points, so the trials are
-    the components where `a` holds the union's minimum.
+    A component of `a` is the first point in a's weight, and that point lies in the shared weight
+    with exactly this probability. The outcome can be seen only where the point also beats b's own
+    points, so the trials are the components in which `a` has the minimum of the union.
     """
     return count_matches(a, b), int(np.count_nonzero(a <= b))
 
 
 @lru_cache(maxsize=1024)
 def fewest_matches(size: int, chance: float, miss: float) -> int:
-    """The largest count such that a binomial falls short of it with at most the chance `miss`."""
+    """Return the largest k for which P(Binomial(size, chance) < k) is at most `miss`."""
     if not 0 < chance < 1:
         return size if chance else 0
     counts, logs = np.arange(size + 1), _log_factorials(size)
@@ -50,19 +51,20 @@ def fewest_matches(size: int, chance: float, miss: float) -> int:
 
 @lru_cache(maxsize=4096)
 def jaccard_interval(matches: int, size: int, confidence: float = 0.95) -> tuple[float, float]:
-    """The exact binomial (Clopper-Pearson) interval."""
-    tail = tail_of(confidence)
+    """Return the exact binomial (Clopper-Pearson) confidence interval."""
+    tail = tail_probability(confidence)
     return _lower_bound(matches, size, tail), 1 - _lower_bound(size - matches, size, tail)
 
 
-def tail_of(confidence: float) -> float:
+def tail_probability(confidence: float) -> float:
+    """Validate a confidence level, and return the probability left on each side of its interval."""
     if not 0 < confidence < 1:
         raise ParameterError(f"confidence must be between 0 and 1, not {confidence!r}")
     return (1 - confidence) / 2
 
 
 def _lower_bound(successes: int, trials: int, tail: float) -> float:
-    """The p for which at least `successes` have the probability `tail`."""
+    """Return the p for which P(Binomial(trials, p) >= successes) equals `tail`."""
     if successes == 0:
         return 0.0
     counts = np.arange(successes, trials + 1)

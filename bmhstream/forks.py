@@ -1,4 +1,9 @@
-"""Keeps a forked child from waiting for a lock that a thread of its parent held."""
+"""Keeps a forked child from waiting forever for a lock that a thread of its parent held.
+
+A child inherits every lock in the state that it had, but not the threads that would release them.
+This module deals with three such locks: an object's own, the import lock of a module, and the one
+in `functools.cached_property`.
+"""
 
 import os
 import sys
@@ -10,7 +15,7 @@ from typing import Any, Generic, TypeVar
 
 from bmhstream.errors import BmhstreamError
 
-_forks = 0  # how many lie between the first process and this one
+_forks = 0  # how many forks lie between the original process and this one
 
 
 class ObjectLock:
@@ -23,9 +28,9 @@ class ObjectLock:
         self._forks = _forks
 
     def checked(self) -> threading.Lock:
-        """The lock, unless it was inherited held: then the object may be half changed."""
+        """Return the lock, or raise an error if a fork caught the object half changed."""
         if self._forks != _forks:
-            # Looked at again, as the holder may be a thread that has just passed this check.
+            # Compare the counts again, as the holder may be a thread that has just passed here.
             if self._lock.locked() and self._forks != _forks:
                 raise BmhstreamError(
                     "another thread was using this sketch or batch when the process was forked, "
@@ -36,7 +41,7 @@ class ObjectLock:
 
 
 def finish_imports_before_forks(quick: Sequence[str], slow: Sequence[str]) -> None:
-    """Have each fork import the `quick` modules, and wait for any `slow` one that is under way.
+    """Have each fork import the `quick` modules, and finish any `slow` import in progress.
 
     Python locks a module while a thread imports it, and does not free that lock in a child.
     """
@@ -60,19 +65,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_count_fork)
 
 
-# A cached property that takes no lock.
-#
-# On Python 3.11, `functools.cached_property` has one lock for all instances of a class. A process
-# that is forked while another thread holds that lock waits for it for ever.
-
-
 T = TypeVar("T")
 
 
 class cached_property(Generic[T]):
-    """Compute an attribute on first use, and keep it until it is deleted.
+    """An attribute that is computed on first use, and kept until it is deleted. It takes no lock.
 
-    Threads that ask at the same time may each compute it, as they do from Python 3.12 on.
+    On Python 3.11, `functools.cached_property` has one lock for all instances of a class, which a
+    child can inherit held. Here, as in Python 3.12, threads that ask at once may each compute it.
     """
 
     def __init__(self, compute: Callable[[Any], T]) -> None:

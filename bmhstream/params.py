@@ -1,4 +1,4 @@
-"""The parameters that decide a signature, validated once."""
+"""The parameters that determine a signature, and their validation."""
 
 import operator
 from functools import lru_cache
@@ -10,14 +10,14 @@ MAX_SIZE = 65_536
 MAX_SEED = 2**64 - 1
 MIN_WEIGHT = 2.0**-126
 MAX_WEIGHT = (2 - 2.0**-23) * 2.0**127
-# Finer steps than this drown in float32's own rounding.
+# A grid with finer steps than this would be lost in float32's own rounding.
 MIN_EPSILON = 1e-6
 
 Repeats = Literal["max", "sum"]
 
 
 class Params(NamedTuple):
-    """Build with `checked_params`, which validates and puts the grid in its canonical form."""
+    """A sketch's parameters. Use `checked_params`, which validates them and normalizes `grid`."""
 
     size: int = 256
     seed: int = 0
@@ -40,7 +40,7 @@ class Params(NamedTuple):
 
 
 class ParamsMixin:
-    """The parameters as read-only attributes."""
+    """Exposes the fields of `self._params` as read-only attributes."""
 
     __slots__ = ()
     _params: Params
@@ -63,7 +63,7 @@ class ParamsMixin:
 
 
 class GridRange(NamedTuple):
-    """A grid as the core takes it. An epsilon of 0 stands for float32's own steps."""
+    """A weight grid as the C code takes it. An epsilon of 0 stands for float32's own steps."""
 
     smallest: float
     largest: float
@@ -111,6 +111,7 @@ def geometric_grid(smallest: float, epsilon: float) -> str:
 
 
 def grid_range(grid: str) -> GridRange:
+    """Parse and validate the name of a grid."""
     if grid == "float32":
         return GridRange(MIN_WEIGHT, MAX_WEIGHT, 0.0)
     if grid == "binary":
@@ -122,5 +123,5 @@ def grid_range(grid: str) -> GridRange:
         raise ParameterError(
             f"grid must be 'float32', 'binary' or 'geometric:SMALLEST:EPSILON', not {grid!r}"
         ) from None
-    geometric_grid(smallest, epsilon)
+    geometric_grid(smallest, epsilon)  # validates the numbers
     return GridRange(smallest, MAX_WEIGHT, epsilon)

@@ -15,7 +15,7 @@ from bmhstream.forks import ObjectLock
 from bmhstream.params import MAX_WEIGHT, ParamsMixin, Repeats, checked_params
 from bmhstream.search.exact_scores import ExactBags, containments
 
-# Under this weight an event cannot be refused for its total (csrc/total.h), so it may wait.
+# `add` may buffer an event up to this weight, as it cannot overflow a total (see csrc/total.h).
 _BUFFERED_WEIGHT = {"max": MAX_WEIGHT, "sum": 2.0**63}
 
 
@@ -42,20 +42,20 @@ class StreamingSketch(EventBuffer, ParamsMixin):
 
     @property
     def retained(self) -> int:
-        """How many processes are retained: at most `size * (size.bit_length() // 2)`."""
+        """The number of retained processes: at most `size * (size.bit_length() // 2)`."""
         with self._lock.checked():
             self._flush()
             return self._core.retained()
 
     @property
     def h_max(self) -> float:
-        """The bound on retained processes: the largest component as of the last drain."""
+        """The largest component when points were last applied. It bounds the retained processes."""
         with self._lock.checked():
             self._flush()
             return self._core.h_max()
 
     def _add(self, element: object, weight: object = 1.0) -> None:
-        """`add`, if the buffer is full or the event needs converting, refusing or applying now."""
+        """The slow path of `add`, for a full buffer or an event that C cannot buffer as it is."""
         number, value = element_id(element), weight_value(weight)
         if self._push(number, value):
             return
@@ -65,7 +65,10 @@ class StreamingSketch(EventBuffer, ParamsMixin):
             self.update([number], [value])
 
     def _flush(self) -> None:
-        """Needs the lock. Interrupted at any point, it loses no event and repeats none."""
+        """Hand the buffered events to the core. The caller must hold the lock.
+
+        An interrupt at any point loses no event and repeats none.
+        """
         if self._taken:
             self._core.consume(self._taken)
         if self._pushed:
@@ -85,7 +88,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
             self._core.update(ids, values)
 
     def merge(self, other: "StreamingSketch") -> None:
-        """Take in another sketch. An element in both keeps its larger weight, or for "sum" both."""
+        """Merge in another sketch. Weights of a shared element combine as `repeats` says."""
         self._params.require_mergeable(_checked(other)._params)
         self._take_in(other._snapshot())
 
@@ -101,7 +104,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return self
 
     def signature(self) -> Floats:
-        """A new array of `size` components, all infinite while the sketch is empty."""
+        """Return a new array of `size` components, all infinite while the sketch is empty."""
         with self._lock.checked():
             if self._pushed or self._taken:
                 self._flush()
@@ -114,15 +117,16 @@ class StreamingSketch(EventBuffer, ParamsMixin):
     def jaccard_interval(
         self, other: "StreamingSketch", confidence: float = 0.95
     ) -> tuple[float, float]:
-        """The exact binomial confidence interval of `jaccard`."""
+        """Return the exact binomial confidence interval of `jaccard`."""
         matches = estimates.count_matches(*self._signatures(other))
         return estimates.jaccard_interval(matches, self.size, confidence)
 
     def containment(self, other: "StreamingSketch") -> float:
-        """The share of this sketch's weight that `other` has too: exact for two "sum" sketches.
+        """Return the share of this sketch's weight that `other` has too.
 
-        Otherwise only the components that this sketch wins in the union count. With none the
-        estimate is 0, and `containment_interval` is from 0 to 1.
+        The result is exact for two "sum" sketches. Otherwise it is estimated from the components in
+        which this sketch has the minimum of the two. If there are none, the estimate is 0 and
+        `containment_interval` is from 0 to 1.
         """
         if (exact := self._exact_containment(other)) is not None:
             return exact
@@ -132,8 +136,8 @@ class StreamingSketch(EventBuffer, ParamsMixin):
     def containment_interval(
         self, other: "StreamingSketch", confidence: float = 0.95
     ) -> tuple[float, float]:
-        """The exact binomial confidence interval of `containment`; a point where that is exact."""
-        estimates.tail_of(confidence)
+        """Return the binomial confidence interval of `containment`, or a point if that is exact."""
+        estimates.tail_probability(confidence)  # validates it
         if (exact := self._exact_containment(other)) is not None:
             return exact, exact
         matches, trials = estimates.containment_trials(*self._signatures(other))
@@ -144,7 +148,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return estimates.total_weight(self.signature())
 
     def bbit(self, bits: int) -> BBitSignature:
-        """The signature packed to 1 to 64 bits a component."""
+        """Return the signature reduced to `bits` (1 to 64) bits for each component."""
         return BBitSignature._of(self._params, self.signature(), bits)
 
     def _signatures(self, other: "StreamingSketch") -> tuple[Floats, Floats]:
@@ -163,7 +167,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return None
 
     def _exact_bag(self) -> ExactBags | None:
-        """The bag, if it is held."""
+        """Return the bag, or None if the sketch no longer holds all of its elements."""
         _, signature, ids, weights = self._snapshot()
         if signature is not None:
             return None
@@ -171,7 +175,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return ExactBags.of(bag.reduced(self.repeats), self._params)
 
     def to_bytes(self) -> bytes:
-        """Versioned, checksummed msgpack, from which `from_bytes` resumes exactly."""
+        """Serialize to versioned, checksummed msgpack, from which `from_bytes` resumes exactly."""
         return codec.encode(self._snapshot())
 
     @classmethod
@@ -195,7 +199,8 @@ class StreamingSketch(EventBuffer, ParamsMixin):
 
     def _take_in(self, snapshot: Snapshot) -> None:
         ids, weights = event_columns(snapshot.ids, snapshot.weights)
-        signature = snapshot.signature if self.repeats == "max" else None  # totals say it all
+        # A sum sketch's totals determine its signature.
+        signature = snapshot.signature if self.repeats == "max" else None
         if signature is not None:
             signature = as_c_array(signature, np.float64)
         with self._lock.checked():
@@ -214,7 +219,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return self.from_bytes, (self.to_bytes(),)
 
     def __eq__(self, other: object) -> bool:
-        """Equal sketches stay equal under the same further events."""
+        """Sketches are equal if the same further events would always give equal signatures."""
         if not isinstance(other, StreamingSketch):
             return NotImplemented
         if self._params != other._params:

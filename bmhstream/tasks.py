@@ -1,8 +1,8 @@
-"""Work in other threads.
+"""Running work in other threads.
 
-Not with `concurrent.futures`, which fails when no thread can be had (under an address-space
-limit, or in an exit handler) and whose lock for forks can deadlock with the store's. Nor with
-`threading.Thread`, whose `start` and `join` can leave a lock held if Ctrl-C lands in them.
+This uses `_thread` directly. `concurrent.futures` fails when no thread can be started (under an
+address-space limit, or in an exit handler), and its lock for forks can deadlock with the store's.
+The `start` and `join` of `threading.Thread` can leave a lock held if Ctrl-C lands in them.
 """
 
 import atexit
@@ -16,15 +16,16 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MAX_THREADS = 8
+_DEFAULT_MAX_THREADS = 8
 # Each thread reserves a stack and a heap of its own, some 70 MiB of address space.
 _ADDRESS_SPACE_PER_THREAD = 2**30
 
-# Each task under way holds one of these.
+# Each running task holds one of these locks, so that the exit handler can wait for it.
 _busy: set[LockType] = set()
 
 
 def address_limit() -> int | None:
+    """Return the limit on address space in bytes (`ulimit -v`), or None if there is none."""
     try:
         import resource
     except ImportError:  # as on Windows
@@ -33,7 +34,8 @@ def address_limit() -> int | None:
     return None if limit == resource.RLIM_INFINITY else limit
 
 
-def thread_count(most: int = _MAX_THREADS) -> int:
+def thread_count(most: int = _DEFAULT_MAX_THREADS) -> int:
+    """Return how many threads the cores and the address space allow, from 1 up to `most`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = address_limit()
     most = most if limit is None else min(most, limit // _ADDRESS_SPACE_PER_THREAD)
@@ -41,7 +43,7 @@ def thread_count(most: int = _MAX_THREADS) -> int:
 
 
 def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """`map`, with up to `threads` items under way while the caller has the result before them."""
+    """Like `map`, but work on up to `threads` later items while the caller uses a result."""
     running: deque[Task[T, R]] = deque()
     for item in items:
         running.append(Task(work, item))
@@ -52,12 +54,13 @@ def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Itera
 
 
 def even_slices(count: int, parts: int) -> list[slice]:
+    """Split `range(count)` into `parts` slices of nearly equal length, and at least one."""
     parts = max(parts, 1)
     return [slice(*ends) for ends in pairwise(count * i // parts for i in range(parts + 1))]
 
 
 def run_in_threads(work: Callable[[T], None], tasks: Sequence[T], threads: int) -> None:
-    """Among so many threads, of which the caller's is one."""
+    """Call `work` on every task, using up to `threads` threads including the caller's."""
     if len(tasks) == 1:
         work(tasks[0])
         return
@@ -79,12 +82,13 @@ def run_in_threads(work: Callable[[T], None], tasks: Sequence[T], threads: int) 
 
 
 class Task(Generic[T, R]):
-    """Starts `work(item)` in a thread, or does it at once if none can be had."""
+    """Runs `work(item)` in a new thread, or in the caller's if no thread can be started."""
 
     def __init__(self, work: Callable[[T], R], item: T) -> None:
         self._error: BaseException | None = None
         self._has_ended = False
-        begun, self._ended = _taken_lock(), _taken_lock()  # each is released to say so
+        # These locks serve as events: each is released when its event happens.
+        begun, self._ended = _taken_lock(), _taken_lock()
         try:
             start_new_thread(self._run_in_thread, (work, item, begun))
         except RuntimeError:
@@ -123,7 +127,7 @@ def _taken_lock() -> LockType:
 
 @atexit.register
 def _wait_for_tasks() -> None:
-    """Python would end their threads by force, which code in C++ does not survive."""
+    """Let running tasks finish. Python would kill their threads, which crashes C++ code."""
     for busy in _busy.copy():
         with busy:
             pass

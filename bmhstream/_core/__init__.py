@@ -1,6 +1,7 @@
-"""The only importer of the extension modules: arrays in, arrays and exceptions out.
+"""Python wrappers of the C library. No other package imports the extension modules.
 
-Callers pass contiguous arrays of the annotated types. cffi releases the GIL during every call.
+The wrappers take and return numpy arrays, and turn C's status codes into exceptions. Callers must
+pass contiguous arrays of the annotated types. cffi releases the GIL during every call.
 """
 
 from bmhstream._core.library import (

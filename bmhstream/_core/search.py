@@ -1,4 +1,7 @@
-"""Fingerprint rows in C. csrc/bmh_search.h describes the arrays."""
+"""Wrappers of the C code for searching: fingerprints, exact scores, and the two joins.
+
+The C header named above each section describes the layout of its arrays.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,9 +11,11 @@ from numpy.typing import NDArray
 
 from bmhstream._core.library import (
     BYTES,
+    COUNTS,
     FLOATS,
     IDS,
     INTEGERS,
+    BagColumns,
     Floats,
     Ids,
     Integers,
@@ -28,18 +33,30 @@ Counts = NDArray[np.uint32]
 
 PLANES: int = lib.BMH_PLANES
 PIECE_WORDS: int = lib.BMH_PIECE_WORDS
-SPARE_WORDS = 8  # the scan reads whole vectors
+GROUP_END: int = lib.BMH_GROUP_END
+SLAB: int = lib.BMH_SLAB
+STRIP: int = lib.BMH_STRIP
+# Padding after an array of rows, because a scan reads whole SIMD vectors.
+SPARE_WORDS = 8
+# How many signature components a search loads at a time, which is a few megabytes.
+COMPONENTS_AT_ONCE = 2**19
 
 _PIECE_BYTES = 8 * (PIECE_WORDS + 1)
-COUNTS = ffi.typeof("uint32_t[]")
-COMPONENTS_AT_ONCE = 2**19  # a few megabytes of signatures
+_PAIR = np.dtype([("a", np.uint32), ("b", np.uint32), ("score", np.float64)])
+_PAIRS_PER_CALL = 2**14
+_NEIGHBOR = np.dtype([("jaccard", np.float64), ("number", np.int64)])
+
+
+# Fingerprint rows: csrc/bmh_search.h
 
 
 def row_words(size: int) -> int:
+    """Return how many 64-bit words a signature of this size takes in one plane."""
     return int(lib.bmh_row_words(size))
 
 
 def make_rows(signatures: Floats) -> Words:
+    """Return the signatures' fingerprints, as `rows[plane, signature, word]`."""
     count, size = signatures.shape
     rows = np.empty((PLANES, count, row_words(size)), np.uint64)
     signatures = as_c_array(signatures, np.float64)
@@ -48,6 +65,7 @@ def make_rows(signatures: Floats) -> Words:
 
 
 def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
+    """Return the LSH hashes of the rows, as `hashes[signature, band]`. An empty one has zeros."""
     count = rows.shape[1]
     if rows.shape != (PLANES, count, row_words(size)) or not 0 < width <= bands * width <= size:
         raise ValueError("the bands do not fit the rows")
@@ -60,18 +78,19 @@ def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
 def swap_rows(
     stored: list[bytes], names: Words, starts: Integers, old: Words, new: Words | None
 ) -> list[bytes] | None:
-    """Fill `old` from the named pieces, of which those after the `stored` are blank. Returns them
-    with `new` in its place, if that is given; and None if they are not as they were written."""
+    """Copy rows out of a plane's pieces into `old`, and replace them by `new` if that is given.
+
+    `names` has a name for each of the `stored` pieces, and then for each blank piece to be added.
+    `starts` gives each row's first word within these pieces. Return the changed pieces (none
+    without `new`), or None if a stored piece has a wrong length or checksum.
+    """
     data = bytearray().join([*stored, bytes((len(names) - len(stored)) * _PIECE_BYTES)])
     last = len(names) * PIECE_WORDS - old.shape[1]
     fits = len(old) == len(starts) and (new is None or new.shape == old.shape)
     if not fits or ((starts | last - starts) < 0).any():
         raise ValueError("the rows do not fit the pieces")
-    words, rows = (
-        view(IDS, data),
-        ffi.NULL if new is None else view(IDS, as_c_array(new, np.uint64)),
-    )
-    pieces = ffi.new("bmh_pieces *", (words, view(IDS, names), len(names), len(stored)))
+    rows = ffi.NULL if new is None else view(IDS, as_c_array(new, np.uint64))
+    pieces = ffi.new("bmh_pieces *", (view(IDS, data), view(IDS, names), len(names), len(stored)))
     if len(data) != len(names) * _PIECE_BYTES or not lib.bmh_swap_rows(
         pieces, view(INTEGERS, starts), *old.shape, view(IDS, old), rows
     ):
@@ -79,15 +98,8 @@ def swap_rows(
     return [] if new is None else np.frombuffer(data, f"V{_PIECE_BYTES}").tolist()
 
 
-class StoredRows(NamedTuple):
-    file: memoryview
-    page_bytes: int
-    first_plane: int
-    trees: list[tuple[int, int]]  # the root and depth of each plane to be read
-
-
 def count_unequal(rows: Words, query: Words) -> Counts:
-    """For each row, in how many components its planes differ from the query's."""
+    """Return for each row how many components differ from the query's in the given planes."""
     planes, count, words = rows.shape
     if query.shape != (PLANES, words) or planes > PLANES:
         raise ValueError("the rows do not fit the query")
@@ -96,10 +108,22 @@ def count_unequal(rows: Words, query: Words) -> Counts:
     return unequal
 
 
+class StoredRows(NamedTuple):
+    """The location of the planes in a mapped LMDB file."""
+
+    file: memoryview
+    page_bytes: int
+    first_plane: int
+    trees: list[tuple[int, int]]  # the root and depth of each plane to be read
+
+
 def scan_stored_rows(
     stored: StoredRows, starts: Integers, query: Words, unequal: Counts
 ) -> int | None:
-    """Fill `unequal` with equally many rows from each start on. Returns a damaged plane, if any."""
+    """Do `count_unequal` directly on the mapped file. Return the first damaged plane, if any.
+
+    `unequal` receives the counts of `len(unequal) / len(starts)` consecutive rows from each start.
+    """
     file, planes = view(BYTES, stored.file), len(stored.trees)
     pages = len(file) // stored.page_bytes, stored.page_bytes
     source = ffi.new("bmh_stored_rows *", (file, *pages, stored.first_plane, stored.trees))
@@ -116,14 +140,14 @@ def _padded(words: Words) -> Any:
     return view(IDS, words.tobytes() + bytes(8 * SPARE_WORDS))
 
 
-# Exact scores in C. csrc/bmh_scores.h says why their bits are the same everywhere.
-
-
-BagColumns = tuple[Integers, Ids, Floats]
+# Exact scores: csrc/bmh_scores.h
 
 
 def finalize_bags(columns: BagColumns, params: Params) -> Floats:
-    """In place; the last offset is the new number of entries. Returns the bags' totals."""
+    """Give each id of reduced bags one weight on the grid, in place, and return the bags' totals.
+
+    The last offset becomes the new number of entries.
+    """
     totals = np.empty(len(columns[0]) - 1)
     if not lib.bmh_bags_settle(c_bags(*columns), c_params(params), view(FLOATS, totals)):
         raise ValueError("the bags are not in their reduced form")
@@ -131,6 +155,7 @@ def finalize_bags(columns: BagColumns, params: Params) -> Floats:
 
 
 def shared_weights(a: BagColumns, rows_a: Integers, b: BagColumns, rows_b: Integers) -> Floats:
+    """Return the weight that bag `rows_a[i]` of `a` shares with bag `rows_b[i]` of `b`."""
     for (offsets, _, _), rows in ((a, rows_a), (b, rows_b)):
         if len(rows) != len(rows_a) or (rows.view(np.uint64) >= len(offsets) - 1).any():
             raise IndexError("the rows do not fit the bags")
@@ -140,28 +165,33 @@ def shared_weights(a: BagColumns, rows_a: Integers, b: BagColumns, rows_b: Integ
     return shared
 
 
-# Candidate pairs, verified in C. csrc/bmh_pairs.h describes the arrays.
-
-
-GROUP_END: int = lib.BMH_GROUP_END
-_PAIR = np.dtype([("a", np.uint32), ("b", np.uint32), ("score", np.float64)])
-_PAIRS_PER_CALL = 2**14
+# The threshold join: csrc/bmh_pairs.h
 
 
 class CandidateGroups(NamedTuple):
-    """Which keys each key is tried against, and how many tries that makes in all."""
+    """The candidate pairs of a join, held as groups of keys rather than pair by pair.
+
+    `members` lists the groups, each followed by `GROUP_END`. Key `a` has the probes from
+    `offsets[a]` up to `offsets[a + 1]`. A probe is a position in `members`, and pairs its key with
+    every member from there to the end of that group.
+    """
 
     offsets: Integers
     probes: Integers
     members: Counts
-    tries: float
+    pair_count: float  # counting a pair once for each group that has it
 
 
 class Verifier(NamedTuple):
-    """What decides a pair. `signatures` may be empty if every bag is held."""
+    """The data that decides whether a candidate pair reaches the threshold.
+
+    A pair with fewer than `min_equal` equal fingerprints in `rows` is dropped unscored. Two keys
+    that are `held` are scored by their bags, and any others by their signatures. `signatures` may
+    have no rows if every bag is held.
+    """
 
     rows: Words
-    fewest_parts: int
+    min_equal: int
     held: NDArray[np.bool_]
     bags: BagColumns
     totals: Floats
@@ -169,58 +199,66 @@ class Verifier(NamedTuple):
     threshold: float
 
 
-def find_pairs(groups: CandidateGroups, judge: Verifier) -> Iterator[tuple[NDArray[np.void], int]]:
-    """Batches of records (a, b, score), ascending, each with the number of keys that are done."""
-    candidates, first, count = _candidates(groups, judge), ffi.new("uint32_t *"), len(judge.held)
+def find_pairs(
+    groups: CandidateGroups, verifier: Verifier
+) -> Iterator[tuple[NDArray[np.void], int]]:
+    """Yield batches of verified (a, b, score) records in order, each with a count of keys done."""
+    candidates, count = _c_candidates(groups, verifier), len(verifier.held)
+    done = ffi.new("uint32_t *")
     seen, found = np.zeros(count, np.uint32), np.empty(count + _PAIRS_PER_CALL, _PAIR)
-    while first[0] < count:
+    while done[0] < count:
         buffers = view(COUNTS, seen), view("bmh_pair[]", found), len(found)
-        yield found[: lib.bmh_find_pairs(candidates, first, *buffers)].copy(), first[0]
+        yield found[: lib.bmh_find_pairs(candidates, done, *buffers)].copy(), done[0]
 
 
 def cluster_roots(
-    groups: CandidateGroups, judge: Verifier, skips: Counts, report: Callable[[int], None]
+    groups: CandidateGroups, verifier: Verifier, skips: Counts, report: Callable[[int], None]
 ) -> Counts:
-    """For each key, the first of its cluster. `skips` has a zero for each of the members."""
-    candidates, first, count = _candidates(groups, judge), ffi.new("uint32_t *"), len(judge.held)
+    """Return for each key the first key of the cluster that verified pairs connect it to.
+
+    `skips` is working memory: a zero for each of `groups.members`. `report` is told how many keys
+    are done.
+    """
+    candidates, count = _c_candidates(groups, verifier), len(verifier.held)
+    done = ffi.new("uint32_t *")
     parent, seen = np.arange(count, dtype=np.uint32), np.zeros(count, np.uint32)
-    clusters = ffi.new("bmh_clusters *", [view(COUNTS, each) for each in (parent, skips, seen)])
-    while first[0] < count:
-        lib.bmh_join_clusters(candidates, first, clusters)
-        report(first[0])
+    clusters = _c_struct("bmh_clusters", parent, skips, seen)
+    while done[0] < count:
+        lib.bmh_join_clusters(candidates, done, clusters)
+        report(done[0])
     while not np.array_equal(higher := parent[parent], parent):
         parent = higher
     return parent
 
 
-def _candidates(groups: CandidateGroups, judge: Verifier) -> Any:
-    """The arrays must outlive the result."""
-    count, size = len(judge.held), judge.signatures.shape[1]
+def _c_candidates(groups: CandidateGroups, verifier: Verifier) -> Any:
+    """Return a `bmh_candidates` that points into the arrays, which must outlive it."""
+    rows, min_equal, held, bags, totals, signatures, threshold = verifier
+    count, size = len(held), signatures.shape[1]
     if not (
         len(groups.offsets) == count + 1
-        and len(judge.rows) == count * row_words(size) + SPARE_WORDS
-        and (len(judge.totals) == count or not judge.held.any())
-        and (len(judge.signatures) == count or judge.held.all())
+        and len(rows) == count * row_words(size) + SPARE_WORDS
+        and (len(totals) == count or not held.any())
+        and (len(signatures) == count or held.all())
     ):
         raise ValueError("the arrays do not fit each other")
-    tried = view(INTEGERS, groups.offsets), view(INTEGERS, groups.probes)
-    screen = view(COUNTS, groups.members), view(IDS, judge.rows), judge.fewest_parts
-    bags = view("bool[]", judge.held), c_bags(*judge.bags)[0], view(FLOATS, judge.totals)
-    rest = view(FLOATS, judge.signatures), judge.threshold
-    return ffi.new("bmh_candidates *", (count, size, *tried, *screen, *bags, *rest))
+    pairs = view(INTEGERS, groups.offsets), view(INTEGERS, groups.probes)
+    screen = view(COUNTS, groups.members), view(IDS, rows), min_equal
+    scores = view("bool[]", held), c_bags(*bags)[0], view(FLOATS, totals), view(FLOATS, signatures)
+    return ffi.new("bmh_candidates *", (count, size, *pairs, *screen, *scores, threshold))
 
 
-# The join for nearest bags in C. csrc/bmh_neighbors.h describes the arrays.
-
-
-SLAB: int = lib.BMH_SLAB
-STRIP: int = lib.BMH_STRIP
-_NEIGHBOR = np.dtype([("jaccard", np.float64), ("number", np.int64)])
+# The top-k join: csrc/bmh_neighbors.h
 
 
 class InvertedIndex(NamedTuple):
+    """An index from each element to the bags that have it, and their weights.
+
+    The fields from `elements` on are those of `bmh_element_index`, in the same order.
+    """
+
     bags: BagColumns
-    first: int
+    first: int  # the number of the first bag
     elements: Ids
     columns: NDArray[np.int32]
     starts: Integers
@@ -237,6 +275,8 @@ class InvertedIndex(NamedTuple):
 
 
 class Queries(NamedTuple):
+    """A batch of query bags. The other fields are those of `bmh_queries`, in the same order."""
+
     bags: BagColumns
     elements: Ids
     codes: Integers
@@ -254,31 +294,35 @@ class NeighborHeaps:
         self._heaps = np.empty((count, top), _NEIGHBOR)
 
     def improve(self, index: InvertedIndex, queries: Queries) -> None:
+        """Search one more index, and keep whichever of its bags beat the neighbors so far."""
         count, top = self._heaps.shape
         if len(queries.bags[0]) != count + 1:
             raise ValueError("the queries do not fit their results")
         sizes = len(index.elements), index.cells.shape[1], len(index.totals)
         heaps = view("bmh_neighbor[]", self._heaps)
         status = lib.bmh_find_nearest(
-            _struct("bmh_element_index", index.first, *sizes, *index[2:]),
-            _struct("bmh_bags", len(index.bags[0]) - 1, *index.bags),
-            _struct("bmh_queries", len(queries.elements), *queries[1:]),
-            _struct("bmh_bags", count, *queries.bags),
-            _struct("bmh_nearest", top, self._threshold, self._counts, heaps),
+            _c_struct("bmh_element_index", index.first, *sizes, *index[2:]),
+            _c_struct("bmh_bags", len(index.bags[0]) - 1, *index.bags),
+            _c_struct("bmh_queries", len(queries.elements), *queries[1:]),
+            _c_struct("bmh_bags", count, *queries.bags),
+            _c_struct("bmh_nearest", top, self._threshold, self._counts, heaps),
         )
         if status:
             raise MemoryError("not enough memory to search for neighbors")
 
     def found(self) -> tuple[Integers, Integers, Floats]:
-        """Each pair's query, the number of its bag, and their similarity."""
+        """Return the pairs as three columns: the query, the neighbor's number and the score."""
         counts = self._counts
         queries = np.repeat(np.arange(len(counts)), counts)
         pairs = self._heaps[queries, np.arange(len(queries)) - (counts.cumsum() - counts)[queries]]
         return queries, pairs["number"], pairs["jaccard"]
 
 
-def _struct(name: str, *fields: Any) -> Any:
-    """The arrays must outlive the result. cffi refuses one whose type does not fit its field."""
+def _c_struct(name: str, *fields: Any) -> Any:
+    """Return a C struct in which each array becomes a pointer. The arrays must outlive the struct.
+
+    cffi refuses an array whose type does not match its field.
+    """
     pointers = [
         view("double[]" if field.dtype == np.float64 else f"{field.dtype}_t[]", field)
         if isinstance(field, np.ndarray)

@@ -1,4 +1,4 @@
-"""One sketch in C."""
+"""Wrappers of csrc/bmh.h: one streaming sketch, and many bags sketched at once."""
 
 from typing import Any
 
@@ -17,21 +17,21 @@ from bmhstream._core.library import (
     c_bags,
     c_params,
     check_memory,
+    check_offsets,
     check_weights,
-    require_within,
-    total_too_large,
     view,
 )
 from bmhstream._native import ffi, lib
-from bmhstream.params import Params
+from bmhstream.errors import WeightError
+from bmhstream.params import MAX_WEIGHT, Params
 
-# Looked up once: the `lib` and `ffi` objects find their attributes slowly.
+# Looked up once, because attribute access on `lib` and `ffi` is slow.
 _new, _free, _owned, _NULL = lib.bmh_sketch_new, lib.bmh_sketch_free, ffi.gc, ffi.NULL
 _update, _signature = lib.bmh_sketch_update, lib.bmh_sketch_signature
 
 
 class Core:
-    """One sketch's C state. The caller keeps other threads out."""
+    """The C state of one sketch. It is not thread-safe, so the caller must hold a lock."""
 
     __slots__ = ("_size", "_sketch")
 
@@ -42,6 +42,7 @@ class Core:
         self._size = params.size
 
     def update(self, ids: Ids, weights: Floats, signature: Floats | None = None) -> None:
+        """Add events, and merge in `signature` if it is given. An error changes nothing."""
         if len(ids) != len(weights) or (signature is not None and len(signature) != self._size):
             raise ValueError("the arrays' lengths do not fit each other")
         status = _update(
@@ -56,10 +57,10 @@ class Core:
             position = lib.bmh_sketch_culprit(self._sketch)
             if status == lib.BMH_BAD_WEIGHT:
                 raise bad_weight(weights[position], position)
-            raise total_too_large(f", at position {position}" if len(ids) > 1 else "")
+            raise _total_too_large(f", at position {position}" if len(ids) > 1 else "")
 
     def consume(self, columns: bytearray) -> None:
-        """Apply what `EventBuffer._take` gave. Applying the same buffer again adds nothing."""
+        """Add the events from `EventBuffer._take`. Consuming the same buffer again adds nothing."""
         with view(columns) as events:
             check_memory(lib.bmh_sketch_consume(self._sketch, events, len(columns) // 16))
 
@@ -70,6 +71,7 @@ class Core:
         return signature
 
     def save(self) -> tuple[Floats | None, Ids, Floats]:
+        """Return the signature, ids and weights of a `codec.Snapshot`."""
         entries, has_signature = ffi.new("size_t *"), ffi.new("bool *")
         check_memory(lib.bmh_sketch_prepare_save(self._sketch, entries, has_signature))
         ids, weights = np.empty(entries[0], np.uint64), np.empty(entries[0])
@@ -92,11 +94,8 @@ class Core:
         return int(lib.bmh_sketch_bytes(self._sketch))
 
 
-# Columns of texts and of bags in C.
-
-
 def text_ids(text: Any, offsets: NDArray[np.int32] | Integers, ids: Ids) -> None:
-    """Fill `ids` from an Arrow string array's data buffer and offsets."""
+    """Fill `ids` with the ids of an Arrow array's strings, given its data buffer and offsets."""
     if offsets.dtype == np.int64:
         hash_texts, c_offsets = lib.bmh_large_text_ids, view(INTEGERS, offsets)
     else:
@@ -104,53 +103,59 @@ def text_ids(text: Any, offsets: NDArray[np.int32] | Integers, ids: Ids) -> None
     hash_texts(view(BYTES, text), c_offsets, len(ids), view(IDS, ids))
 
 
-def _checked_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
-    require_within(offsets, len(ids))
-    return c_bags(offsets, ids, weights)
-
-
 def scatter_events(
     cursors: Integers, to_ids: Ids, to_weights: Floats, codes: Integers, ids: Ids, weights: Floats
 ) -> None:
-    """Copy each event to where its code's cursor points. The caller has counted out the room."""
+    """Copy each event to the position `cursors[code]`, and advance that cursor.
+
+    This is the second pass of a counting sort. No bounds are checked.
+    """
     targets = view(INTEGERS, cursors), view(IDS, to_ids), view(FLOATS, to_weights)
     events = view(INTEGERS, codes), view(IDS, ids), view(FLOATS, weights)
     lib.bmh_bags_scatter(ffi.new("bmh_bags *", (len(cursors), *targets)), *events, len(codes))
 
 
 def reduce_bags(offsets: Integers, ids: Ids, weights: Floats, sums: bool) -> None:
-    """In place; the last offset is the new number of entries."""
+    """Sort each bag by id and fold repeated ids, in place. `offsets[-1]` becomes the new length."""
     status = lib.bmh_bags_reduce(_checked_bags(offsets, ids, weights), sums)
-    check_memory(status)
-    if status == lib.BMH_BAD_WEIGHT:
-        check_weights(weights)
+    _check_status(status, weights)
     if status:
-        raise total_too_large("")
+        raise _total_too_large("")
 
 
 def lower_bags(
     offsets: Integers, ids: Ids, weights: Floats, params: Params, signatures: Floats
 ) -> None:
+    """Set each row of `signatures` to the minimum of itself and its bag's signature."""
     if signatures.shape != (len(offsets) - 1, params.size) or signatures.dtype != np.float64:
         raise ValueError("the signatures do not fit the bags")
     rows = view(FLOATS, signatures, require_writable=True)
     status = lib.bmh_bags_lower(_checked_bags(offsets, ids, weights), c_params(params), rows)
-    _check_sketched(status, weights)
+    _check_status(status, weights)
 
 
 def bag_rows(
     offsets: Integers, ids: Ids, weights: Floats, params: Params, rows: Ids, first: int
 ) -> None:
-    """Fill in `rows[plane, bag, word]` from the bag `first` on."""
+    """Sketch the bags, and write the fingerprints of bag `i` to `rows[:, first + i]`."""
     planes, count, words = rows.shape
     fits = (planes, words) == (lib.BMH_PLANES, lib.bmh_row_words(params.size))
     if not (fits and 0 <= first <= count + 1 - len(offsets)):
         raise ValueError("the rows do not fit the bags")
     bags, start = _checked_bags(offsets, ids, weights), view(IDS, rows) + first * words
-    _check_sketched(lib.bmh_bags_rows(bags, c_params(params), count * words, start), weights)
+    _check_status(lib.bmh_bags_rows(bags, c_params(params), count * words, start), weights)
 
 
-def _check_sketched(status: int, weights: Floats) -> None:
+def _checked_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
+    check_offsets(offsets, len(ids))
+    return c_bags(offsets, ids, weights)
+
+
+def _check_status(status: int, weights: Floats) -> None:
     check_memory(status)
-    if status:
+    if status == lib.BMH_BAD_WEIGHT:
         check_weights(weights)
+
+
+def _total_too_large(where: str) -> WeightError:
+    return WeightError(f"an element's total would pass {MAX_WEIGHT:.8g}, the largest weight{where}")

@@ -1,4 +1,4 @@
-"""The store's work for each of many keys, in C."""
+"""Wrappers of the store's inner loops: csrc/bmh_tables.h and csrc/bmh_records.h."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bmhstream._core.library import (
     BYTES,
+    COUNTS,
     FLOATS,
     IDS,
     INTEGERS,
@@ -15,15 +16,19 @@ from bmhstream._core.library import (
     Ids,
     Integers,
     as_c_array,
-    require_within,
+    check_offsets,
     view,
 )
-from bmhstream._core.search import COUNTS, Counts
+from bmhstream._core.search import Counts
 from bmhstream._native import ffi, lib
 
 
 def map_file(descriptor: int, length: int) -> memoryview | None:
-    """Unlike an `mmap`, it may have room for the file to grow into. Reading that room is fatal."""
+    """Map a file read-only, or return None if that fails.
+
+    Unlike with `mmap.mmap`, `length` may exceed the file's size, which leaves room for the file to
+    grow. Reading beyond the end of the file kills the process.
+    """
     if not (start := lib.bmh_map_file(descriptor, length)):
         return None
     owner = ffi.gc(start, lambda start, unmap=lib.bmh_unmap_file: unmap(start, length))
@@ -35,7 +40,7 @@ def lengths_of(values: Sequence[bytes]) -> Integers:
 
 
 def gather(data: bytes, starts: Integers, lengths: Integers) -> NDArray[np.uint8]:
-    """These stretches of `data`, end to end."""
+    """Concatenate the slices of `data` that have these starts and lengths."""
     starts, lengths = as_c_array(starts, np.int64), as_c_array(lengths, np.int64)
     if ((starts | lengths | len(data) - starts - lengths) < 0).any():
         raise ValueError("the stretches do not fit the data")
@@ -46,27 +51,29 @@ def gather(data: bytes, starts: Integers, lengths: Integers) -> NDArray[np.uint8
 
 
 class NameFinder:
-    """Fills in the `slots` of ascending names from the blocks of the key directory."""
+    """Looks up sorted names in the key directory, a block at a time, and fills in `slots`."""
 
     def __init__(self, names: Sequence[bytes]) -> None:
         self.slots, offsets = np.empty(len(names), np.int64), np.zeros(len(names) + 1, np.int64)
         np.cumsum(lengths_of(names), out=offsets[1:])
         self._offsets = offsets
-        numbers = (
-            view(INTEGERS, array) for array in (offsets, self.slots, np.full(len(names), -1))
-        )
+        gaps = np.full(len(names), -1)
+        numbers = (view(INTEGERS, array) for array in (offsets, self.slots, gaps))
         self._arrays = view(BYTES, b"".join(names)), *numbers
         self._names = ffi.new("bmh_names *", self._arrays)
 
     def search(self, first: int, stop: int, block: bytes) -> int:
-        """How many of these are missing, or -1 if the block is not theirs."""
+        """Look up the names from `first` up to `stop`. A missing name gets the slot -1.
+
+        Return how many are missing, or -1 if the block is malformed or starts after the first name.
+        """
         if not 0 <= first < stop <= len(self.slots):
             raise ValueError("there are no such names")
         missing: int = lib.bmh_find_names(self._names, first, stop, block, len(block))
         return missing
 
     def entered(self, first: int, stop: int, block: bytes) -> bytes:
-        """The block that was searched, with the names that it lacked and their `slots`."""
+        """Return the searched block with its missing names added. Set their `slots` first."""
         text_bytes = int(self._offsets[stop] - self._offsets[first])
         room = bytearray(len(block) + 8 * (stop - first + 1) + text_bytes)
         length = lib.bmh_enter_names(self._names, first, stop, block, len(block), view(BYTES, room))
@@ -74,7 +81,7 @@ class NameFinder:
 
 
 class LogIndex:
-    """Where each slot last stands in a log of slots."""
+    """A hash index from each slot to its last position in the write log."""
 
     def __init__(self, log: Counts, cells_per_entry: int = 2) -> None:
         table = np.zeros(1 << (cells_per_entry * len(log)).bit_length(), np.uint32)
@@ -83,14 +90,15 @@ class LogIndex:
         lib.bmh_index_places(self._places, len(log))
 
     def find(self, slots: Integers) -> Integers:
+        """Return each slot's last position, or -1 if the log lacks it."""
         slots, found = as_c_array(slots, np.int64), np.empty(len(slots), np.int64)
         lib.bmh_find_places(self._places, view(INTEGERS, slots), len(slots), view(INTEGERS, found))
         return found
 
 
 def find_in_log(log: Counts, slots: Integers) -> Integers:
-    """As `LogIndex(log).find(slots)`, but hashing the slots, of which there are few."""
-    # Sparse, so that the processor can predict that an entry is none of them.
+    """Return `LogIndex(log).find(slots)` by one pass over the log, to be faster for few slots."""
+    # A sparse table makes nearly every probe a miss, which the processor can predict.
     wanted, found = LogIndex(slots.astype(np.uint32), 64), np.full(len(slots), -1)
     log = as_c_array(log, np.uint32)
     lib.bmh_spot_in_log(wanted._places, view(COUNTS, log), len(log), view(INTEGERS, found))
@@ -98,16 +106,15 @@ def find_in_log(log: Counts, slots: Integers) -> Integers:
 
 
 def assign_in_order(by_slot: Counts, slots: Counts, values: Counts) -> None:
-    """`by_slot[slots] = values`, for which numpy promises no order."""
+    """Do `by_slot[slots] = values` so that a slot's last value wins, as numpy does not promise."""
     if len(slots) != len(values) or slots.max() >= len(by_slot):
         raise ValueError("the values do not fit the slots")
     lib.bmh_put_in_order(*(view(COUNTS, array) for array in (by_slot, slots, values)), len(slots))
 
 
-# A store's records, between their stored bytes and columns.
-
-
 class RecordColumns(NamedTuple):
+    """Many of the store's records, in columns. docs/formats.md describes the fields."""
+
     fields: Integers  # four rows: kinds, cells, buckets and numbers
     offsets: Integers  # two rows: into the text, and into the entries
     text: bytes
@@ -116,15 +123,15 @@ class RecordColumns(NamedTuple):
 
 
 def decode_records(data: bytes, offsets: Integers) -> RecordColumns | str:
-    """Or what is wrong with one of them."""
+    """Decode the records between the offsets. If one is malformed, return the reason instead."""
     offsets = as_c_array(offsets, np.int64)
     count, most = len(offsets) - 1, len(data) // lib.BMH_ENTRY_BYTES
-    require_within(offsets, len(data))
+    check_offsets(offsets, len(data))
     fields, ends = np.empty((4, count), np.int64), np.empty((2, count + 1), np.int64)
     text, ids, weights = np.empty(len(data), np.uint8), np.empty(most, np.uint64), np.empty(most)
     records = _c_records(fields, ends, text, ids, weights)
-    if fault := lib.bmh_decode_records(data, view(INTEGERS, offsets), records):
-        return str(ffi.string(fault).decode())
+    if error := lib.bmh_decode_records(data, view(INTEGERS, offsets), records):
+        return str(ffi.string(error).decode())
     text_bytes, entries = ends[:, -1].tolist()
     return RecordColumns(
         fields, ends, text[:text_bytes].tobytes(), ids[:entries], weights[:entries]
@@ -132,12 +139,13 @@ def decode_records(data: bytes, offsets: Integers) -> RecordColumns | str:
 
 
 def encode_records(columns: RecordColumns) -> tuple[bytes, Integers]:
+    """Return the records' stored bytes, concatenated, and their offsets."""
     fields, ends = as_c_array(columns.fields, np.int64), as_c_array(columns.offsets, np.int64)
     ids, weights = as_c_array(columns.ids, np.uint64), as_c_array(columns.weights, np.float64)
     if fields.shape != (4, count := ends.shape[1] - 1):
         raise ValueError("the records' columns differ in length")
-    require_within(ends[0], len(columns.text))
-    require_within(ends[1], min(len(ids), len(weights)))
+    check_offsets(ends[0], len(columns.text))
+    check_offsets(ends[1], min(len(ids), len(weights)))
     text_bytes, entries = (ends[:, -1] - ends[:, 0]).tolist()
     length = count * lib.BMH_RECORD_HEADER_BYTES + text_bytes + entries * lib.BMH_ENTRY_BYTES
     data, offsets = np.empty(length, np.uint8), np.empty(count + 1, np.int64)
@@ -147,7 +155,7 @@ def encode_records(columns: RecordColumns) -> tuple[bytes, Integers]:
 
 
 def _c_records(fields: Integers, offsets: Integers, text: Any, ids: Ids, weights: Floats) -> Any:
-    """The arrays must outlive the result."""
+    """Return a `bmh_records` that points into the arrays, which must outlive it."""
     rows = [view(INTEGERS, row) for row in (*fields, *offsets)]
     rest = view(BYTES, text), view(IDS, ids), view(FLOATS, weights)
     return ffi.new("bmh_records *", (fields.shape[1], *rows, *rest))

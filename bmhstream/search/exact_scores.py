@@ -1,54 +1,52 @@
-"""The true weighted Jaccard similarity and containment of bags: what signatures estimate."""
+"""The exact weighted Jaccard similarity and containment of bags, which signatures estimate."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from bmhstream._core import Floats, Integers, as_c_array, search
+from bmhstream._core import Floats, Integers, as_c_array
+from bmhstream._core.search import finalize_bags, shared_weights
 from bmhstream.bags import Bags
 from bmhstream.params import Params
 
+# Which bags to score. A single row is paired with each row on the other side.
 BagRows = int | Integers
 
 
 @dataclass(frozen=True, eq=False)
 class ExactBags(Bags):
-    """Bags in which each id comes once, in order, with the positive weight that counts for it."""
+    """Bags that are ready to be scored: sorted distinct ids, positive weights, and their totals."""
 
     totals: Floats
 
     @classmethod
     def of(cls, reduced: Bags, params: Params) -> Self:
-        """From what `Bags.reduced` gives, which is also what a store keeps.
+        """Convert the result of `Bags.reduced`, which is also the form that a store keeps.
 
-        Weights stay doubles on the float32 grid, and are rounded as any other grid rounds them.
+        Weights are rounded to the grid, except that the float32 grid leaves them as doubles.
         """
-        entries = slice(reduced.offsets[0], reduced.offsets[-1])
-        offsets = np.subtract(reduced.offsets, entries.start, dtype=np.int64)
-        ids = np.array(reduced.ids[entries], np.uint64)
-        weights = np.array(reduced.weights[entries], np.float64)
-        totals = search.finalize_bags((offsets, ids, weights), params)
+        offsets, ids, weights = columns = reduced.copy_columns()
+        totals = finalize_bags(columns, params)
         return cls(offsets, ids[: offsets[-1]], weights[: offsets[-1]], totals)
 
 
-def shared_weights(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
-    """The sum of the smaller weights, for each pair of rows. A single row meets all the others."""
-    ours, theirs = (as_c_array(rows, np.int64) for rows in np.broadcast_arrays(rows_a, rows_b))
-    columns = (a.offsets, a.ids, a.weights), (b.offsets, b.ids, b.weights)
-    return search.shared_weights(columns[0], ours, columns[1], theirs)
-
-
 def jaccards(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
-    """0 where a bag is empty."""
-    shared = shared_weights(a, rows_a, b, rows_b)
-    return _share(shared, a.totals[rows_a] + b.totals[rows_b] - shared)
+    """Return the similarity of each pair of rows, which is 0 if either bag is empty."""
+    shared = _shared(a, rows_a, b, rows_b)
+    return _ratio(shared, a.totals[rows_a] + b.totals[rows_b] - shared)
 
 
 def containments(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
-    """The share of the weight in `a` that `b` has too; 0 where a bag is empty."""
-    return _share(shared_weights(a, rows_a, b, rows_b), a.totals[rows_a])
+    """Return for each pair of rows the share of a's weight that b has too, or 0 if a is empty."""
+    return _ratio(_shared(a, rows_a, b, rows_b), a.totals[rows_a])
 
 
-def _share(part: Floats, whole: Floats) -> Floats:
+def _shared(a: ExactBags, rows_a: BagRows, b: ExactBags, rows_b: BagRows) -> Floats:
+    """Return for each pair of rows the sum, over the elements, of the smaller weight."""
+    in_a, in_b = (as_c_array(rows, np.int64) for rows in np.broadcast_arrays(rows_a, rows_b))
+    return shared_weights(a.columns, in_a, b.columns, in_b)
+
+
+def _ratio(part: Floats, whole: Floats) -> Floats:
     return np.divide(part, whole, out=part, where=part > 0)

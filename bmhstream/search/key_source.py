@@ -1,4 +1,8 @@
-"""What a search needs to be told about the keys. Each has a slot, a small number of its own."""
+"""The interface through which a search reads keys, their sketches and their bags.
+
+Each key has a slot, a small number of its own. A key's bag is *held* if the source has all of its
+elements, which exact scores need. A sum store holds every bag, and a max store only small ones.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
@@ -13,16 +17,16 @@ from bmhstream.search.banding import Banding
 from bmhstream.search.exact_scores import ExactBags
 
 Flags = NDArray[bool_]
-# Is told the name of a stage, and the share of it that is done.
+# Called with the name of a stage and the fraction of it that is done.
 ReportProgress = Callable[[str, float], None]
 
 
-def ignore_progress(stage: str, share: float) -> None:
-    """The `ReportProgress` of a job that nobody watches."""
+def ignore_progress(stage: str, fraction: float) -> None:
+    pass
 
 
 class HeldBags(NamedTuple):
-    """A bag that is not `held` is empty here."""
+    """The bags of some slots. A bag that is not `held` appears empty."""
 
     slots: Integers
     keys: list[str]
@@ -31,29 +35,29 @@ class HeldBags(NamedTuple):
 
 
 class KeySource(Protocol):
-    """A slot without a key has the name "" and an empty bag."""
+    """The keys that a search runs over. A free slot has the key "" and an empty bag."""
 
     params: Params
     key_count: int
     slot_count: int
 
     def in_key_order(self, at_once: int = 64) -> Iterator[tuple[list[str], Integers]]:
-        """All keys and their slots, a few at a time."""
+        """Yield all keys in order, a few at a time, with their slots."""
 
     def describe(self, slots: Integers) -> tuple[list[str], Integers, Flags]:
-        """The keys, at most how many elements their held bags have, and which are held."""
+        """Return the keys, an upper bound on the size of each held bag, and which bags are held."""
 
     def sketched(self, slots: Integers) -> tuple[list[str], Floats]:
-        """The keys and their signatures."""
+        """Return the keys and their signatures."""
 
     def held_bags(self, slots: Integers, among: Ids | None = None) -> Iterator[HeldBags]:
-        """In bounded runs. Elements that are not `among` the given ones may be left out."""
+        """Yield the bags in groups of bounded size. Elements not in `among` may be left out."""
 
     def rows(self, slots: Integers, planes: int) -> Words:
-        """The fingerprints, by plane."""
+        """Return the first planes of the fingerprints, as `rows[plane, slot, word]`."""
 
     def unequal(self, query: Floats, planes: int, slots: Integers | None) -> Counts:
-        """How many components' fingerprints differ from the query's, for these slots or for all."""
+        """Count the fingerprints that differ from the query's, for these slots (None: for all)."""
 
     def band_hashes(self, banding: Banding, report: ReportProgress) -> Counts:
-        """As `hashes[band, slot]`; 0 for an empty bag."""
+        """Return the LSH hashes as `hashes[band, slot]`. An empty bag has zeros."""

@@ -1,4 +1,4 @@
-"""What a search returns."""
+"""The public result types of searches. Released pickles name this module."""
 
 from typing import NamedTuple
 

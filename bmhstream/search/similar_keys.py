@@ -1,4 +1,9 @@
-"""The best keys so far: by score, and then in key order."""
+"""Finds the keys most similar to one query.
+
+A scan counts each key's fingerprints that differ from the query's. Equal components have equal
+fingerprints, so that count bounds the key's score from above. Keys are then scored in the order of
+their bounds, until no bound can beat the results so far.
+"""
 
 from collections.abc import Iterator
 from itertools import compress, islice
@@ -14,18 +19,24 @@ from bmhstream.search.exact_scores import ExactBags, containments, jaccards
 from bmhstream.search.key_source import KeySource
 from bmhstream.search.results import Containing, Match
 
-# Looking up one slot's key costs about as much as passing this many keys in their order.
-_PASSED_PER_LOOKUP = 8
+WHICH_ARE_HELD = "repeats 'sum' holds every bag, 'max' only small ones, and a signature none"
+# Scoring one key costs about as much as scanning this many keys in one more plane.
+_SCANNED_PER_SCORED = 200
+# Looking up one slot's key costs about as much as walking past this many keys in key order.
+_WALKED_PER_LOOKUP = 8
+# Up to this many tied slots, their keys are simply looked up.
 _FEW_TIES = 64
 
 
 class Ranking:
+    """The `top` best keys so far, by score and then in key order. `own_slot` is left out."""
+
     def __init__(
         self, source: KeySource, top: int | None, threshold: float, own_slot: int | None
     ) -> None:
         self._source, self._threshold, self._own_slot = source, threshold, own_slot
         self.top = top
-        self._best: list[tuple[float, str]] = []  # minus the score, and the key
+        self._best: list[tuple[float, str]] = []  # (-score, key), sorted once the list is full
 
     @property
     def is_full(self) -> bool:
@@ -33,63 +44,57 @@ class Ranking:
 
     @property
     def cutoff(self) -> float:
-        """No key with a lower score can still get in."""
+        """The lowest score with which a key can still enter the ranking."""
         return -self._best[-1][0] if self.is_full else self._threshold
 
     def add(self, slots: Integers, keys: list[str], scores: Floats) -> None:
-        worthy = (scores >= self.cutoff) & (scores > 0) & (slots != self._own_slot)
-        self._best += zip((-scores[worthy]).tolist(), compress(keys, worthy.tolist()), strict=True)
+        enters = (scores >= self.cutoff) & (scores > 0) & (slots != self._own_slot)
+        self._best += zip((-scores[enters]).tolist(), compress(keys, enters.tolist()), strict=True)
         if self.top is not None and len(self._best) >= self.top:
             self._best = sorted(self._best)[: self.top]
 
     def early_ties(self, slots: Integers) -> Iterator[Integers]:
-        """Of slots that can at best equal the cutoff, those early enough in key order to get in.
+        """Given slots that can at best tie with the cutoff, yield those that could win the tie.
 
-        Add each run before taking the next, and a mass of equal bags ends after a few.
+        They come in batches, in key order. If the caller adds each batch before it takes the next,
+        only the first few of many equal bags are scored.
         """
         ties = self._in_key_order(slots)
-        while run := list(islice(ties, len(self._best) + 16)):
-            if run[0][0] > self._best[-1][1]:
+        while batch := list(islice(ties, len(self._best) + 16)):
+            if batch[0][0] > self._best[-1][1]:
                 return
-            yield np.array([slot for _, slot in run])
+            yield np.array([slot for _, slot in batch])
 
     def results(self) -> list[tuple[str, float]]:
-        """At threshold 0, keys that score 0 fill the list, unless they are empty."""
+        """Return the keys and scores. At threshold 0, non-empty keys that score 0 fill the list."""
         found = {key: -minus_score for minus_score, key in sorted(self._best)}
         if not self._threshold and not self.is_full:
-            others = (key for key in self._filled_keys() if key not in found)
+            others = (key for key in self._non_empty_keys() if key not in found)
             found |= dict.fromkeys(islice(others, self.top and self.top - len(found)), 0.0)
         return list(found.items())
 
     def _in_key_order(self, slots: Integers) -> Iterator[tuple[str, int]]:
+        """Yield the slots' keys in order: by walking all keys while that pays, then by lookups."""
         if len(slots) > _FEW_TIES:
             waiting = np.zeros(self._source.slot_count, bool)
             waiting[slots] = True
-            patience = len(slots) * _PASSED_PER_LOOKUP
+            budget = len(slots) * _WALKED_PER_LOOKUP
             for keys, some in self._source.in_key_order():
                 yield from compress(zip(keys, some.tolist(), strict=True), waiting[some].tolist())
                 waiting[some] = False
-                if (patience := patience - len(keys)) < 0:
+                if (budget := budget - len(keys)) < 0:
                     break
             slots = np.flatnonzero(waiting)
         yield from sorted(zip(self._source.describe(slots)[0], slots.tolist(), strict=True))
 
-    def _filled_keys(self) -> Iterator[str]:
+    def _non_empty_keys(self) -> Iterator[str]:
         for keys, slots in self._source.in_key_order():
             filled = self._source.rows(slots, PLANES).any(axis=(0, 2))
             yield from compress(keys, filled & (slots != self._own_slot))
 
 
-# The keys most like a query. Fingerprints choose the few that are worth a score.
-
-
-WHICH_ARE_HELD = "repeats 'sum' holds every bag, 'max' only small ones, and a signature none"
-# Scoring one key costs about as much as scanning this many in a further plane.
-_SCANNED_PER_SCORED = 200
-
-
 class EstimatedSearch:
-    """By the share of equal components, which equal fingerprints bound from above."""
+    """A search that scores a key by the share of its components that equal the query's."""
 
     def __init__(self, source: KeySource, signature: Floats, ranking: Ranking) -> None:
         self._source, self._signature, self._ranking = source, signature, ranking
@@ -97,46 +102,54 @@ class EstimatedSearch:
         self._scored = np.zeros(source.slot_count, bool)
 
     def matches(self, candidates: Integers | None) -> list[Match]:
-        """Among these slots, or all. More planes are read only while too many stay in the race."""
+        """Search the slots in `candidates`, or all slots if it is None."""
         for planes in (1, 2, PLANES):
             unequal = self._source.unequal(self._signature, planes, candidates)
-            if self._settle(unequal, planes, candidates):
+            if self._rank(unequal, planes, candidates):
                 break
         return [self._match(key, score) for key, score in self._ranking.results()]
 
-    def _settle(self, unequal: Counts, planes: int, candidates: Integers | None) -> bool:
+    def _rank(self, unequal: Counts, planes: int, candidates: Integers | None) -> bool:
+        """Score every key that its count of unequal fingerprints does not rule out.
+
+        Return False, unfinished, if so many keys remain that scanning more planes is cheaper.
+        """
         ranking = self._ranking
 
         def slots_of(rows: Integers) -> Integers:
             return rows if candidates is None else candidates[rows]
 
-        # The most promising few set a cutoff, so that only the keys above it need sorting.
+        # Score the most promising few first. They set a cutoff, and only keys above it are sorted.
         step = (ranking.top or len(unequal)) + 1
         if 2 * step < len(unequal):
             stretches = np.arange(0, len(unequal), max(len(unequal) // (16 * step), 1))
             level = np.sort(np.minimum.reduceat(unequal, stretches))[step]
-            level = min(int(level), self._most_unequal(planes))
+            level = min(int(level), self._max_unequal(planes))
             rows = np.flatnonzero(unequal <= level)
-            self._take(slots_of(rows[np.argsort(unequal[rows])[:step]]))
-        most = self._most_unequal(planes)
-        rows = np.flatnonzero(unequal <= most)
+            self._score_new(slots_of(rows[np.argsort(unequal[rows])[:step]]))
+
+        limit = self._max_unequal(planes)
+        rows = np.flatnonzero(unequal <= limit)
         budget = len(unequal) // _SCANNED_PER_SCORED + 2 * (ranking.top or 0) + 32
-        is_open = unequal[rows] < most + (not self._only_ties_at_the_limit())
-        if np.count_nonzero(is_open) > budget and self._gains_from_more_than(planes):
+        may_win = unequal[rows] < limit + (not self._only_ties_at_the_limit())
+        if np.count_nonzero(may_win) > budget and self._more_planes_help(planes):
             return False
+
+        # Score the rest in growing batches. The limit falls as the cutoff rises.
         rows = rows[np.argsort(unequal[rows])]
         slots, unequal, done = slots_of(rows), unequal[rows], 0
-        while done < (end := unequal.searchsorted(most := self._most_unequal(planes), "right")):
-            if unequal[done] == most and self._only_ties_at_the_limit():
-                for run in ranking.early_ties(slots[done:end]):
-                    self._take(run)
+        while done < (end := unequal.searchsorted(limit := self._max_unequal(planes), "right")):
+            if unequal[done] == limit and self._only_ties_at_the_limit():
+                for batch in ranking.early_ties(slots[done:end]):
+                    self._score_new(batch)
                 break
             stop = min(done + step, int(end))
-            self._take(slots[done:stop])
+            self._score_new(slots[done:stop])
             done, step = stop, min(2 * step, COMPONENTS_AT_ONCE // self._size)
         return True
 
-    def _take(self, slots: Integers) -> None:
+    def _score_new(self, slots: Integers) -> None:
+        """Score those of the slots that have not been scored yet."""
         slots = np.sort(slots[~self._scored[slots]])
         self._scored[slots] = True
         for start in range(0, len(slots), step := COMPONENTS_AT_ONCE // self._size):
@@ -149,14 +162,15 @@ class EstimatedSearch:
         keys, signatures = self._source.sketched(slots)
         return keys, np.count_nonzero(signatures == self._signature, axis=1) / self._size
 
-    def _most_unequal(self, planes: int) -> int:
-        """A key with more unequal fingerprints is out of the race."""
+    def _max_unequal(self, planes: int) -> int:
+        """Return the most unequal fingerprints with which a key can still reach the cutoff."""
         return self._size - max(needed_matches(self._size, self._ranking.cutoff), 1)
 
     def _only_ties_at_the_limit(self) -> bool:
+        """Return whether a key with exactly `_max_unequal` can at best tie with the last result."""
         return self._ranking.is_full
 
-    def _gains_from_more_than(self, planes: int) -> bool:
+    def _more_planes_help(self, planes: int) -> bool:
         return planes < PLANES
 
     def _match(self, key: str, score: float) -> Match:
@@ -164,8 +178,11 @@ class EstimatedSearch:
 
 
 class RefinedSearch(EstimatedSearch):
-    """By the bags. It stops where a key as good as the cutoff would fall only with the chance
-    `miss`: its equal fingerprints are binomial, the components' matches and some by luck."""
+    """A search that scores a key exactly by its bag, if that is held.
+
+    Fingerprints bound an exact score only statistically: the number of equal ones is binomial. The
+    limit is set so that a key as good as the cutoff is dropped with at most the chance `miss`.
+    """
 
     def __init__(
         self, source: KeySource, signature: Floats, ranking: Ranking, bag: ExactBags, miss: float
@@ -188,16 +205,17 @@ class RefinedSearch(EstimatedSearch):
                 self._estimated.update(zip(others, scores[~held].tolist(), strict=True))
             self._ranking.add(some, keys, scores)
 
-    def _most_unequal(self, planes: int) -> int:
+    def _max_unequal(self, planes: int) -> int:
         cutoff = self._ranking.cutoff
+        # Unequal components agree in a plane's 4 bits one time in 16.
         chance = cutoff and cutoff + (1 - cutoff) / 16**planes
         return self._size - fewest_matches(self._size, chance, self._miss)
 
     def _only_ties_at_the_limit(self) -> bool:
         return self._ranking.is_full and self._ranking.cutoff == 1
 
-    def _gains_from_more_than(self, planes: int) -> bool:
-        """Above this, luck adds little to the spread of the matches themselves."""
+    def _more_planes_help(self, planes: int) -> bool:
+        # At a higher cutoff, chance agreements add little to the spread of the true matches.
         return planes < PLANES and self._ranking.cutoff < 1 / 4**planes
 
     def _match(self, key: str, score: float) -> Match:
@@ -207,7 +225,10 @@ class RefinedSearch(EstimatedSearch):
 
 
 def containing_keys(source: KeySource, bag: ExactBags | None, ranking: Ranking) -> list[Containing]:
-    """Every bag is read: a small query leaves no trace in the signature of a huge key."""
+    """Rank the keys by the share of the query's weight that they have too.
+
+    This reads every bag, because a small query leaves no trace in the signature of a huge key.
+    """
     if bag is None:
         raise _not_held("the query's")
     for slots, keys, bags, held in source.held_bags(np.arange(source.slot_count), bag.ids):

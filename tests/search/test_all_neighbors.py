@@ -131,7 +131,7 @@ def test_every_back_end_adds_many_columns_alike(each_backend):
 
 
 def test_popular_elements_beyond_the_columns_go_in_lists(monkeypatch):
-    monkeypatch.setattr(all_neighbors, "_MOST_COLUMNS", 3)
+    monkeypatch.setattr(all_neighbors, "_MAX_COLUMNS", 3)
     matrix = sparse.csr_array(np.random.default_rng(3).random((100, 20)))
     assert rows_of(neighbors(matrix)) == by_every_pair(matrix, 10)
 

@@ -79,7 +79,7 @@ def test_a_bad_threshold_is_refused_by_the_call(make_store):
 @pytest.fixture(params=[1e-9, 1e9], ids=["sorted", "unsorted"])
 def each_way(request, monkeypatch):
     """With and without the search for rare elements and components."""
-    monkeypatch.setattr(similar_pairs, "TRIES_PER_ENTRY", request.param)
+    monkeypatch.setattr(similar_pairs, "PAIRS_PER_SORTED_ENTRY", request.param)
 
 
 def rounded(pairs):
@@ -145,7 +145,7 @@ def test_a_mass_of_bags_below_the_threshold_is_not_tried_pair_by_pair(make_store
         batch.update(np.arange(count).repeat(50), elements.ravel())
     stages = []
     refined = store._candidates(0.8, False, True, lambda *stage: stages.append(stage))
-    assert refined._groups.tries == 0
+    assert refined._groups.pair_count == 0
     assert refined.clusters() == []
     assert stages[-1] == ("comparing", 1)
 
