@@ -1,8 +1,8 @@
 """Context managers that clean up wherever a KeyboardInterrupt lands.
 
 Python's own do not. An interrupt can cut a `finally` block short. It can also land in `__enter__`
-or `__exit__`, and then a generator keeps its locks for as long as the traceback is kept, which in
-a notebook is until the next error.
+or `__exit__`, which leaves the generator suspended with its locks held for as long as the traceback
+is kept. In a notebook, that is until the next error.
 """
 
 import weakref
@@ -37,11 +37,11 @@ class _ExitProperty(property):
 
 
 class _Manager:
-    """Hands its generator over to the `with` statement.
+    """A context manager that hands ownership of its generator to the `with` statement.
 
-    That statement looks up `__exit__` first, and drops it however the block is left. As this holds
-    the only strong reference to the generator, Python then closes the generator. The frames in a
-    traceback have only a weak reference.
+    The statement looks up `__exit__` first, and drops the result however the block is left. That
+    result holds the only strong reference to the generator, so Python then closes the generator.
+    The frames in a traceback have only a weak reference.
     """
 
     __slots__ = ("_generator", "_proxy")
@@ -61,7 +61,7 @@ class _Manager:
 
 
 def _resume(generator: Any, kind: object, error: BaseException | None, traceback: Any) -> bool:
-    """Run the generator to its end. True if it has dealt with the block's exception."""
+    """Run the generator to its end. Return True if it handled the block's exception."""
     if error is None:
         next(generator, None)
         return False
@@ -79,9 +79,10 @@ def _resume(generator: Any, kind: object, error: BaseException | None, traceback
 
 @contextmanager
 def finishing(action: Callable[[], object]) -> Iterator[None]:
-    """Run `action` after the block, and once more after an exception, which may have cut it short.
+    """Run `action` after the block, like a `finally` that an interrupt cannot cut short.
 
-    So it must be safe to repeat, and to run when the block has not begun.
+    After any exception, `action` is run a second time. It must therefore be safe to repeat, and
+    safe to run when the block has not begun.
     """
     try:
         try:
@@ -95,7 +96,7 @@ def finishing(action: Callable[[], object]) -> Iterator[None]:
 
 @contextmanager
 def holding(lock: Any) -> Iterator[None]:
-    """Hold a `threading.RLock`."""
+    """Hold a `threading.RLock`, and release it wherever an interrupt lands."""
     was_held = lock._is_owned()
 
     def release() -> None:

@@ -1,4 +1,7 @@
-"""An LMDB transaction with its tables. A subclass says which tables there are."""
+"""One opening of a store's files by LMDB, with a map of a fixed size, and its transactions.
+
+A reader that may not write the lock file does not open LMDB, and reads an `LmdbSnapshot` instead.
+"""
 
 import os
 import weakref
@@ -21,22 +24,33 @@ from bmhstream.store.database.store_files import DATA_FILE, StoreLocks
 from bmhstream.store.database.values import Table
 from bmhstream.tasks import address_limit
 
+_MIN_ROOM = 2**20
+_SETTINGS: dict[str, Any] = {"create": False, "mode": 0o666, "max_dbs": 32, "max_spare_txns": 0}
+# Environments from before a fork, kept so that they are never closed.
+_inherited: list[lmdb.Environment | None] = []
+
 
 class TransactionHandles(NamedTuple):
+    """An LMDB transaction, its tables by name, and a function that maps the whole data file."""
+
     raw: "lmdb.Transaction[bytes]"
-    handles: Mapping[str, Any]
+    tables: Mapping[str, Any]
     file_view: Callable[[], memoryview | None] = lambda: None
 
 
 class RawTransaction:
-    # Each table's longest piece. The first table alone must tell the constructor the format.
+    """A transaction with access to its tables. A subclass says which tables there are."""
+
+    # The size of each table's longest piece. The constructor may read only the first table, which
+    # must therefore tell the store's format.
     TABLES: ClassVar[Mapping[str, int]]
-    # Names of tables, any of which tells this database from another program's.
+    # A database that has none of these tables belongs to another program.
     MARKS: ClassVar[tuple[bytes, ...]]
 
-    def __init__(self, begun: TransactionHandles) -> None:
-        self._raw: lmdb.Transaction[bytes] | None = begun.raw
-        self._handles, self.file_view = begun[1:]
+    def __init__(self, handles: TransactionHandles) -> None:
+        self._raw: lmdb.Transaction[bytes] | None = handles.raw
+        self._handles = handles.tables
+        self.file_view = handles.file_view
         self._process = os.getpid()
         self.receipt: list[None] = []  # empty until the transaction is committed
 
@@ -48,114 +62,118 @@ class RawTransaction:
 
     @property
     def tables(self) -> Collection[str]:
-        """Those that the stored format has."""
+        """The names of the tables that exist in this store's format."""
         return self.TABLES
 
     def table(self, name: str) -> Table:
         return Table(self.raw, self._handles[name], name, self.TABLES[name])
 
     def handle(self, name: str) -> Any:
-        """LMDB's own, for a table whose values have no frames."""
+        """Return LMDB's own handle, for a table whose values are not stored by `Table`."""
         return self._handles[name]
 
     def entry_count(self, name: str) -> int:
-        """How many pieces a table has, which is none if the stored format lacks it."""
+        """Return how many pieces a table has, or 0 if this store's format lacks the table."""
         return self.raw.stat(self._handles[name])["entries"] if name in self.tables else 0
 
     def verified_count(self, name: str) -> int:
-        """Likewise how many values it has, each of which is read and verified."""
+        """Verify a table's values and return their number, or 0 if the format lacks the table."""
         return sum(1 for _ in self.table(name).verified_keys()) if name in self.tables else 0
 
     def commit(self) -> None:
-        # One call into C commits and records it, so that no interrupt can come in between.
+        # One call into C both commits and fills the receipt, so no interrupt can come in between.
         self.receipt.extend(map(call, [self.raw.commit]))
 
-    def forget(self) -> None:
+    def invalidate(self) -> None:
+        """Make any further use an error, because the transaction has ended."""
         self._raw = None
 
 
-# One opening of a store's files by LMDB: a map of a fixed size, and the transactions in it.
-
-
-T = TypeVar("T", bound=RawTransaction)
-
-_LEAST_ROOM = 2**20
-_SETTINGS: dict[str, Any] = {"create": False, "mode": 0o666, "max_dbs": 32, "max_spare_txns": 0}
-_inherited: list[lmdb.Environment | None] = []
+TransactionT = TypeVar("TransactionT", bound=RawTransaction)
 
 
 class OutOfStepError(OSError):
-    """The map does not show the commit that the lock file announces."""
+    """The connection no longer matches the store's files, and has to be replaced."""
 
 
-class Connection(Generic[T]):
-    """The caller must have the turn to write for a write, and to open a writable connection."""
+class Connection(Generic[TransactionT]):
+    """An open LMDB environment and its tables, which makes transactions of `transaction_type`.
+
+    The caller must hold the store's write lock to write, and to open a writable connection.
+    """
 
     _env: lmdb.Environment
 
-    def __init__(self, folder: Path, kind: type[T], writable: bool) -> None:
+    def __init__(self, folder: Path, transaction_type: type[TransactionT], writable: bool) -> None:
         self._folder = folder
-        self._kind = kind
+        self._transaction_type = transaction_type
         self.writable = writable
         self._locks = StoreLocks(folder, writable)
         self._tables: dict[str, Any] = {}
         # Not a WeakSet, whose callback is Python code that would swallow a KeyboardInterrupt.
-        self._begun: set[weakref.ref[Any]] = set()
+        self._open_transactions: set[weakref.ref[Any]] = set()
         self._view: memoryview | None = None
         self._snapshot: LmdbSnapshot | None = None
 
-    def open(self, least: int, room: int, budget: int | None) -> None:
-        """Map `least` bytes and some room, and verify pages if there is a budget for it."""
+    def open(self, min_bytes: int, room: int, budget: int | None) -> None:
+        """Map `min_bytes`, and up to `room` bytes more, and open the tables.
+
+        Unless `budget` is None, first verify the pages as `lmdb_pages.verify_pages` does.
+        """
         if self._locks.seen_by_writers:
-            self._locks.join(partial(self._map, least, room))
+            self._locks.join(partial(self._map, min_bytes, room))
             self.map_bytes: int = self._env.info()["map_size"]
             self._env.reader_check()
         if budget is not None:
-            with suppress(OvertakenError):  # that writer has verified them
+            with suppress(OvertakenError):  # the writer that overtook us has verified them
                 self.verify_pages(budget)
         if not self._locks.seen_by_writers:
-            self._tables = {name: name for name in self._kind.TABLES}
+            self._tables = {name: name for name in self._transaction_type.TABLES}
             return
-        # The format comes first, as a newer one may have other tables.
-        self._open_tables([next(iter(self._kind.TABLES))])
-        with self._begin(write=False) as begun:
-            present = self._kind(begun).tables
+        # Read the format first, because it decides which other tables there are.
+        self._open_tables([next(iter(self._transaction_type.TABLES))])
+        with self._begin(write=False) as handles:
+            present = self._transaction_type(handles).tables
         self._open_tables(present)
-        if self.writable and (newer := [name for name in self._kind.TABLES if name not in present]):
-            self._open_tables(newer, create=True)  # while empty, they mean nothing to any format
+        if self.writable and (
+            newer := [name for name in self._transaction_type.TABLES if name not in present]
+        ):
+            # These belong to a newer format. While they are empty, older releases ignore them.
+            self._open_tables(newer, create=True)
 
     def close(self, busy: bool = False) -> None:
+        """Close the connection. In a forked child, `busy` says that the parent was using it."""
         env = getattr(self, "_env", None)
-        if self._locks.process != os.getpid() and (busy or self._begun):
+        if self._locks.process != os.getpid() and (busy or self._open_transactions):
             _abandon(env)
             env = None
         self._locks.leave(env)
         self._view = self._snapshot = None
 
     @contextmanager
-    def transaction(self, write: bool) -> Iterator[T]:
-        with self._begin(write) as begun:
-            transaction = self._kind(begun)
+    def transaction(self, write: bool) -> Iterator[TransactionT]:
+        with self._begin(write) as handles:
+            transaction = self._transaction_type(handles)
             if len(transaction.tables) > len(self._tables):
                 raise OutOfStepError("a writer has brought it to a newer format")
             try:
                 yield transaction
             finally:
-                transaction.forget()
+                transaction.invalidate()
 
     def verify_pages(self, budget: float) -> None:
-        """A reader keeps the pages of all later commits too, so writers cannot spoil a verdict."""
+        """Verify the newest commit's pages, in a read transaction so that no writer reuses them."""
         file = self._locks.data_file
         with self._begin(write=False):
             with suppress(DamageError):  # the header may have been read as it was being written
-                return verify_pages(file, read_header(file, self._kind.MARKS), budget)
-            verify_pages(file, read_header(file, self._kind.MARKS), budget)
+                return verify_pages(file, read_header(file, self._transaction_type.MARKS), budget)
+            verify_pages(file, read_header(file, self._transaction_type.MARKS), budget)
 
     def copy_to(self, file: Path) -> None:
         """Write a compact copy of the newest commit."""
         if self._locks.seen_by_writers:
             return _write_compact(self._env, file)
-        # LMDB may walk only pages that nobody changes, so it compacts a plain copy.
+        # LMDB must not walk pages that a writer may reuse, so it compacts a plain copy.
         with file.open("wb") as plain:
             self._newest_snapshot().copy_to(plain)
         with _open_alone(file, readonly=True) as env:
@@ -163,39 +181,40 @@ class Connection(Generic[T]):
             _write_compact(env, file)
 
     def _file_view(self) -> memoryview | None:
-        """The whole data file, mapped read-only, unless address space is short or it has moved."""
+        """Map the data file read-only. Return None if address space is limited or it has moved."""
         view, status = self._view, os.fstat(self._locks.data_file)
         if view is None or len(view) < status.st_size:
             view = None
             # A map keeps its descriptor's locks alive, even in a forked child, so it gets its own.
             with suppress(OSError), (self._folder / DATA_FILE).open("rb") as file:
                 if address_limit() is None and os.path.samestat(os.fstat(file.fileno()), status):
-                    # With room, as a new map after each commit would fault on every page again.
+                    # Leave room to grow, as a new map after each commit would fault on every page.
                     view = self._view = map_file(file.fileno(), 2 * status.st_size)
         return None if view is None else view[: status.st_size]
 
-    def _map(self, least: int, room: int) -> lmdb.Environment:
+    def _map(self, min_bytes: int, room: int) -> lmdb.Environment:
+        """Open LMDB, halving the room until the map fits in the address space."""
         folder, options = os.fsencode(self._folder), _SETTINGS | {"readonly": not self.writable}
         while True:
             try:
-                # Kept at once, so that `close` finds it whatever happens next.
-                self._env = lmdb.Environment(folder, map_size=least + room, **options)
+                # Assigned at once, so that `close` finds it whatever happens next.
+                self._env = lmdb.Environment(folder, map_size=min_bytes + room, **options)
                 return self._env
             except lmdb.MemoryError:
-                if room <= _LEAST_ROOM:
+                if room <= _MIN_ROOM:
                     raise
                 room //= 2
 
     def _open_tables(self, names: Iterable[str], create: bool = False) -> None:
-        # Left to begin its own write, `open_db` would wait for other writers holding the GIL.
-        with self._begin(self.writable) as begun:
-            within = begun.raw if self.writable else None
+        # Without our transaction, `open_db` would hold the GIL while it waits for other writers.
+        with self._begin(self.writable) as handles:
+            within = handles.raw if self.writable else None
             for name in names:
                 self._tables[name] = self._env.open_db(name.encode(), txn=within, create=create)
-            begun.raw.commit()
+            handles.raw.commit()
 
     def _begin(self, write: bool) -> AbstractContextManager[TransactionHandles]:
-        return self._begin_in_lmdb(write) if self._locks.seen_by_writers else self._begin_unseen()
+        return self._begin_in_lmdb(write) if self._locks.seen_by_writers else self._begin_snapshot()
 
     @contextmanager
     def _begin_in_lmdb(self, write: bool) -> Iterator[TransactionHandles]:
@@ -215,9 +234,9 @@ class Connection(Generic[T]):
             except lmdb.ReadersFullError:
                 self._env.reader_check()
                 raw = self._env.begin(write=write)
-            self._begun.add(weakref.ref(raw, self._begun.discard))
+            self._open_transactions.add(weakref.ref(raw, self._open_transactions.discard))
             commit, newest = raw.id() - write, self._newest_commit()
-            # An overlay file system leaves a map behind when it copies the file for a writer.
+            # When an overlay file system copies the file for a writer, our map keeps the old copy.
             if not (newest if write else before - 1) <= commit <= newest:
                 raise OutOfStepError(
                     "its data file and its lock file disagree, as one was replaced while it "
@@ -226,19 +245,19 @@ class Connection(Generic[T]):
             yield TransactionHandles(raw, self._tables, self._file_view)
 
     @contextmanager
-    def _begin_unseen(self) -> Iterator[TransactionHandles]:
+    def _begin_snapshot(self) -> Iterator[TransactionHandles]:
         snapshot = self._newest_snapshot()
         try:
             yield TransactionHandles(cast(Any, snapshot), self._tables, self._file_view)
         except Exception:
-            snapshot.confirm()  # or else the error may be a mere symptom
+            snapshot.confirm()  # the error may be only a symptom of being overtaken
             raise
-        snapshot.confirm()  # for what was read straight from the file
+        snapshot.confirm()  # covers what was read through `file_view`
 
     def _newest_snapshot(self) -> LmdbSnapshot:
-        """The same while nothing is committed, for the sake of the pages that it has decoded."""
+        """Return a snapshot of the newest commit, reusing the last one for its cached pages."""
         file, snapshot = self._locks.data_file, self._snapshot
-        header = read_header(file, self._kind.MARKS)
+        header = read_header(file, self._transaction_type.MARKS)
         if snapshot is None or snapshot.header.newest != header.newest:
             self._view = None  # it may be of a file that an overlay file system has since copied
             snapshot = self._snapshot = LmdbSnapshot(file, header)
@@ -250,7 +269,7 @@ class Connection(Generic[T]):
 
 @contextmanager
 def new_database(file: Path, names: Iterable[str]) -> Iterator[TransactionHandles]:
-    """The first transaction of a new data file, and its empty tables."""
+    """Create a data file with these empty tables, and yield its first, uncommitted transaction."""
     with _open_alone(file, lib_version=0) as env:
         raw = env.begin(write=True)
         yield TransactionHandles(raw, {name: env.open_db(name.encode(), txn=raw) for name in names})
@@ -267,9 +286,10 @@ def _write_compact(env: lmdb.Environment, file: Path) -> None:
 
 
 def _abandon(env: lmdb.Environment | None) -> None:
-    """Keep an inherited environment for good: closing it would end the parent's transactions.
+    """Keep an inherited environment open, as closing it would end the parent's transactions.
 
-    py-lmdb would take its files for open in this process, so have it tell processes apart.
+    py-lmdb would then refuse to open the same files again, so its record of open files is patched
+    to include the process id.
     """
     _inherited.append(env)
     if identities := getattr(lmdb, "_envid", None):

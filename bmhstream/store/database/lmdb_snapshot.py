@@ -1,8 +1,8 @@
 """Reads one commit without LMDB, for a reader that may not write `lock.mdb`.
 
-Writers cannot see such a reader, so they may reuse the pages that it is reading. LMDB would follow
-those into a failed assertion or a segmentation fault. Here each page is copied, and is used only
-if the commit was still intact afterwards.
+Such a reader cannot register in the lock file, so writers may reuse the pages that it is reading.
+LMDB would follow those pages into a failed assertion or a segmentation fault. Here each page is
+copied, and the copy is used only if the commit was still intact afterwards.
 """
 
 import os
@@ -19,12 +19,11 @@ from bmhstream.store.database.lmdb_pages import (
     META_PAGES,
     ON_OVERFLOW_PAGES,
     PAGE_HEADER_BYTES,
-    TREE,
     Header,
     Tree,
     is_intact,
+    require_sound_pages,
 )
-from bmhstream.store.database.store_errors import require_sound_pages
 
 _PAGE = struct.Struct("=Q2xHH2x")  # its number, its kind, and the end of its nodes' offsets
 _NODE = struct.Struct("=IHH")  # the value's size, flags and the key's size
@@ -37,11 +36,11 @@ Page = tuple[list[bytes], list[Any]]
 
 
 class OvertakenError(OSError):
-    """A writer may have reused the pages of a reader that it cannot see."""
+    """A writer may have reused the pages that an unregistered reader was reading."""
 
 
 class LmdbSnapshot:
-    """Offers what a store's reads use of an LMDB transaction. A table's handle is its name."""
+    """The part of `lmdb.Transaction` that a store's reads use. A table's handle is its name."""
 
     def __init__(self, descriptor: int, header: Header) -> None:
         self._descriptor = descriptor
@@ -56,7 +55,7 @@ class LmdbSnapshot:
         number = tree.root
         for _ in range(tree.depth - 1):
             keys, children = self._page(number, BRANCH)
-            number = children[bisect_right(keys, key, 1) - 1]  # the first key is left out
+            number = children[bisect_right(keys, key, 1) - 1]  # a branch's first key is unused
         keys, values = self._page(number, LEAF)
         index = bisect_left(keys, key)
         return values[index] if index < len(keys) and keys[index] == key else default
@@ -64,11 +63,11 @@ class LmdbSnapshot:
     def stat(self, db: str) -> dict[str, int]:
         return {"entries": self._tree(db).entries, "psize": self.header.page_bytes}
 
-    def cursor(self, db: str) -> "Cursor":
-        return Cursor(self, db)
+    def cursor(self, db: str) -> "SnapshotCursor":
+        return SnapshotCursor(self, db)
 
     def items(self, db: str, start: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """The table's keys from `start` on, in order, with their values."""
+        """Yield the table's keys from `start` on, in order, with their values."""
         tree = self._tree(db)
         return self._items(tree.root, tree.depth, start) if tree.depth else iter(())
 
@@ -77,7 +76,7 @@ class LmdbSnapshot:
         _confirm(self._descriptor, self.header)
 
     def copy_to(self, file: BinaryIO) -> None:
-        """Write a data file that has this commit alone. It is not compact."""
+        """Write a data file whose only commit is this one. Free pages are copied too."""
         commit, size = self.header.newest, self.header.page_bytes
         file.write(META_PAGES * _read(self._descriptor, self.header, commit.number % 2, size))
         for first in range(META_PAGES, commit.last_page + 1, _PAGES_AT_ONCE):
@@ -85,9 +84,7 @@ class LmdbSnapshot:
 
     def _tree(self, name: str | None) -> Tree:
         if name is not None and name not in self._trees:
-            value = self.get(name.encode(), b"")
-            require_sound_pages(len(value) == TREE.size)
-            self._trees[name] = Tree(*TREE.unpack(value))
+            self._trees[name] = Tree.decode(self.get(name.encode(), b""))
         require_sound_pages(self._trees[name].depth <= MAX_DEPTH)
         return self._trees[name]
 
@@ -101,8 +98,8 @@ class LmdbSnapshot:
                 yield from self._items(child, depth - 1, start)
 
 
-class Cursor:
-    """Likewise for an LMDB cursor."""
+class SnapshotCursor:
+    """The part of `lmdb.Cursor` that a store's reads use."""
 
     def __init__(self, snapshot: LmdbSnapshot, db: str) -> None:
         self._items_from = partial(snapshot.items, db)
@@ -133,7 +130,7 @@ class Cursor:
 def _read_page(descriptor: int, header: Header, number: int, kind: int) -> Page:
     page = _read(descriptor, header, number, header.page_bytes)
     if len(page) < header.page_bytes:
-        raise header.cut_off()
+        raise header.truncation_error()
     found_number, found_kind, end = _PAGE.unpack_from(page)
     require_sound_pages((found_number, found_kind) == (number, kind))
     require_sound_pages(PAGE_HEADER_BYTES < end <= len(page) and end % 2 == 0)

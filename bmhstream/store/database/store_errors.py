@@ -1,4 +1,4 @@
-"""Turns what LMDB and the operating system report into errors that name the store and the cause."""
+"""Turns the errors of LMDB and the operating system into ones that name the store and cause."""
 
 import errno
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import lmdb
 
-from bmhstream.errors import BmhstreamError, FormatError, StoreError
+from bmhstream.errors import FormatError, StoreError
 
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _BROKEN_STRUCTURE = (
@@ -29,54 +29,54 @@ _BROKEN_STRUCTURE = (
 class DamageError(FormatError):
     """Stored bytes are not what was written. `translate_errors` adds which store they belong to."""
 
-    sentence = "{path} is damaged: {cause}"
+    template = "{path} is damaged: {cause}"
 
-    def about(self, path: Path) -> FormatError:
-        return FormatError(self.sentence.format(path=path, cause=self))
+    def with_path(self, path: Path) -> FormatError:
+        return FormatError(self.template.format(path=path, cause=self))
 
 
 class ForeignFileError(DamageError):
-    sentence = "{path} is not a bmhstream store: {cause}"
+    template = "{path} is not a bmhstream store: {cause}"
 
 
 class NewerFormatError(DamageError):
-    sentence = "{path} was written by a newer bmhstream: {cause}; upgrade bmhstream"
+    template = "{path} was written by a newer bmhstream: {cause}; upgrade bmhstream"
 
 
-def require_sound(condition: object, fault: str) -> None:
+def require_sound(condition: object, cause: str) -> None:
+    """Raise `DamageError` unless the condition holds."""
     if not condition:
-        raise DamageError(fault)
-
-
-def require_sound_pages(condition: object) -> None:
-    require_sound(condition, "the structure of its LMDB pages is broken")
+        raise DamageError(cause)
 
 
 @contextmanager
 def translate_errors(path: Path, action: str) -> Iterator[None]:
-    """Let through only errors of our own, and those that a larger map cures."""
+    """Raise a `FormatError` or `StoreError` with_path `path` for any error of LMDB or the system.
+
+    `action` is the verb in "cannot read ...". Errors that a larger map cures pass unchanged.
+    """
     try:
         yield
     except (lmdb.MapFullError, lmdb.MapResizedError):
         raise
     except DamageError as error:
-        raise error.about(path) from None
+        raise error.with_path(path) from None
     except _BROKEN_STRUCTURE as error:
-        raise DamageError(error).about(path) from None
+        raise DamageError(error).with_path(path) from None
     except lmdb.Error as error:
-        raise _refusal(path, action, getattr(error, "code", 0), str(error)) from error
+        raise _store_error(path, action, getattr(error, "code", 0), str(error)) from error
     except OSError as error:
         reason = error.strerror or str(error)
         if str(error.filename).endswith(".mdb") and isinstance(error, PermissionError):
             reason += f" for its {Path(error.filename).name}"
-        raise _refusal(path, action, error.errno, reason) from error
+        raise _store_error(path, action, error.errno, reason) from error
 
 
-def _refusal(path: Path, action: str, code: int | None, reason: str) -> BmhstreamError:
+def _store_error(path: Path, action: str, code: int | None, reason: str) -> StoreError:
     if code in _NO_SPACE:
         reason = f"the disk is full, or a quota or file size limit is reached ({reason})"
     elif code == errno.EIO and action == "write":
-        # LMDB reports as an I/O error a write that was cut short, even by a broken page.
+        # LMDB reports any short write as an I/O error, even one that a broken page caused.
         causes = "the disk is full or failing, a file size limit is reached, or a page is damaged"
         reason = f"{causes} ({reason})"
     elif code == errno.ENOMEM:

@@ -1,4 +1,4 @@
-"""A store's folder and files, and making them so that a kill leaves nothing half made."""
+"""A store's folder and its two files: recognizing them, creating them safely, and locking them."""
 
 import ctypes
 import errno
@@ -24,10 +24,19 @@ except ImportError:
 
 DATA_FILE = "data.mdb"
 LOCK_FILE = "lock.mdb"
-EXPORT_MAGIC = b"\xb0bmhstream export"  # that text in msgpack
+EXPORT_MAGIC = b"\xb0bmhstream export"  # a msgpack string, with which every export begins
 _UNFINISHED_FILE = "unfinished.mdb"
 _MOUNTS = Path("/proc/self/mountinfo")
-_REMOTE = r"nfs4?|cifs|smb3|9p|virtiofs|afs|ceph|lustre|gpfs|beegfs|fuse\.(?!fuse-overlayfs)\S+"
+_REMOTE_TYPES = (
+    r"nfs4?|cifs|smb3|9p|virtiofs|afs|ceph|lustre|gpfs|beegfs|fuse\.(?!fuse-overlayfs)\S+"
+)
+
+# Linux's "open file description" locks, which belong to a descriptor rather than a process.
+HAS_DESCRIPTOR_LOCKS = sys.platform == "linux"
+SEMAPHORE_SECONDS = 5.0
+_LOCK_FILE_BYTES = 2**16  # room for about a thousand readers
+_IN_USE_BYTE = 0
+_OPENING_BYTE = 2**31  # beyond any process id
 
 StrPath = str | os.PathLike[str]
 
@@ -41,10 +50,10 @@ def require_posix(path: Path) -> None:
 
 
 def warn_if_remote(path: Path) -> None:
-    """Machines share a network file system's files, but not the memory that LMDB's locks are in."""
+    """Warn about a network file system. LMDB's locks are in memory, which machines do not share."""
     with suppress(OSError):
         device = path.stat().st_dev
-        mount = rf"^\d+ \d+ {os.major(device)}:{os.minor(device)} .* - ({_REMOTE}) "
+        mount = rf"^\d+ \d+ {os.major(device)}:{os.minor(device)} .* - ({_REMOTE_TYPES}) "
         if found := re.search(mount, _MOUNTS.read_text(errors="replace"), re.MULTILINE):
             import logging
 
@@ -60,12 +69,12 @@ def is_export(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return EXPORT_MAGIC.startswith(file.read(len(EXPORT_MAGIC)))  # also if it is cut off
+        return EXPORT_MAGIC.startswith(file.read(len(EXPORT_MAGIC)))  # even if it is truncated
 
 
 def is_occupied(path: Path) -> bool:
-    """Whether anything is there but an empty folder, or the remains of a killed creation."""
-    # One look decides, as another process may be making the folder right now.
+    """Return whether the path has anything but an empty folder or a killed creation's remains."""
+    # Look only once, because another process may be making the folder right now.
     try:
         return not {_UNFINISHED_FILE, "lost+found"}.issuperset(os.listdir(path))
     except FileNotFoundError:
@@ -75,7 +84,7 @@ def is_occupied(path: Path) -> bool:
 
 
 def holds_store(path: Path) -> bool:
-    """True for a store, and False where one could be made. Anything else is an error."""
+    """Return True for a store, and False where one could be made. Anything else is an error."""
     if not is_occupied(path):
         return False
     if is_export(path) and path.stat().st_size:
@@ -90,10 +99,13 @@ def holds_store(path: Path) -> bool:
 
 
 def create_store(path: Path, fill: Callable[[Path], None]) -> bool:
-    """Have `fill` write the data file and put it in place, unless a store is there already."""
+    """Create a store whose data file `fill` writes. Return False if a store is there already.
+
+    The file gets its name only once it is complete, so a kill leaves no half-made store.
+    """
     if not path.parent.is_dir():
         raise StoreError(f"cannot create {path}: there is no folder {path.parent}")
-    with _folder(path), _opened(path) as folder, flocked(folder):
+    with _new_folder(path), _opened(path) as folder, flocked(folder):
         if holds_store(path):
             return False
         unfinished = path / _UNFINISHED_FILE
@@ -120,10 +132,11 @@ def replacing(path: Path, unfinished: Path) -> Iterator[None]:
 
 @contextmanager
 def flocked(descriptor: int) -> Iterator[None]:
+    """Hold an exclusive `flock` on the file."""
     process = os.getpid()
 
     def unlock() -> None:
-        # Closing alone would leave it locked for as long as a child forked meanwhile lives.
+        # Closing the file is not enough: a child that was forked meanwhile would keep the lock.
         if process == os.getpid():
             fcntl.flock(descriptor, fcntl.LOCK_UN)
 
@@ -133,8 +146,8 @@ def flocked(descriptor: int) -> Iterator[None]:
 
 
 @contextmanager
-def _folder(path: Path) -> Iterator[None]:
-    """Make the folder if need be, and take it away again if the block fails."""
+def _new_folder(path: Path) -> Iterator[None]:
+    """Make the folder if it is missing, and in that case remove it if the block fails."""
     existed = path.is_dir()
     path.mkdir(exist_ok=True)
     try:
@@ -160,26 +173,17 @@ def _sync(path: Path) -> None:
         os.fsync(descriptor)
 
 
-# What LMDB's own locks need to be dependable.
-#
-# LMDB takes `fcntl` locks on bytes of its lock file: byte 0 says that the store is in use, and byte
-# PID that a reader is alive. A process loses them all when it closes any descriptor of
-# that file, as
-# a copy or a checksum does. So we lock the same bytes again, with locks that belong to our own
-# descriptor. Any other user of LMDB sees these as it would LMDB's.
-
-
-with suppress(ImportError):  # no store is opened without it
-    import fcntl
-
-HAS_DESCRIPTOR_LOCKS = sys.platform == "linux"
-SEMAPHORE_SECONDS = 5.0
-_LOCK_FILE_BYTES = 2**16  # LMDB makes about a thousand reader slots of it
-_IN_USE_BYTE = 0
-_OPENING_BYTE = 2**31  # beyond any process id
-
-
 class StoreLocks:
+    """A connection's descriptors of the two files, and the locks that make LMDB's dependable.
+
+    LMDB takes `fcntl` locks on bytes of its lock file: byte 0 says that the store is in use, and
+    byte PID that a reader is alive. A process loses all such locks when it closes any descriptor of
+    that file, as copying or checksumming the folder does. So we lock the same bytes again, with
+    locks that belong to our own descriptor. Other users of LMDB see these as they would LMDB's.
+
+    `seen_by_writers` is False for a reader that may not write the lock file.
+    """
+
     def __init__(self, folder: Path, writable: bool) -> None:
         self.process = os.getpid()
         self.data_file = os.open(folder / DATA_FILE, os.O_RDWR if writable else os.O_RDONLY)
@@ -193,7 +197,7 @@ class StoreLocks:
         self.seen_by_writers = self._lock_file >= 0
 
     def join(self, open_lmdb: Callable[[], lmdb.Environment]) -> None:
-        """Open LMDB, with nobody else doing so until its locks are safe."""
+        """Call `open_lmdb` and duplicate its locks, while no other process is opening the store."""
         self._lock(_OPENING_BYTE, fcntl.F_WRLCK)
         self._fill_lock_file()
         try:
@@ -204,7 +208,7 @@ class StoreLocks:
                 f"({self.process}); let containers that share a store share their PID namespace"
             ) from None
         if re.search(rf"^ *{self.process} ", env.readers(), re.MULTILINE):
-            # A killed reader had our id, and so looks alive. Closing frees all slots of that id.
+            # A killed reader had our process id, and so looks alive. Closing frees its slots.
             env.close()
             open_lmdb()
         fcntl.lockf(self._lock_file, fcntl.LOCK_SH, 1, self.process)  # LMDB's would exclude ours
@@ -216,12 +220,15 @@ class StoreLocks:
         """Make sure that LMDB's write lock is in working order."""
         if name := _semaphore_name(self._lock_file):
             _require_free_semaphore(name)
-        else:  # without descriptor locks this may be lost, and a newcomer would reset the mutex
+        else:
+            # Without descriptor locks, this lock may have been lost. The next process to open the
+            # store would then take it for unused, and reset the write mutex.
             fcntl.lockf(self._lock_file, fcntl.LOCK_SH, 1, _IN_USE_BYTE)
 
     def leave(self, env: lmdb.Environment | None) -> None:
         """Close LMDB and our descriptors. It is safe to repeat."""
-        # A forked child shares our descriptors, so only we unlock them, and closing does not.
+        # A forked child shares our descriptors. So closing them does not unlock, and the child must
+        # not unlock them.
         ours = self.process == os.getpid() and self._lock_file >= 0
         if ours:
             self._lock(_IN_USE_BYTE, fcntl.F_UNLCK)  # the last to leave removes the semaphores
@@ -235,6 +242,7 @@ class StoreLocks:
             os.close(descriptor)
 
     def _lock(self, start: int, kind: int, length: int = 1) -> None:
+        """Lock or unlock bytes of the lock file with a descriptor lock, if the system has those."""
         if HAS_DESCRIPTOR_LOCKS:
             request = struct.pack("hhqqi4x", kind, os.SEEK_SET, start, length, 0)
             try:
@@ -244,7 +252,7 @@ class StoreLocks:
                     raise
 
     def _fill_lock_file(self) -> None:
-        """LMDB would leave it small and sparse, which is SIGBUS on a full disk."""
+        """Allocate the lock file. LMDB would leave it sparse, which gives SIGBUS on a full disk."""
         if os.fstat(self._lock_file).st_blocks * 512 >= _LOCK_FILE_BYTES:
             return
         try:
@@ -256,7 +264,7 @@ class StoreLocks:
 
 
 def _open_lock_file(folder: Path) -> int:
-    """A new one is for those who may write the data file, whoever happens to make it."""
+    """Open the lock file. A new one gets the data file's owner and mode, whoever creates it."""
     file, data = folder / LOCK_FILE, (folder / DATA_FILE).stat()
     if not file.exists():
         if os.geteuid() != data.st_uid and not os.access(folder / DATA_FILE, os.W_OK):
@@ -272,17 +280,17 @@ def _open_lock_file(folder: Path) -> int:
 
 
 def _semaphore_name(lock_file: int) -> bytes | None:
-    """Where LMDB's write lock is a POSIX semaphore, as on macOS, the lock file names it."""
+    """Return the name of LMDB's write lock if that is a POSIX semaphore, as it is on macOS."""
     found = re.search(rb"/MDBw[^\0]+", os.pread(lock_file, 128, 0))
     return found[0] if found else None
 
 
 def _require_free_semaphore(name: bytes) -> None:
-    """Nothing releases a killed writer's semaphore, and LMDB would wait for it for ever."""
+    """Raise an error if a killed writer left the semaphore taken, as LMDB would wait forever."""
     libc = ctypes.CDLL(None)
     libc.sem_open.restype = ctypes.c_ssize_t
     if (address := libc.sem_open(name, 0)) in (0, -1):
-        return  # its name is gone, so there is no telling
+        return  # its name has been removed, so it cannot be checked
     semaphore, deadline = ctypes.c_void_p(address), time.monotonic() + SEMAPHORE_SECONDS
     try:
         while libc.sem_trywait(semaphore):

@@ -1,4 +1,9 @@
-"""Many byte strings in one, so that there is no Python object for each."""
+"""The values in a store's tables: byte strings in bulk, checksummed storage, and msgpack.
+
+A `Table` checksums each value and splits it into pieces that fit a page. LMDB would give a long
+value whole pages of its own, which wastes up to half of them and fragments the file, and it reads
+such a value without checking its length. docs/formats.md specifies the pieces.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,7 +26,10 @@ from bmhstream.store.database.store_errors import DamageError
 
 @dataclass(frozen=True, eq=False)
 class PackedBytes:
-    """String `i` is `data[offsets[i] : offsets[i + 1]]`, and there is no more data."""
+    """Many byte strings without a Python object for each.
+
+    String `i` is `data[offsets[i] : offsets[i + 1]]`, and the strings cover all of `data`.
+    """
 
     data: bytes
     offsets: Integers
@@ -37,6 +45,7 @@ class PackedBytes:
 
     @classmethod
     def even(cls, data: bytes, count: int) -> "PackedBytes":
+        """Split `data` into `count` strings of equal length."""
         return cls(data, np.arange(count + 1) * (len(data) // max(count, 1)))
 
     def __len__(self) -> int:
@@ -63,13 +72,9 @@ class PackedBytes:
         return [self.data[start:stop] for start, stop in pairwise(self.offsets.tolist())]
 
 
-# One LMDB sub-database whose values are checksummed and cut into pieces that fit a page.
-#
-# LMDB gives a long value whole pages of its own, which wastes up to half of them and fragments
-# the file, and it reads such a value without checking its length. Pieces avoid all three.
-
-
 class Table:
+    """One LMDB sub-database, within a transaction. Every value that is read is verified."""
+
     def __init__(
         self, raw: "lmdb.Transaction[bytes]", db: Any, name: str, piece_bytes: int
     ) -> None:
@@ -80,12 +85,15 @@ class Table:
         self._piece_bytes = piece_bytes
 
     def get(self, key: bytes) -> bytes:
-        """The value of a key that has to be there. Callers know which keys exist from data that
-        is itself checksummed, so a damaged key cannot pass for an absent one."""
+        """Return a key's value. A missing key raises `DamageError`.
+
+        Callers know which keys exist from data that is itself checksummed, so a damaged key cannot
+        be mistaken for an absent one.
+        """
         return self._read([key], bytearray(16))
 
     def first_from(self, start: bytes) -> tuple[bytes, bytes]:
-        """The first key that is at least `start`, and its value."""
+        """Return the first key that is at least `start`, and its value."""
         key = self._cursor.key() if self._cursor.set_range(start) else start
         return key, self.get(key)
 
@@ -97,20 +105,20 @@ class Table:
         self.put_many([key], PackedBytes.even(value, 1))
 
     def put_many(self, keys: list[bytes], values: PackedBytes) -> None:
-        """The keys are distinct, and those beyond the last that is stored have to ascend."""
+        """Store the values. Keys must be distinct, and those after the table's last must ascend."""
         appended: list[tuple[bytes, bytes]] = []
-        untidy: list[tuple[bytes, bytes]] = []
+        shrunk: list[tuple[bytes, bytes]] = []
         with self._raw.cursor(self._db) as cursor:
             table = cursor.replace, xxh3_64_digest, self._salt, self._piece_bytes
             last = cursor.key() if cursor.last() else b""
             try:
-                write_values(*table, last, keys, values.data, values.offsets, appended, untidy)
+                write_values(*table, last, keys, values.data, values.offsets, appended, shrunk)
             except OverflowError as error:
                 raise StoreError(f"a value of {error} bytes is too large for the store") from None
-            # Appending fills pages to the brim, where a plain insert splits them.
+            # Appending fills pages completely, whereas a plain insert splits them in half.
             if cursor.putmulti(appended, append=True)[1] != len(appended):
                 raise DamageError(f"its {self._name} table is out of order")
-        for key, old in untidy:
+        for key, old in shrunk:
             # Only a deletion makes LMDB merge pages that have become nearly empty.
             first = self._raw.pop(key, self._db) or b""
             self._raw.put(key, first, db=self._db)
@@ -130,7 +138,7 @@ class Table:
         self._raw.drop(self._db, delete=False)
 
     def verified_keys(self) -> Iterator[bytes]:
-        """Every value's key, once the value has been read and verified."""
+        """Verify every value, and yield its key."""
         with self._raw.cursor(self._db) as cursor:
             for key, first in cursor:
                 self.get(key)
@@ -152,8 +160,8 @@ class Table:
         for index in range(start, stop):
             self._raw.delete(key + number_key(index), b"", self._db)
 
-    def _damage(self, key: bytes, fault: str) -> DamageError:
-        return DamageError(f"entry {key[:16].hex()} of its {self._name} table {fault}")
+    def _damage(self, key: bytes, problem: str) -> DamageError:
+        return DamageError(f"entry {key[:16].hex()} of its {self._name} table {problem}")
 
 
 def number_key(number: int) -> bytes:
@@ -161,16 +169,14 @@ def number_key(number: int) -> bytes:
 
 
 def number_keys(numbers: ArrayLike, width: int = 4) -> list[bytes]:
+    """Return the numbers as big-endian keys, which LMDB sorts in numeric order."""
     keys: list[bytes] = np.asarray(numbers).astype(f">u{width}").view(f"V{width}").tolist()
     return keys
 
 
 def _piece_count(first: bytes) -> int:
-    """A value's frame is 8 bytes of checksum, and then 2 that count its pieces."""
+    """Read a value's number of pieces, which follows the 8-byte checksum in its first piece."""
     return int.from_bytes(first[8:10], "little")
-
-
-# msgpack for the store's own small values.
 
 
 def pack(value: Any) -> bytes:
@@ -186,7 +192,7 @@ def unpack(packed: bytes) -> Any:
 
 
 def split_map(packed: bytes) -> dict[Any, bytes]:
-    """A map whose values stay packed, which is several times as fast as unpacking them."""
+    """Unpack a map's keys but leave its values packed, which is several times as fast."""
     unpacker, entries = msgpack.Unpacker(max_buffer_size=len(packed)), {}
     try:
         unpacker.feed(packed)
@@ -200,6 +206,7 @@ def split_map(packed: bytes) -> dict[Any, bytes]:
 
 
 def join_map(entries: dict[Any, bytes]) -> bytes:
+    """Pack a map whose values are already packed: the inverse of `split_map`."""
     packer = msgpack.Packer()
     parts = (part for key, value in entries.items() for part in (packer.pack(key), value))
     return b"".join([packer.pack_map_header(len(entries)), *parts])

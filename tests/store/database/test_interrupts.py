@@ -66,7 +66,7 @@ def interrupted(job, number):
 def assert_no_lock_is_held(store):
     shared = store._environment
     assert not (shared._running or shared._writers or shared._reconnecting)
-    assert not (environment._state._is_owned() or shared._turn_lock._is_owned())
+    assert not (environment._state_lock._is_owned() or shared._thread_write_lock._is_owned())
     with (store.path / "data.mdb").open("rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     # LMDB would refuse this thread a second write transaction.
