@@ -45,14 +45,9 @@ _NEEDS_A_TIME = (
 
 # The modules that a store's methods, and the libraries under them, import on first use. A child
 # that is forked while another thread imports one of them would hang on importing it.
-finish_imports_before_forks(
-    quick=("hashlib", "lmdb._envid", "numpy.ma", "resource", "tempfile"),
-    slow=(
-        "bmhstream.columns.arrow_columns",
-        "bmhstream.search.all_neighbors",
-        "logging",
-    ),
-)
+QUICK_IMPORTS = "hashlib", "lmdb._envid", "numpy.ma", "resource", "tempfile"
+SLOW_IMPORTS = "bmhstream.columns.arrow_columns", "bmhstream.search.all_neighbors", "logging"
+finish_imports_before_forks(QUICK_IMPORTS, SLOW_IMPORTS)
 
 
 class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
