@@ -4,13 +4,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmhstream._core import Integers
+from bmhstream._core import Floats, Integers
 from bmhstream._core.search import make_rows
-from bmhstream.bags import Bags, mask_bags
-from bmhstream.params import Params
-from bmhstream.store.changes import Changes, PendingChanges, TimedEntries
+from bmhstream.bags import Bags, bags_differ, mask_bags
+from bmhstream.store.changes import TimedEntries
 from bmhstream.store.database.store_errors import require_sound
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import band_index, positions, stored_sketches
@@ -70,10 +68,8 @@ def _check_names(transaction: Transaction) -> None:
     previous_stop = b""
     for start, stop, names, slots in transaction.names.blocks():
         ordered = all(earlier < later for earlier, later in pairwise([*names, stop]))
-        require_sound(
-            start == previous_stop and ordered and start <= [*names, stop][0],
-            "keys are out of order",
-        )
+        starts_right = previous_stop == start <= [*names, stop][0]
+        require_sound(starts_right and ordered, "keys are out of order")
         require_sound(
             all(0 <= slot < transaction.slot_count for slot in slots), "a key has no slot"
         )
@@ -100,10 +96,9 @@ def _check_records(transaction: Transaction) -> None:
         buckets += int(records.buckets.sum())
         for rows in bounded_runs(records.bucketed):
             _check_sketches(transaction, slots[rows], records[rows])
-    used_cells = np.sort(np.concatenate([[-1, head.cells], *cells]))
-    require_sound(
-        used_cells[-1] == head.cells and np.diff(used_cells).min() > 0, "a cell is misused"
-    )
+    # No two slots share a cell, and all cells are below the head's count.
+    used = np.sort(np.concatenate([[-1, head.cells], *cells]))
+    require_sound(used[-1] == head.cells and np.diff(used).min() > 0, "a cell is misused")
     require_sound(head.slots - len(next_free) == head.keys, "a record belongs to no key")
     slot = head.free_slot
     while slot in next_free:
@@ -131,9 +126,9 @@ def _check_sketches(transaction: Transaction, slots: Integers, records: SlotReco
 
 
 def _check_totals(
-    transaction: Transaction, slots: Integers, records: SlotRecords, signatures: NDArray[np.float64]
+    transaction: Transaction, slots: Integers, records: SlotRecords, signatures: Floats
 ) -> None:
-    TotalsTable(transaction.table("totals"), slots).verify(records)
+    TotalsTable(transaction, slots).verify(records)
     computed, large = np.full_like(signatures, np.inf), records.large
     bags = mask_bags(stored_sketches.bags_of(transaction, slots, records), large)
     bags.lower(transaction.params, computed, threads=thread_count())
@@ -158,7 +153,7 @@ def _check_window(transaction: Transaction) -> None:
     # The step under which the expiry queue must list each slot, until that listing is found.
     unlisted_steps = np.full(transaction.slot_count, NO_STEP)
     values = entry_count = 0
-    for start in range(0, len(unlisted_steps), size := stored_sketches.keys_per_group(transaction)):
+    for start in range(0, len(unlisted_steps), size := keys_per_group(transaction)):
         for group in parts.groups(np.arange(start, min(start + size, len(unlisted_steps)))):
             slots, stored, entries = group
             require_sound((entries.steps <= state.newest).all(), "an entry is outside its window")
@@ -181,30 +176,21 @@ def _check_window(transaction: Transaction) -> None:
 
 def _check_window_keys(transaction: Transaction, slots: Integers, entries: TimedEntries) -> None:
     """Verify that the slots' keys, signatures and elements are those that the entries give."""
-    params, named = transaction.params, transaction.keys_of(slots)
-    keys, used = list(filter(None, named)), slots[list(map(bool, named))]
+    params, used = transaction.params, slots[transaction.records(slots).kinds != FREE]
     require_sound(np.array_equal(np.unique(entries.owners), used), "its keys are not its window's")
-    changes = entries.with_owners(used.searchsorted(entries.owners)).without_steps(
-        keys, params.size
-    )
-    bags = _reduced_bags(changes, params)
-    signatures = np.full((len(keys), params.size), np.inf)
+    records = transaction.records(used)
+    entries = entries.with_owners(used.searchsorted(entries.owners))
+    changes = entries.without_steps(records.keys, params.size)
+    bags = Bags.group(changes.codes, len(used), changes.ids, changes.weights)
+    bags = bags.reduced(params.repeats)
+
+    signatures = np.full((len(used), params.size), np.inf)
     for code, signature in changes.signatures.items():
         signatures[code] = signature
     bags.lower(params, signatures, thread_count())
-    same = np.array_equal(signatures, transaction.sketched(used)[1])
+    same = np.array_equal(signatures, transaction.signatures_of(records))
     require_sound(same, "a signature is not that of its key's window")
 
-    pending, are_held = PendingChanges(params), []
-    for key, snapshot in stored_sketches.snapshots(transaction, keys, used.tolist()):
-        pending.merge(key, snapshot)
-        are_held.append(params.repeats == "sum" or snapshot.signature is None)
-    held = _reduced_bags(pending.changes(), params)
-    held, bags = (mask_bags(some, np.array(are_held, bool)) for some in (held, bags))
-    same = all(map(np.array_equal, vars(held).values(), vars(bags).values()))
-    require_sound(same, "a key's elements are not those of its window")
-
-
-def _reduced_bags(changes: Changes, params: Params) -> Bags:
-    bags = Bags.group(changes.codes, len(changes.keys), changes.ids, changes.weights)
-    return bags.reduced(params.repeats)
+    stored = stored_sketches.bags_of(transaction, used, records).reduced(params.repeats)
+    differs = bags_differ(stored, bags) & stored_sketches.which_held(transaction, records)
+    require_sound(not differs.any(), "a key's elements are not those of its window")

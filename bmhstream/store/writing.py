@@ -12,9 +12,8 @@ from itertools import chain, islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmhstream._core import Integers
+from bmhstream._core import Floats, Integers
 from bmhstream._core.search import PLANES, Words, make_rows, row_words
 from bmhstream.bags import (
     Bags,
@@ -223,12 +222,12 @@ class SlotAssignment:
 
         A new key gets a free record.
         """
-        slots, texts = self.slots[codes], self.texts[codes[~self._is_new[codes]]]
+        slots, is_stored = self.slots[codes], ~self._is_new[codes]
         packed = self._transaction.packed_records(slots[slots < self._first_unused])
         if unused := len(slots) - len(packed):
             packed = PackedBytes.joined(packed, SlotRecords.free(np.full(unused, NO_CELL)).encode())
         records = self._transaction.decoded(packed)
-        if records.texts[~self._is_new[codes]] != texts:
+        if records.texts[is_stored] != self.texts[codes[is_stored]]:
             raise DamageError("a key leads to the record of another")
         return records
 
@@ -255,7 +254,7 @@ def _free_records(
 
     `links` is the next free slot after each, for slots that join the free list.
     """
-    TotalsTable(transaction.table("totals"), slots).delete(records)
+    TotalsTable(transaction, slots).delete(records)
     transaction.table("signatures").delete_many(number_keys(records.cells[records.large]))
     return SlotRecords.free(records.cells, links)
 
@@ -273,7 +272,7 @@ class GroupUpdate:
         keys: PackedBytes,
         records: SlotRecords,
         events: Bags,
-        merged_signatures: Mapping[int, NDArray[np.float64]],
+        merged_signatures: Mapping[int, Floats],
     ) -> None:
         """Load the signatures and the buckets of totals that the events need.
 
@@ -282,56 +281,49 @@ class GroupUpdate:
         """
         self._params = transaction.params
         self._slots, self._keys, self._old = slots, keys, records
-        self._events, self._merged_signatures = events, merged_signatures
-        self._buckets, self._entries_in_buckets = records.buckets, records.bucketed
+        self._events, self._merged_in = events, merged_signatures
+        self._buckets, self._bucketed = records.buckets, records.bucketed
         self._signatures = transaction.large_signatures(records)
-        self._changed_signatures = np.empty(0, np.int64)  # indices of the keys
-        self._stored_bags = [records.inline]
-        self._addresses = np.empty(0, np.int64)  # of the buckets to save
+        self._signatures_to_save = np.empty(0, np.int64)  # as indices of keys
+        self._addresses = np.empty(0, np.int64)  # of the buckets that are loaded, and then saved
+        self._new_totals: PackedBytes | None = None
+        # The stored entries: those in the records, and then any in the loaded buckets.
+        self._loaded = [records.inline]
         if self._buckets.any():
-            self._addresses = touched_buckets(events, self._buckets, self._entries_in_buckets)
-            self._stored_bags.append(
-                TotalsTable(transaction.table("totals"), slots).load(self._addresses)
-            )
-            if (sizes_of(self._stored_bags[-1]) > self._entries_in_buckets).any():
+            self._addresses = touched_buckets(events, self._buckets, self._bucketed)
+            self._loaded.append(TotalsTable(transaction, slots).load(self._addresses))
+            if (sizes_of(self._loaded[-1]) > self._bucketed).any():
                 raise DamageError("a key has more totals than its record says")
-        self._totals: PackedBytes | None = None  # the new contents of those buckets
         self.repeated = 0
 
     def compute(self, threads: int = 1) -> Self:
         """Compute the keys' new records, signatures, totals and fingerprint rows."""
-        old, merged = (
-            self._old,
-            combine_bags([*self._stored_bags, self._events]).reduced(self._params.repeats),
-        )
-        elements_before = sum(map(count_elements, self._stored_bags))
+        old = self._old
+        merged = combine_bags([*self._loaded, self._events]).reduced(self._params.repeats)
+        elements_before = sum(map(count_elements, self._loaded))
         events = int(np.count_nonzero(self._events.weights))
         self.repeated = elements_before + events - count_elements(merged)
 
         large = old.large | (sizes_of(merged) > small_limit(self._params))
-        large[list(self._merged_signatures)] = True
+        large[list(self._merged_in)] = True
         if self._params.repeats == "sum" and large.any():
             self._distribute_totals(mask_bags(merged, large))
         kinds, inline = np.where(large, LARGE, SMALL), mask_bags(merged, ~large)
         cells = old.cells.copy()
-        self._new = SlotRecords(
-            kinds, cells, self._buckets, self._entries_in_buckets, self._keys, inline
-        )
+        self._new = SlotRecords(kinds, cells, self._buckets, self._bucketed, self._keys, inline)
         self._changed = (kinds != old.kinds) | bags_differ(inline, old.inline)
         # A small key's signature is not stored, so only its fingerprint rows are computed.
         self._rows = mask_bags(inline, self._changed).rows(self._params, threads)
         if large.any():
             self._lower_signatures(select_bags(merged, large), threads)
-        self._changed |= (self._entries_in_buckets != old.bucketed) | (self._buckets != old.buckets)
+        self._changed |= (self._bucketed != old.bucketed) | (self._buckets != old.buckets)
         return self
 
     def save(self, transaction: Transaction) -> tuple[Integers, PackedBytes, Words]:
         """Save the totals and signatures. Return the changed slots with their records and rows."""
-        if self._totals:
-            TotalsTable(transaction.table("totals"), self._slots).save(
-                self._addresses, self._totals
-            )
-        if len(self._changed_signatures):
+        if self._new_totals:
+            TotalsTable(transaction, self._slots).save(self._addresses, self._new_totals)
+        if len(self._signatures_to_save):
             self._save_signatures(transaction)
         records, changed = self._new.encode(), self._changed
         if changed.all():
@@ -342,44 +334,36 @@ class GroupUpdate:
         """Compute the new signatures and rows of the large keys, given a bag for each."""
         # Totals only grow, so in a sum store too the new signature is the old one, lowered.
         rows = np.flatnonzero(self._new.large)
-        stored, before = self._old.large[rows], self._signatures
+        was_large, before = self._old.large[rows], self._signatures
         signatures = np.full((len(rows), self._params.size), np.inf)
-        signatures[stored] = before
-        if self._merged_signatures:
-            merged_in = rows.searchsorted(list(self._merged_signatures))
-            signatures[merged_in] = np.minimum(
-                signatures[merged_in], list(self._merged_signatures.values())
-            )
+        signatures[was_large] = before
+        if self._merged_in:
+            targets = rows.searchsorted(list(self._merged_in))
+            signatures[targets] = np.minimum(signatures[targets], list(self._merged_in.values()))
         bags.lower(self._params, signatures, threads)
         self._rows[:, rows] = make_rows(signatures)
-        self._changed[rows[stored]] = (signatures[stored] != before).any(axis=1)
-        self._changed_signatures, self._signatures = (
-            rows[self._changed[rows]],
-            signatures[self._changed[rows]],
-        )
+        self._changed[rows[was_large]] = (signatures[was_large] != before).any(axis=1)
+        changed = self._changed[rows]
+        self._signatures_to_save, self._signatures = rows[changed], signatures[changed]
 
     def _distribute_totals(self, totals: Bags) -> None:
         """Grow each large key's hash table as needed, and put its new totals into their buckets."""
         was_large = self._old.large
-        most = buckets_for(self._entries_in_buckets + sizes_of(self._events))
-        self._entries_in_buckets = (
-            self._entries_in_buckets
-            + sizes_of(totals)
-            - sizes_of(self._stored_bags[-1]) * was_large
-        )
-        buckets = buckets_for(self._entries_in_buckets)
+        most = buckets_for(self._bucketed + sizes_of(self._events))
+        self._bucketed = self._bucketed + sizes_of(totals) - sizes_of(self._loaded[-1]) * was_large
+        buckets = buckets_for(self._bucketed)
         # One event may add several entries, but buckets were loaded only for the splits that one
         # entry for each event would cause. Any further splits wait for the key's next update.
         buckets = np.where(was_large, np.minimum(buckets, most), buckets)
         buckets = np.maximum(buckets, self._buckets)
-        self._addresses, self._totals = distribute_totals(
+        self._addresses, self._new_totals = distribute_totals(
             totals, self._addresses, self._buckets, buckets
         )
         self._buckets = buckets
 
     def _save_signatures(self, transaction: Transaction) -> None:
         """Store the changed signatures, giving a cell to each slot that has never had one."""
-        head, cells, rows = transaction.head, self._new.cells, self._changed_signatures
+        head, cells, rows = transaction.head, self._new.cells, self._signatures_to_save
         without_cell = rows[cells[rows] == NO_CELL]
         cells[without_cell] = head.cells + np.arange(len(without_cell))
         head.cells += len(without_cell)

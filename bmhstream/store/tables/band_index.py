@@ -127,11 +127,11 @@ def candidates(
         if spare < 0:
             return None
     sizes, words = _decode_buckets(PackedBytes.of(values))
-    slots = sorted_unique(
-        (words[words >> 32 == np.repeat(hashes, sizes)] & LOW_HALF).astype(np.int64)
-    )
+    hits = words[words >> 32 == np.repeat(hashes, sizes)]
+    slots = sorted_unique((hits & LOW_HALF).astype(np.int64))
     logged = slots[:0]
     if transaction.head.recent:
+        # One plane has 4 bits of a component, so unequal components agree in it one time in 16.
         chance = threshold + (1 - threshold) / 16
         matches = fewest_matches(size, chance, 1e-9) if refine else needed_matches(size, threshold)
         logged = sorted_unique(FingerprintRows(transaction).logged_near(query, matches))
@@ -140,9 +140,8 @@ def candidates(
         return None
     # Keep only the logged slots that the index would find, so that compaction changes no result.
     if len(logged):
-        logged = logged[
-            (layout.hashes(FingerprintRows(transaction).read(logged), size) == hashes).any(axis=1)
-        ]
+        logged_hashes = layout.hashes(FingerprintRows(transaction).read(logged), size)
+        logged = logged[(logged_hashes == hashes).any(axis=1)]
     return sorted_unique(slots, logged)
 
 
@@ -195,10 +194,9 @@ class IndexUpdater:
         stored = addresses_to_load(bands, _hashes(words), counts, new_counts)
         written = addresses_to_save(stored, counts, new_counts)
         sizes, words = _decode_buckets(table.get_many(number_keys(stored + (first << 32), 8)))
-        sort_keys = (
-            np.repeat(written.searchsorted(stored) << 32, sizes) | words.view("<i8") & LOW_HALF
-        )
-        stays = np.ones(len(sort_keys) + 1, bool)
+        slots = words.view("<i8") & LOW_HALF
+        sort_keys = np.repeat(written.searchsorted(stored) << 32, sizes) | slots
+        stays = np.ones(len(sort_keys) + 1, bool)  # one more, as a search may end past the last
         stays[sort_keys.searchsorted(np.sort(_sort_keys(written, removed, counts)))] = False
         # The entries of a bucket that is split are taken out, and added again like new ones.
         splits = stored.searchsorted(addresses_to_load(stored[:0], stored[:0], counts, new_counts))
@@ -206,9 +204,8 @@ class IndexUpdater:
         moving = moving[stays[moving]]
         stays[moving] = False
         added = _concatenate(added, (written[sort_keys[moving] >> 32] >> 32, words[moving]))
-        values = _bucket_values(
-            written, added, new_counts, sort_keys[stays[:-1]], words[stays[:-1]]
-        )
+        stays = stays[:-1]
+        values = _bucket_values(written, added, new_counts, sort_keys[stays], words[stays])
         table.put_many(number_keys(written + (first << 32), 8), values)
 
 
@@ -297,14 +294,10 @@ def _bucket_values(
 
     They hold the `added` entries, and the existing `words`, which are in the order of `sort_keys`.
     """
-    new_sort_keys = _sort_keys(addresses, added, counts)
-    order = np.argsort(new_sort_keys)
-    new_sort_keys, new_words = new_sort_keys[order], added[1][order]
+    new_keys = _sort_keys(addresses, added, counts)
+    order = np.argsort(new_keys)
+    new_keys, new = new_keys[order], added[1][order]
     bounds = np.arange(len(addresses) + 1) << 32
-    words = (
-        np.insert(words, sort_keys.searchsorted(new_sort_keys), new_words)
-        if len(words)
-        else new_words
-    )
-    offsets = sort_keys.searchsorted(bounds) + new_sort_keys.searchsorted(bounds)
+    words = np.insert(words, sort_keys.searchsorted(new_keys), new) if len(words) else new
+    offsets = sort_keys.searchsorted(bounds) + new_keys.searchsorted(bounds)
     return PackedBytes(words.astype("<u8", copy=False).tobytes(), 8 * offsets)

@@ -36,13 +36,10 @@ class FingerprintRows:
 
     def read(self, slots: Integers, planes: int = PLANES) -> Words:
         """Return the slots' rows in the first `planes` planes, as `rows[plane, slot]`."""
-        if not self._logged.count:
-            return self._main.read(slots, planes)
-        rows, entries = (
-            self._main.read(slots, planes),
-            self._transaction.write_log.last_entries(slots),
-        )
-        rows[:, entries >= 0] = self._logged.read(entries[entries >= 0], planes)
+        rows = self._main.read(slots, planes)
+        if self._logged.count:
+            entries = self._transaction.write_log.last_entries(slots)
+            rows[:, entries >= 0] = self._logged.read(entries[entries >= 0], planes)
         return rows
 
     def unequal(self, query: Floats, planes: int, slots: Integers | None = None) -> Counts:
@@ -83,7 +80,7 @@ class RowPlanes:
     def __init__(self, transaction: Transaction, logged: bool = False) -> None:
         self._transaction, self._is_logged = transaction, logged
         self._tables = LOG_ROW_TABLES if logged else ROW_TABLES
-        self._first_plane = PLANES * logged
+        self._first_plane = PLANES * logged  # checksums number the log's planes from 4
         self._row_words = search.row_words(transaction.params.size)
         rows = transaction.head.recent if logged else transaction.slot_count
         most = -(-rows * self._row_words // PIECE_WORDS)

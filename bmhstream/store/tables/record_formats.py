@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core import Integers
+from bmhstream._core import Floats, Integers
 from bmhstream._core.tables import RecordColumns, decode_records, encode_records
 from bmhstream.bags import Bags, sizes_of, slice_bags
 from bmhstream.errors import ParameterError
@@ -134,20 +134,16 @@ class SlotRecords:
     def encode(self) -> PackedBytes:
         fields = np.array([self.kinds, self.cells, self.buckets, self.numbers])
         ends, inline = np.array([self.texts.offsets, self.inline.offsets]), self.inline
-        return PackedBytes(
-            *encode_records(
-                RecordColumns(fields, ends, self.texts.data, inline.ids, inline.weights)
-            )
-        )
+        columns = RecordColumns(fields, ends, self.texts.data, inline.ids, inline.weights)
+        return PackedBytes(*encode_records(columns))
 
     def __len__(self) -> int:
         return len(self.kinds)
 
     def __getitem__(self, rows: slice) -> "SlotRecords":
         numbers = self.kinds[rows], self.cells[rows], self.buckets[rows], self.numbers[rows]
-        return SlotRecords(
-            *numbers, self.texts[rows], slice_bags(self.inline, rows.start, rows.stop)
-        )
+        inline = slice_bags(self.inline, rows.start, rows.stop)
+        return SlotRecords(*numbers, self.texts[rows], inline)
 
     @property
     def keys(self) -> list[str]:
@@ -204,11 +200,11 @@ def decode_bags(values: PackedBytes) -> Bags:
     return Bags(offsets, entries["id"].astype(np.uint64), weights)
 
 
-def encode_signatures(signatures: NDArray[np.float64]) -> PackedBytes:
+def encode_signatures(signatures: Floats) -> PackedBytes:
     return PackedBytes.even(signatures.astype(_SIGNATURE, copy=False).tobytes(), len(signatures))
 
 
-def decode_signatures(values: PackedBytes, size: int) -> NDArray[np.float64]:
+def decode_signatures(values: PackedBytes, size: int) -> Floats:
     if (values.lengths != size * _SIGNATURE.itemsize).any():
         raise DamageError("a signature has the wrong size")
     signatures = np.frombuffer(values.data, _SIGNATURE).reshape(-1, size)

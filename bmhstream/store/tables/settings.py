@@ -23,12 +23,12 @@ def add(
 ) -> None:
     """Add values to the settings. The settings named in `replaced` first lose their old values."""
     stored = get_all(transaction) if settings else {}
-    kept = {name: values for name, values in stored.items() if name not in replaced}
-    updated = {
-        name: list(dict.fromkeys([*kept.get(name, ()), *settings[name]])) for name in settings
-    }
-    if stored | updated != stored:
-        transaction.put_meta(_META_NAME, stored | updated)
+    updated = dict(stored)
+    for name, values in settings.items():
+        old = () if name in replaced else stored.get(name, ())
+        updated[name] = list(dict.fromkeys([*old, *values]))
+    if updated != stored:
+        transaction.put_meta(_META_NAME, updated)
 
 
 def clear(transaction: Transaction) -> None:

@@ -9,7 +9,6 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Ids, Integers
 from bmhstream.bags import Bags, combine_bags, mask_bags, offsets_of, sizes_of
@@ -18,7 +17,7 @@ from bmhstream.errors import UnknownKeyError
 from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import Flags, HeldBags
 from bmhstream.store.database.store_errors import DamageError
-from bmhstream.store.database.values import PackedBytes, Table, number_keys
+from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.linear_hashing import (
     LOW_HALF,
@@ -68,7 +67,7 @@ def bags_of(
     """
     if not records.buckets.any():
         return records.inline
-    totals = TotalsTable(transaction.table("totals"), np.array(slots, np.int64))
+    totals = TotalsTable(transaction, np.array(slots, np.int64))
     bucketed = totals.load(
         every_address(records.buckets) if among is None else _addresses_of_ids(among, records)
     )
@@ -150,7 +149,7 @@ def buckets_for(entries: Integers) -> Integers:
     return -(-entries // ENTRIES_PER_BUCKET)
 
 
-def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Integers:
+def in_bucket_order(ids: Ids, count: int) -> Integers:
     """Return the indices that sort the ids by their bucket in a hash table of `count` buckets."""
     return np.argsort(buckets_of(np.zeros(len(ids), np.int64), _hashes(ids), np.array([count])))
 
@@ -158,8 +157,8 @@ def in_bucket_order(ids: NDArray[np.uint64], count: int) -> Integers:
 class TotalsTable:
     """The buckets of totals of some slots. In an address, hash table `i` is that of `slots[i]`."""
 
-    def __init__(self, table: Table, slots: Integers) -> None:
-        self._table = table
+    def __init__(self, transaction: Transaction, slots: Integers) -> None:
+        self._table = transaction.table("totals")
         self._slots = slots
 
     def load(self, addresses: Integers) -> Bags:
@@ -220,7 +219,7 @@ def _bag_numbers(bags: Bags) -> Integers:
     return np.repeat(np.arange(len(bags)), sizes_of(bags))
 
 
-def _hashes(ids: NDArray[np.uint64]) -> Integers:
+def _hashes(ids: Ids) -> Integers:
     mixed = ids >> np.uint64(32)
     mixed ^= ids
     mixed *= _GOLDEN

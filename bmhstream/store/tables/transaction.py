@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core import Integers
+from bmhstream._core import Floats, Integers
 from bmhstream._core.search import Counts
 from bmhstream._core.tables import LogIndex, find_in_log
 from bmhstream.forks import cached_property
@@ -135,17 +135,13 @@ class Transaction(RawTransaction):
 
     def packed_records(self, slots: Slots) -> PackedBytes:
         table, slots = self.table("records"), np.asarray(slots, np.int64)
-        if (
-            not self.head.recent
-            or (entries := self.write_log.last_entries(slots)).max(initial=-1) < 0
-        ):
+        entries = self.write_log.last_entries(slots) if self.head.recent else None
+        if entries is None or not (is_logged := entries >= 0).any():
             return table.get_many(number_keys(slots))
-        in_main = table.get_many(number_keys(slots[entries < 0]))
-        in_log = self.table("recent_records").get_many(number_keys(entries[entries >= 0]))
+        in_main = table.get_many(number_keys(slots[~is_logged]))
+        in_log = self.table("recent_records").get_many(number_keys(entries[is_logged]))
         # The double argsort puts the records back into the order of `slots`.
-        return PackedBytes.joined(in_main, in_log)[
-            np.argsort(entries >= 0, kind="stable").argsort()
-        ]
+        return PackedBytes.joined(in_main, in_log)[np.argsort(is_logged, kind="stable").argsort()]
 
     def records(self, slots: Slots) -> SlotRecords:
         return self.decoded(self.packed_records(slots))
@@ -166,26 +162,26 @@ class Transaction(RawTransaction):
             raise DamageError("a key leads to the record of another")
         return records
 
-    def sketched(self, slots: Slots) -> tuple[list[str], NDArray[np.float64]]:
+    def sketched(self, slots: Slots) -> tuple[list[str], Floats]:
         """Return the slots' keys and signatures, which are infinite for free or empty slots."""
         records = self.records(slots)
         return records.keys, self.signatures_of(records)
 
-    def signatures_of(self, records: SlotRecords) -> NDArray[np.float64]:
+    def signatures_of(self, records: SlotRecords) -> Floats:
         """Return each record's signature: read for a large key, and computed for a small one."""
         signatures = self.stored_signatures(records)
         if len(records.inline.ids):
             records.inline.lower(self.params, signatures, threads=thread_count())
         return signatures
 
-    def stored_signatures(self, records: SlotRecords) -> NDArray[np.float64]:
+    def stored_signatures(self, records: SlotRecords) -> Floats:
         """Return the signature of each large record, and an infinite row for each other."""
         signatures = np.full((len(records), self.params.size), np.inf)
         if records.large.any():
             signatures[records.large] = self.large_signatures(records)
         return signatures
 
-    def large_signatures(self, records: SlotRecords) -> NDArray[np.float64]:
+    def large_signatures(self, records: SlotRecords) -> Floats:
         """Return the signatures of the large records only."""
         values = self.table("signatures").get_many(number_keys(records.cells[records.large]))
         return decode_signatures(values, self.params.size)

@@ -161,10 +161,7 @@ def load_window_state(transaction: Transaction) -> WindowState | None:
         return None
     fields = checked_fields(stored, int, int, int, bytes, int, int, int, int, int)
     version, slots, entries, log_values, log_entries, log_reads = fields[3:]
-    if (
-        min(slots, entries, log_values, log_entries, log_reads) < 0
-        or slots > transaction.slot_count
-    ):
+    if min(fields[4:]) < 0 or slots > transaction.slot_count:
         raise DamageError("the counts of its window are out of range")
     window, newest = decode_window(fields[:3])
     return WindowState(window, newest, version, slots, entries, log_values, log_entries, log_reads)

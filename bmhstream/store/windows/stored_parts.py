@@ -108,8 +108,7 @@ class WindowParts:
     def expiring(self) -> Iterator[SlotGroup]:
         """Yield the keys that may lose entries, with all that they had, and update the queue.
 
-        Call this after moving `state` forward. Both the old and the new start of the window are
-        used.
+        Call this after moving `state` forward from where it stood when this object was made.
         """
         queue, log, oldest = ExpiryQueue(self._transaction), self.log, self._state.oldest
         logged = log.owners[(self._oldest <= log.steps) & (log.steps < oldest)]
@@ -276,7 +275,7 @@ class ExpiryQueue:
             if key >= _step_prefix(step):
                 break
             popped.append((key, slots))
-        if popped:
+        if popped:  # the loop has stopped at the first value that stays
             self._table.put(key, _START + slots)
         for key, _ in popped:
             self._table.delete(key)
