@@ -1,8 +1,10 @@
 """The commands that add events to a store: `ingest` for files, and `consume` for Kafka."""
 
 import gc
+import math
 import re
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -139,6 +141,10 @@ def ingest(store_path: Path, files: tuple[str, ...], **options: Any) -> None:
     from bmhstream.ingest.ingestion import STOP_SIGNALS, handled_by
 
     began = time.monotonic()
+    # Unlike `ingest_files`, the command accepts these values, which mean "no limit".
+    options["batch_size"] = min(options["batch_size"], sys.maxsize)
+    if math.isnan(options["commit_every"]):
+        options["commit_every"] = math.inf
     progress = IngestProgress()
     job = IngestJob(store_path, files, options, progress.notice)
     if not job.has_pipe:

@@ -261,3 +261,9 @@ def test_a_skipped_refund_is_said_to_leave_its_purchase(cli):
         cli("ingest", "s", "a.csv", *SUM, "--on-error", "skip").stderr.count("purchase stays") == 1
     )
     assert stored("s") == signatures_of([("ann", "tea", 10)])
+
+
+def test_the_commit_limits_may_be_beyond_reach(cli):
+    limits = "--batch-size", 10**20, "--commit-every", "nan"
+    result = cli("ingest", "s", "-", *limits, stdin="key,element\nann,tea\n")
+    assert "ingested 1 event" in result.stderr
