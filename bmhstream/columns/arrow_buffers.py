@@ -1,7 +1,7 @@
-"""Move data between Arrow, numpy and lists through buffers.
+"""Move data between Arrow, numpy and lists by way of their buffers.
 
-pyarrow's own conversions (`array`, `scalar`, `to_numpy`) import pandas wherever it is installed,
-which takes longer than reading a million rows.
+pyarrow's own conversions (`pa.array`, `pa.scalar`, `Array.to_numpy`) import pandas wherever it is
+installed, which takes longer than reading a million rows.
 """
 
 from collections.abc import Sequence, Sized
@@ -11,40 +11,39 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-_WITHOUT_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+# A column of type null has only missing values, so it passes for a column of strings.
+STRING_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.null())
+BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
+# The types that keep all their values in one buffer, and the type of their offsets into it.
+OFFSET_TYPES: dict[pa.DataType, np.dtype[Any]] = {
+    pa.string(): np.dtype(np.int32),
+    pa.binary(): np.dtype(np.int32),
+    pa.large_string(): np.dtype(np.int64),
+    pa.large_binary(): np.dtype(np.int64),
+}
+
+_VIEW_REPLACEMENTS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
 def text_array(texts: Sequence[str]) -> pa.Array:
     joined = "".join(texts)
     sized = texts if joined.isascii() else list(map(str.encode, texts))
-    return split_bytes(joined.encode(), _ends(sized)).view(pa.string())
+    return split_bytes(joined.encode(), _end_offsets(sized)).view(pa.string())
 
 
 def binary_array(values: Sequence[bytes]) -> pa.Array:
-    return split_bytes(b"".join(values), _ends(values))
+    return split_bytes(b"".join(values), _end_offsets(values))
+
+
+def _end_offsets(values: Sequence[Sized]) -> NDArray[np.intp]:
+    return np.cumsum(np.fromiter(map(len, values), np.intp, len(values)))
 
 
 def split_bytes(data: bytes, ends: NDArray[np.intp]) -> pa.Array:
-    """A binary array of the data, cut at each of the ends."""
+    """Return a binary array whose values are the pieces of `data` that end at these offsets."""
     offsets = np.concatenate([[0], ends], dtype=np.int64)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_binary(), len(ends), buffers).cast(pa.binary())
-
-
-def value_bytes(values: pa.Array) -> bytes:
-    """All the values of a binary array, run together."""
-    start, stop = value_offsets(values)[[0, -1]]
-    return bytes(values.buffers()[2][start:stop])
-
-
-def value_offsets(values: pa.Array) -> NDArray[np.int32]:
-    if not len(values):
-        return np.zeros(1, np.int32)
-    return np.frombuffer(values.buffers()[1], np.int32, len(values) + 1, 4 * values.offset)
-
-
-def _ends(values: Sequence[Sized]) -> NDArray[np.intp]:
-    return np.cumsum(np.fromiter(map(len, values), np.intp, len(values)))
 
 
 def text_scalar(text: str) -> pa.Scalar:
@@ -61,12 +60,11 @@ def number_array(numbers: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), buffers)
 
 
-def is_numeric_type(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
-
-
 def to_numpy(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
-    """A column of integers or floats, as a view if it is in one piece. Its nulls hold any value."""
+    """Return a column of integers or floats as a numpy array. A null gives an arbitrary number.
+
+    A column of one chunk is not copied.
+    """
     kind = column.type
     letter = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
     dtype = np.dtype(f"{letter}{kind.byte_width}")
@@ -74,7 +72,41 @@ def to_numpy(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
         np.frombuffer(chunk.buffers()[1], dtype, len(chunk), chunk.offset * dtype.itemsize)
         for chunk in nonempty_chunks(column)
     ]
+    return concatenate(parts, dtype)
+
+
+def concatenate(parts: list[NDArray[Any]], dtype: Any) -> NDArray[Any]:
+    """Join any number of numpy arrays. A single array is returned without a copy."""
     return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, dtype), *parts])
+
+
+def to_mask(column: pa.Array | pa.ChunkedArray) -> NDArray[np.bool_]:
+    """Return a boolean column as a numpy array. A null gives False."""
+    mask = to_numpy(column.cast(pa.uint8())).view(np.bool_)
+    return mask & to_mask(column.is_valid()) if column.null_count else mask
+
+
+def value_offsets(array: pa.Array) -> NDArray[Any]:
+    """Return the `len(array) + 1` offsets that bound the values of a string or binary array."""
+    dtype = OFFSET_TYPES[array.type]
+    if not len(array):
+        return np.zeros(1, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array) + 1, array.offset * dtype.itemsize)
+
+
+def value_bytes(array: pa.Array) -> bytes:
+    """Return all the values of a string or binary array, concatenated."""
+    start, stop = value_offsets(array)[[0, -1]]
+    return bytes(array.buffers()[2][start:stop])
+
+
+def byte_lengths(array: pa.Array) -> NDArray[np.int32]:
+    """Return the length of each value of a string or binary array. That of a null is arbitrary."""
+    return np.diff(value_offsets(array))
+
+
+def filter_array(array: pa.Array, mask: NDArray[np.bool_]) -> pa.Array:
+    return array.take(number_array(np.flatnonzero(mask)))
 
 
 def nonempty_chunks(column: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
@@ -82,20 +114,29 @@ def nonempty_chunks(column: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
     return [chunk for chunk in chunks if len(chunk)]
 
 
-def decode_array(array: pa.Array) -> pa.Array:
-    """The same values without a dictionary, runs or views, which few of Arrow's functions take."""
-    if is_encoded(array.type):
-        words, codes = words_and_codes(array)
-        return words.take(codes)
-    return array.cast(_WITHOUT_VIEWS[array.type]) if array.type in _WITHOUT_VIEWS else array
+def is_numeric_type(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
 
 
 def is_encoded(kind: pa.DataType) -> bool:
     return bool(pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind))
 
 
-def words_and_codes(array: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """Of an encoded array: its values, some maybe unused or equal, and each row's place in them."""
+def decode_array(array: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Undo dictionary, run-end and view encoding, which few of Arrow's functions accept."""
+    if isinstance(array, pa.ChunkedArray):
+        return pa.chunked_array(map(decode_array, array.chunks)) if array.num_chunks else array
+    if is_encoded(array.type):
+        values, indices = dictionary_and_indices(array)
+        return values.take(indices)
+    return array.cast(_VIEW_REPLACEMENTS[array.type]) if array.type in _VIEW_REPLACEMENTS else array
+
+
+def dictionary_and_indices(array: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """Return the values of a dictionary or run-end encoded array, and each row's index in them.
+
+    Some of the values may be unused, and some may be equal.
+    """
     if pa.types.is_dictionary(array.type):
         return decode_array(array.dictionary), array.indices
     rows = np.arange(array.offset, array.offset + len(array))
@@ -103,16 +144,7 @@ def words_and_codes(array: pa.Array) -> tuple[pa.Array, pa.Array]:
     return decode_array(array.values), number_array(runs)
 
 
-def to_mask(array: pa.Array) -> NDArray[np.bool_]:
-    """A boolean array, with null as False."""
-    flags = to_numpy(array.cast(pa.uint8())).view(np.bool_)
-    return flags & to_mask(array.is_valid()) if array.null_count else flags
-
-
-def byte_lengths(texts: pa.Array) -> NDArray[np.int32]:
-    """The lengths in an array of type string or binary. A null's is any number."""
-    return np.diff(value_offsets(texts))
-
-
-def filter_array(array: pa.Array, wanted: NDArray[np.bool_]) -> pa.Array:
-    return array.take(number_array(np.flatnonzero(wanted)))
+def decimals_to_floats(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Return the nearest float64 to each decimal, as reading it from a CSV file would."""
+    # Arrow's direct cast does not always give the nearest float, but its parser does.
+    return column.cast(pa.string()).cast(pa.float64())

@@ -1,4 +1,9 @@
-"""Tells what kind of container a column is, and hands it to the module that reads that kind."""
+"""Accept keys, elements and weights in any container that the public API takes.
+
+A container is first reduced to a list, a numpy array or an Arrow array, which `plain_columns` or
+`arrow_columns` then converts. Mappings and SciPy's sparse matrices hold several columns at once,
+and are taken apart here.
+"""
 
 import sys
 import warnings
@@ -15,10 +20,17 @@ from bmhstream.errors import InputWarning, WeightError
 
 _UINT64, _INT64, _FLOAT64 = np.dtype(np.uint64), np.dtype(np.int64), np.dtype(np.float64)
 
+# The names that pandas' `value_counts` gives to its result.
+_COUNT_NAMES = ("count", "proportion")
+# The usual names of a total that comes from `groupby`.
+_TOTAL_NAMES = {"size", "sum", "total", "counts", "weight", "weights", "n", "freq", "frequency"}
+_TOTAL_NAMES |= {"amount", "price", "qty", "quantity"}
+
 
 def event_columns(elements: Any, weights: Any) -> tuple[Ids, Floats]:
-    """What `update` takes, as columns. The weights' range is left for the core to check."""
-    # Arrays that C can read as they are. For a small bag the general way costs as much as the core.
+    """Convert the arguments of `update` to ids and weights. The core checks the weights' range."""
+    # A shortcut for arrays that C can read as they are. On a small bag, the general code below
+    # would cost as much as the sketching.
     if (
         type(elements) is type(weights) is np.ndarray
         and weights.dtype is _FLOAT64
@@ -34,17 +46,17 @@ def event_columns(elements: Any, weights: Any) -> tuple[Ids, Floats]:
             kind = "sparse row" if sparse else "mapping"
             raise TypeError(f"a {kind} holds its own weights, so pass no others")
         if sparse:
-            return sparse_bag(elements)
+            return _sparse_bag(elements)
         elements, weights = list(elements.keys()), list(elements.values())
-    warn_if_misread(elements, weights)
+    _warn_if_index_matters(elements, weights)
     ids = element_ids(elements)
     return ids, _weight_column(weights, len(ids))
 
 
 def keyed_events(keys: Any, elements: Any, weights: Any) -> tuple[list[str], Integers, Ids, Floats]:
-    """The distinct keys, and for each event its key's number, its id and its checked weight.
+    """Return the distinct keys, and for each event its key's index, its id and its checked weight.
 
-    A sparse matrix in place of `keys` stands for all three, and each of its rows is a key.
+    A sparse matrix may be passed as `keys` in place of all three columns.
     """
     if is_sparse(keys):
         if elements is not None or weights is not None:
@@ -63,19 +75,21 @@ def keyed_events(keys: Any, elements: Any, weights: Any) -> tuple[list[str], Int
 
 
 def element_ids(elements: Any) -> Ids:
+    """Return the 64-bit id of each element."""
     column = as_column(elements, "elements")
-    ids: Ids = _reader_of(column).element_ids(column)
+    ids: Ids = _converter_for(column).element_ids(column)
     return ids
 
 
 def key_codes(keys: Any) -> tuple[list[str], Integers]:
-    """The distinct keys, and for each row the number of its key."""
+    """Return the distinct keys, and each row's index among them."""
     column = as_column(keys, "keys")
-    distinct, codes = _reader_of(column).key_codes(column)
+    distinct, codes = _converter_for(column).key_codes(column)
     return distinct, codes
 
 
 def weight_values(weights: Any, count: int) -> Floats:
+    """Return `count` weights as floats, with their range checked. None gives a weight of 1 each."""
     values = _weight_column(weights, count)
     _core.check_weights(values)
     return values
@@ -90,13 +104,14 @@ def _weight_column(weights: Any, count: int) -> Floats:
             "pass a mapping of elements to weights alone, or [mapping[e] for e in elements]"
         )
     column = as_column(weights, "weights")
-    values: Floats = _reader_of(column).weights(column)
+    values: Floats = _converter_for(column).weights(column)
     if len(values) != count:
         raise WeightError(f"there are {count} elements but {len(values)} weights")
     return values
 
 
-def _reader_of(column: Any) -> Any:
+def _converter_for(column: Any) -> Any:
+    """Return the module that converts this kind of column."""
     if isinstance(column, list | np.ndarray):
         return plain_columns
     from bmhstream.columns import arrow_columns  # slow to import
@@ -105,7 +120,10 @@ def _reader_of(column: Any) -> Any:
 
 
 def as_column(values: Any, name: str) -> Any:
-    """A list, a one-dimensional numpy array that holds no text or objects, or an Arrow array."""
+    """Reduce a container to a list, a one-dimensional numpy array or an Arrow array.
+
+    A numpy array of text or objects becomes a list. `name` is for error messages.
+    """
     if type(values) is list:
         return values
     if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "iuf":
@@ -128,15 +146,12 @@ def as_column(values: Any, name: str) -> Any:
     if isinstance(getattr(values, "dtype", None), np.dtype):
         array = np.asarray(values)
         return array.tolist() if array.dtype.kind in "OSTU" else array
-    speaks_arrow = hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__")
-    if speaks_arrow or (hasattr(values, "dtype") and hasattr(values, "__array__")):
+    exports_arrow = hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__")
+    if exports_arrow or (hasattr(values, "dtype") and hasattr(values, "__array__")):
         from bmhstream.columns import arrow_columns
 
         return arrow_columns.from_foreign(values)
     return list(values)
-
-
-# SciPy's sparse input: row numbers are keys, column numbers elements, and values weights.
 
 
 def is_sparse(values: object) -> bool:
@@ -145,7 +160,10 @@ def is_sparse(values: object) -> bool:
 
 
 def sparse_entries(matrix: Any) -> tuple[Integers, Ids, Floats]:
-    """How many entries each row has, and their ids and weights."""
+    """Return the number of entries in each row of a sparse matrix, and their ids and weights.
+
+    Row numbers are the keys, column numbers the elements, and values the weights.
+    """
     if matrix.ndim > 2:
         raise TypeError(f"a sparse array must have one or two dimensions, not {matrix.ndim}")
     rows = (matrix if matrix.ndim == 2 else matrix.reshape((1, matrix.shape[0]))).tocsr()
@@ -156,7 +174,7 @@ def sparse_entries(matrix: Any) -> tuple[Integers, Ids, Floats]:
     return sizes, rows.indices[:count].astype(np.uint64), plain_columns.weights(rows.data[:count])
 
 
-def sparse_bag(row: Any) -> tuple[Ids, Floats]:
+def _sparse_bag(row: Any) -> tuple[Ids, Floats]:
     sizes, ids, weights = sparse_entries(row)
     if len(sizes) != 1:
         raise TypeError(
@@ -166,16 +184,8 @@ def sparse_bag(row: Any) -> tuple[Ids, Floats]:
     return ids, weights
 
 
-# A pandas Series is read as a column, without its labels. This warns where they seem to matter.
-
-
-# The names that `value_counts` and `groupby` give to what they count.
-_COUNTS = ("count", "proportion")
-_TOTALS = {"size", "sum", "total", "counts", "weight", "weights", "n", "freq", "frequency"}
-_TOTALS |= {"amount", "price", "qty", "quantity"}
-
-
-def warn_if_misread(elements: Any, weights: Any) -> None:
+def _warn_if_index_matters(elements: Any, weights: Any) -> None:
+    """Warn if the caller seems to rely on the index of a pandas Series, which is ignored."""
     if weights is None and _is_series(elements) and _holds_totals(elements):
         _warn(
             "this Series seems to hold counts or totals under its labels, but its values are taken "
@@ -197,28 +207,28 @@ def _is_series(values: object) -> bool:
 def _holds_totals(series: Any) -> bool:
     if series.dtype.kind not in "iuf":
         return False
-    if series.name in _COUNTS:
+    if series.name in _COUNT_NAMES:
         return True
-    # A column of a frame has a name, and `groupby(...).size()` has one only on its labels.
+    # A column of a frame always has a name. `groupby(...).size()` has none, but its index has.
     is_grouped = None not in series.index.names and series.index.is_unique
-    return is_grouped and (series.name is None or str(series.name).lower() in _TOTALS)
+    return is_grouped and (series.name is None or str(series.name).lower() in _TOTAL_NAMES)
 
 
-def _is_in_another_order(labels: Any, elements: Any) -> bool:
-    """Whether the labels are those of the elements, or the elements themselves, but shuffled."""
+def _is_in_another_order(index: Any, elements: Any) -> bool:
+    """Return whether `index` is a reordering of the elements, or of their own index if any."""
     if _is_series(elements):
         elements = elements.index
-    elif type(labels).__name__ == "RangeIndex" or not hasattr(elements, "__len__"):
+    elif type(index).__name__ == "RangeIndex" or not hasattr(elements, "__len__"):
         return False
     with suppress(TypeError, ValueError):
-        others = sys.modules["pandas"].Index(elements)
-        if len(labels) == len(others) and not labels.equals(others) and labels.is_unique:
-            return bool(others.is_unique and others.isin(labels).all())
+        other = sys.modules["pandas"].Index(elements)
+        if len(index) == len(other) and not index.equals(other) and index.is_unique:
+            return bool(other.is_unique and other.isin(index).all())
     return False
 
 
 def _warn(message: str) -> None:
-    """Blames the line that called us, however deep in the package this is."""
+    """Issue a warning that points at the nearest caller outside this package."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("bmhstream."):
         level, frame = level + 1, frame.f_back

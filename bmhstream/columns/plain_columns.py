@@ -1,4 +1,8 @@
-"""One element, weight or key. A key is non-empty text, for which an integer may stand."""
+"""Convert Python values, lists and numpy arrays to element ids, weights and keys.
+
+Keys and elements are together called labels. A label is text, and an integer stands for its
+decimal digits. The functions for one value come first, and then those for a whole column.
+"""
 
 import numbers
 import operator
@@ -16,13 +20,16 @@ from bmhstream._core import Floats, Ids, Integers
 from bmhstream.errors import InputError
 from bmhstream.params import MAX_WEIGHT
 
+Column = list[Any] | NDArray[Any]
+
 MAX_KEY_BYTES = 4096
 
 # The built-in types come first, as the abstract one is slow to test for.
-_NUMBERS = (float, int, numbers.Real, Decimal, np.bool_)
+_NUMBER_TYPES = (float, int, numbers.Real, Decimal, np.bool_)
 
 
 def element_id(element: object, position: int | None = None) -> int:
+    """Return the 64-bit id of an element. `position` is only for the error message."""
     if (number := _core.plain_id(element)) is not None:
         return number
     if isinstance(element, str):
@@ -31,11 +38,12 @@ def element_id(element: object, position: int | None = None) -> int:
         return element_id(bytes(element))
     if is_integer(element):
         return element_id(str(operator.index(element)))
-    raise not_text("an element", element, position)
+    raise label_type_error("an element", element, position)
 
 
 def weight_value(weight: Any, position: int | None = None) -> float:
-    if not isinstance(weight, _NUMBERS):
+    """Return a weight as a float, or raise if it is not a number from 0 to MAX_WEIGHT."""
+    if not isinstance(weight, _NUMBER_TYPES):
         raise TypeError(f"a weight must be a number, but is {weight!r}{at_position(position)}")
     try:
         value = float(weight)
@@ -46,21 +54,14 @@ def weight_value(weight: Any, position: int | None = None) -> float:
     return value
 
 
-def are_plain_keys(keys: list[Any]) -> bool:
-    """Whether `checked_key` would return them as they are. Many times as fast as asking it."""
-    if set(map(type, keys)) != {str}:
-        return False
-    lengths = set(map(len, keys))
-    return min(lengths) > 0 and max(lengths) <= MAX_KEY_BYTES and "".join(keys).isascii()
-
-
 def checked_key(key: object) -> str:
+    """Return a key as a str, or raise if it is empty, too long, or not text or an integer."""
     if type(key) is str and 0 < len(key) <= MAX_KEY_BYTES and key.isascii():
         return key
     if is_integer(key):
         key = str(operator.index(key))
     if not isinstance(key, str | bytes):
-        raise not_text("a key", key, None)
+        raise label_type_error("a key", key, None)
     try:
         encoded = key if isinstance(key, bytes) else key.encode()
         text = encoded.decode()
@@ -80,7 +81,7 @@ def is_integer(value: object) -> TypeGuard[SupportsIndex]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
 
 
-def not_text(noun: str, value: object, position: int | None) -> TypeError:
+def label_type_error(noun: str, value: object, position: int | None) -> TypeError:
     return TypeError(
         f"{noun} must be text or an integer, but is {value!r} ({type(value).__name__})"
         f"{at_position(position)}"
@@ -89,12 +90,6 @@ def not_text(noun: str, value: object, position: int | None) -> TypeError:
 
 def at_position(position: int | None) -> str:
     return "" if position is None else f" at position {position}"
-
-
-# Lists and numpy arrays as ids, weights and numbered keys.
-
-
-Column = list[Any] | NDArray[Any]
 
 
 def element_ids(column: Column) -> Ids:
@@ -114,29 +109,35 @@ def weights(column: Column) -> Floats:
     return _core.as_c_array(column, np.float64)
 
 
+def _read_list(
+    items: list[Any],
+    out: NDArray[Any],
+    read_in_c: Callable[[list[Any], Any, int], int],
+    convert: Callable[[object, int], float],
+) -> NDArray[Any]:
+    """Fill `out` from the items. C stops at each unusual item, and `convert` takes that one."""
+    position = 0
+    while (position := read_in_c(items, out, position)) < len(out):
+        out[position] = convert(items[position], position)
+        position += 1
+    return out
+
+
 def key_codes(column: Column) -> tuple[list[str], Integers]:
     if isinstance(column, list):
         keys = column if are_plain_keys(column) else map(checked_key, column)
-        numbered: dict[str, int] = defaultdict(count().__next__)
-        codes = np.fromiter(map(numbered.__getitem__, keys), np.int64, len(column))
-        return list(numbered), codes
+        code_of: dict[str, int] = defaultdict(count().__next__)
+        codes = np.fromiter(map(code_of.__getitem__, keys), np.int64, len(column))
+        return list(code_of), codes
     return _integer_key_codes(whole_numbers(column, "a key"))
 
 
-def whole_numbers(column: NDArray[Any], noun: str) -> NDArray[np.integer[Any]]:
-    """Integers as they are, and floats that hold integers exactly, as pandas makes of ids."""
-    if column.dtype.kind in "iu":
-        return column
-    if column.dtype.kind == "f":
-        # From here on, a float may stand for several integers.
-        exact_below = 2.0 ** min(np.finfo(column.dtype).nmant + 1, 63)
-        whole = (np.abs(column) < exact_below) & (column == np.floor(column))
-    else:
-        whole = np.zeros(len(column), bool)
-    if not whole.all():
-        position = int(whole.argmin())
-        raise not_text(noun, column[position].item(), position)
-    return column.astype(np.int64)
+def are_plain_keys(keys: list[Any]) -> bool:
+    """Check quickly that all are valid ASCII keys, which `checked_key` would return unchanged."""
+    if set(map(type, keys)) != {str}:
+        return False
+    lengths = set(map(len, keys))
+    return min(lengths) > 0 and max(lengths) <= MAX_KEY_BYTES and "".join(keys).isascii()
 
 
 def _integer_key_codes(keys: Any) -> tuple[list[str], Integers]:
@@ -152,14 +153,27 @@ def _integer_key_codes(keys: Any) -> tuple[list[str], Integers]:
     return list(map(str, distinct.tolist())), codes.astype(np.int64, copy=False)
 
 
-def _read_list(
-    items: list[Any],
-    out: NDArray[Any],
-    read_plain: Callable[[list[Any], Any, int], int],
-    convert: Callable[[object, int], float],
-) -> NDArray[Any]:
-    position = 0
-    while (position := read_plain(items, out, position)) < len(out):
-        out[position] = convert(items[position], position)
-        position += 1
-    return out
+def whole_numbers(column: NDArray[Any], noun: str) -> NDArray[np.integer[Any]]:
+    """Return an array of labels as integers, or raise TypeError for the first that is not one."""
+    if column.dtype.kind in "iu":
+        return column
+    if column.dtype.kind == "f":
+        ids, bad = float_ids(column)
+    else:
+        ids, bad = np.zeros(len(column), np.int64), np.ones(len(column), np.bool_)
+    if bad.any():
+        position = int(bad.argmax())
+        raise label_type_error(noun, column[position].item(), position)
+    return ids
+
+
+def float_ids(floats: NDArray[Any]) -> tuple[Integers, NDArray[np.bool_]]:
+    """Convert floats to int64, and return a mask of those that are not exactly an integer.
+
+    Ids come as floats because pandas turns a column of integers into floats if one is missing.
+    """
+    # From this size on, several integers round to the same float.
+    exact_below = 2.0 ** min(np.finfo(floats.dtype).nmant + 1, 63)
+    with np.errstate(invalid="ignore"):
+        exact = (np.abs(floats) < exact_below) & (floats == np.floor(floats))
+        return floats.astype(np.int64), ~exact

@@ -1,9 +1,9 @@
-"""Times, alone or in any container, as whole milliseconds since the Unix epoch."""
+"""Convert the times that the public API takes, alone or in any container, to Unix milliseconds."""
 
 import numbers
 import time
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from typing import Any
 
@@ -13,55 +13,70 @@ from numpy.typing import NDArray
 from bmhstream._core import Integers
 from bmhstream.columns.containers import as_column
 from bmhstream.columns.plain_columns import at_position
-from bmhstream.columns.time_parsing import explain_bad_time, number_fault, parse_time, parse_times
-from bmhstream.columns.unix_times import FIRST_TIME, LAST_TIME, NO_TIME, unix_times
+from bmhstream.columns.time_parsing import (
+    explain_bad_number,
+    explain_bad_time,
+    parse_time,
+    parse_times,
+)
+from bmhstream.columns.unix_times import (
+    DAY,
+    EPOCH,
+    FIRST_TIME,
+    LAST_TIME,
+    MILLISECOND,
+    NO_TIME,
+    unix_times,
+)
 from bmhstream.errors import InputError
 
-_EPOCH = datetime(1970, 1, 1)
-_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
-_MILLISECOND = timedelta(milliseconds=1)
-_DAY = 86_400_000
+_UTC_EPOCH = EPOCH.replace(tzinfo=UTC)
 
 
 def latest_allowed_time() -> int:
-    """A later time is refused, so that one wrong clock cannot empty a window."""
-    return time.time_ns() // 1_000_000 + _DAY
+    """Return the time a day from now. Later ones are refused, lest a bad clock empty a window."""
+    return time.time_ns() // 1_000_000 + DAY
 
 
 def format_time(milliseconds: int) -> str:
+    """Return a time in ISO 8601, such as 2024-01-31T09:30:00Z."""
     text = str(np.datetime64(int(milliseconds), "ms"))
     return text.removesuffix(".000") + "Z"
 
 
 def time_value(value: Any, position: int | None = None) -> int:
-    """A time without a zone is in UTC."""
-    fault = "is outside the years 1 to 9999"
+    """Convert a datetime, date, text or Unix time. A time without a zone is taken as UTC.
+
+    `position` is only for the error message.
+    """
+    reason = "is outside the years 1 to 9999"
     if value is None or (isinstance(value, date | float | np.datetime64) and value != value):
-        found, fault = NO_TIME, "is missing"
+        result, reason = NO_TIME, "is missing"
     elif isinstance(value, datetime):
-        found = (value - (_EPOCH if value.utcoffset() is None else _UTC_EPOCH)) // _MILLISECOND
+        result = (value - (EPOCH if value.utcoffset() is None else _UTC_EPOCH)) // MILLISECOND
     elif isinstance(value, date):
-        found = (value - _EPOCH.date()).days * _DAY
+        result = (value - EPOCH.date()).days * DAY
     elif isinstance(value, np.datetime64):
-        found = int(_array_times(np.array([value]))[0])
+        result = int(_array_times(np.array([value]))[0])
     elif isinstance(value, str):
-        found = parse_time(value.encode(errors="replace"))
-        fault = explain_bad_time(value, None, "") if found == NO_TIME else fault
+        result = parse_time(value.encode(errors="replace"))
+        reason = explain_bad_time(value, None, "") if result == NO_TIME else reason
     elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool | np.timedelta64):
         number = float(max(min(value, 1e300), -1e300))
-        found = int(unix_times(np.array(number)))
-        fault = number_fault(f"{number:.20g}", None, "") if found == NO_TIME else fault
+        result = int(unix_times(np.array(number)))
+        reason = explain_bad_number(f"{number:.20g}", None, "") if result == NO_TIME else reason
     else:
         raise TypeError(
             "a time must be a datetime, a date, ISO 8601 text or a Unix time, "
             f"but is {value!r} ({type(value).__name__}){at_position(position)}"
         )
-    if not FIRST_TIME <= found <= LAST_TIME:
-        raise InputError(f"the time {value!r:.80}{at_position(position)} {fault}")
-    return found
+    if not FIRST_TIME <= result <= LAST_TIME:
+        raise InputError(f"the time {value!r:.80}{at_position(position)} {reason}")
+    return result
 
 
 def time_column(values: Any) -> Integers:
+    """Convert a column of times, or raise for the first that is missing or invalid."""
     column = as_column(values, "times")
     if isinstance(column, list):
         times = _list_times(column)
@@ -74,7 +89,7 @@ def time_column(values: Any) -> Integers:
     if len(times) and not FIRST_TIME <= times.min() <= times.max() <= LAST_TIME:
         position = int(((times < FIRST_TIME) | (times > LAST_TIME)).argmax())
         value = column[position]
-        with suppress(OverflowError):
+        with suppress(OverflowError):  # `time_value` raises the more exact error
             time_value(value.as_py() if hasattr(value, "as_py") else value, position)
         raise InputError(f"the time at position {position} is outside the years 1 to 9999")
     return times
@@ -87,7 +102,7 @@ def _list_times(values: list[Any]) -> Integers:
             return unix_times(np.array(values, np.float64))
     if types == {str} and (joined := "".join(values)).isascii():
         return parse_times(joined.encode(), np.cumsum([0, *map(len, values)]))
-    return np.array([time_value(value, place) for place, value in enumerate(values)], np.int64)
+    return np.array([time_value(value, index) for index, value in enumerate(values)], np.int64)
 
 
 def _array_times(values: NDArray[Any]) -> Integers:

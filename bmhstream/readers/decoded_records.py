@@ -1,9 +1,14 @@
-"""Decoded JSON or msgpack records to rows."""
+"""Convert records that were decoded from JSON, msgpack or Avro to `Rows`.
 
-import contextlib
+`role_values` takes each role's field out of the records, and `role_columns` converts those Python
+values to Arrow arrays. A dot in a field's name reaches into an object, or into each object of a
+list. `record_rows` gives one entry for each record, and `item_rows` one for each item of a list.
+"""
+
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from operator import itemgetter
@@ -20,19 +25,39 @@ from bmhstream.readers.column_lookup import matching_columns, missing_column_mes
 from bmhstream.readers.events import Origin, RowErrors, Rows
 from bmhstream.readers.number_parsing import is_number, unambiguous_text
 from bmhstream.readers.options import Fields
-from bmhstream.readers.validation import float_label_fault
+from bmhstream.readers.validation import explain_float_label
 
-_KINDS = {bool: "true or false", dict: "an object", list: "a list", str: "text"}
+# The members that lead from a record to one of its fields. The last may be an `_OfEachItem`.
+FieldPath = tuple[Any, ...]
+
+_TYPE_NAMES = {
+    type(None): "null",
+    bool: "true or false",
+    int: "a number",
+    float: "a number",
+    str: "text",
+    list: "a list",
+    dict: "an object",
+}
+_SAVE_AS_RECORDS = (
+    "save an object a line (pandas: to_json(orient='records', lines=True); polars: write_ndjson)"
+)
 
 
 class Undecodable(NamedTuple):
-    """Takes the place of a record that could not be decoded."""
+    """A placeholder for a record that could not be decoded."""
 
     reason: str
 
 
-class _RecordError(Exception):
-    """`args[0]` says why a record is no event."""
+class _OfEachItem(NamedTuple):
+    """The last step of a path that leads into a list: the field to take from each item."""
+
+    name: str
+
+
+class _BadValueError(Exception):
+    """A field's value is unfit for its role. `args[0]` says why."""
 
 
 def record_rows(
@@ -41,171 +66,26 @@ def record_rows(
     origin: Callable[[int], Origin],
     keys: Sequence[Any] | None = None,
 ) -> Rows:
-    """`keys` takes the place of the key field. A record with no optional weight weighs 1."""
+    """Convert records that hold one event or one document each. `keys` replaces the key field."""
     errors: RowErrors = {}
-    return Rows(role_columns(role_values(records, fields, errors, keys), errors), errors, origin)
-
-
-def role_values(
-    records: Sequence[Any], fields: Fields, errors: RowErrors, keys: Sequence[Any] | None = None
-) -> dict[str, Sequence[Any]]:
-    values = {
-        role: keys if role == "key" and keys is not None else _values(records, fields, role, errors)
-        for role in fields.columns()
-    }
-    if keys is None and not {dict, list}.isdisjoint(map(type, values.get("key", ()))):
-        for index, key in enumerate(values["key"]):
-            if type(key) in (dict, list) and (shape := table_shape(records[index])):
-                errors.setdefault(index, f"key is {_kind(key)} ({shape})")
-    return values
-
-
-def role_columns(values: Mapping[str, Sequence[Any]], errors: RowErrors) -> dict[str, pa.Array]:
-    readers = {"weight": _weight_column, "time": _time_column}
-    return {
-        role: readers[role](cells, errors) if role in readers else label_column(cells, role, errors)
-        for role, cells in values.items()
-    }
-
-
-def _values(records: Sequence[Any], fields: Fields, role: str, errors: RowErrors) -> Sequence[Any]:
-    name, optional = fields.columns()[role], fields.is_optional(role)
-    with contextlib.suppress(LookupError, TypeError):
-        return _values_at_one_path(records, name, optional)
-    values: list[Any] = []
-    for index, record in enumerate(records):
-        path = field_path(record, name)
-        if path is None and not optional:
-            errors.setdefault(index, _absence(record, fields, role))
-        values.append(1 if path is None else field_value(record, path))
-    return values
-
-
-def _values_at_one_path(records: Sequence[Any], name: str, optional: bool) -> Sequence[Any]:
-    """The usual case, with no Python code run for each record. Raises if they are not alike."""
-    path = field_path(records[0], name)
-    if path is None:
-        if optional and "." not in name and set(map(type, records)) == {dict}:
-            members = set().union(*records)
-            if not matching_columns(name, list(map(member_name, members))):
-                return [1] * len(records)
-        raise KeyError(name)
-    values = records
-    for member in path:
-        values = list(map(itemgetter(member), values))
-    return values
-
-
-def _absence(record: Any, fields: Fields, role: str) -> str:
-    if isinstance(record, Undecodable):
-        return record.reason
-    shape = table_shape(record)
-    if not isinstance(record, dict):
-        missing = f"the record is {_kind(record)}, not an object with fields"
-    else:
-        missing = missing_column_message(fields, role, list(field_names(record)), "field")
-    return f"{missing} ({shape})" if shape else missing
-
-
-def _kind(value: Any) -> str:
-    if value is None:
-        return "null"
-    return _KINDS.get(type(value), "a number" if type(value) in (int, float) else "of another type")
-
-
-def label_column(values: Sequence[Any], role: str, errors: RowErrors) -> pa.Array:
-    types = set(map(type, values))
-    with contextlib.suppress(OverflowError, UnicodeError):
-        if types == {str}:
-            return text_array(values)
-        if types == {int}:
-            return number_array(np.array(values, np.int64))
-        if types == {bytes}:
-            return text_array(list(map(bytes.decode, values)))
-    return _texts(values, lambda value: _label_text(value, role), errors)
-
-
-def _weight_column(values: Sequence[Any], errors: RowErrors) -> pa.Array:
-    if set(map(type, values)) <= {int, float}:
-        with contextlib.suppress(OverflowError):
-            return number_array(np.array(values, np.float64))
-    return _texts(values, _weight_text, errors)
-
-
-def _time_column(values: Sequence[Any], errors: RowErrors) -> pa.Array:
-    types = set(map(type, values))
-    if types == {float}:
-        return number_array(np.array(values))
-    if types <= {int, str}:
-        return label_column(values, "time", errors)
-    return _texts(values, _time_text, errors)
-
-
-def _texts(values: Sequence[Any], to_text: Callable[[Any], str], errors: RowErrors) -> pa.Array:
-    texts = [""] * len(values)
-    for index, value in enumerate(values):
-        try:
-            texts[index] = to_text(value)
-        except _RecordError as error:
-            errors.setdefault(index, error.args[0])
-    return text_array(texts)
-
-
-def _label_text(value: Any, role: str) -> str:
-    if type(value) is float:
-        if not (value.is_integer() and abs(value) < 2**53):
-            raise _RecordError(float_label_fault(role, value))
-        value = int(value)
-    return str(value) if type(value) is int else _checked_text(value, role)
-
-
-def _weight_text(value: Any) -> str:
-    if type(value) is float:
-        return unambiguous_text(value) if math.isfinite(value) else str(value)
-    return str(value) if type(value) is int else _checked_text(value, "weight")
-
-
-def _time_text(value: Any) -> str:
-    """A typed time gets a sign before its year, so that no `--time-format` reads it otherwise."""
-    if isinstance(value, date):
-        return f"+{value.isoformat()}"
-    if isinstance(value, Timestamp):
-        time = value.to_unix_nano() // 1_000_000
-        if not FIRST_TIME <= time <= LAST_TIME:
-            raise _RecordError("time is outside the years 1 to 9999")
-        return f"+{format_time(time)}"
-    if type(value) in (int, float, Decimal):
-        return str(value).removesuffix(".0")
-    return _checked_text(value, "time")
-
-
-def _checked_text(value: Any, role: str) -> str:
-    if value is None:
-        return ""
-    if not isinstance(value, str | bytes):
-        raise _RecordError(f"{role} is {_kind(value)}, not text or a number")
-    try:
-        return (value.encode() if isinstance(value, str) else value).decode()
-    except UnicodeError:
-        raise _RecordError(f"{role} is not valid UTF-8") from None
-
-
-# Decoded records whose element is a list of items, or an object of elements and their weights.
+    values = role_values(records, fields, errors, keys)
+    element_noun = "element" if fields.text_column is None else "text"
+    return Rows(role_columns(values, errors, element_noun), errors, origin)
 
 
 def item_rows(records: Sequence[Any], fields: Fields, origin: Callable[[int], Origin]) -> Rows:
-    """As `record_rows`, with an entry for each item."""
+    """Convert records whose element may be a list, or an object that maps elements to weights."""
     errors: RowErrors = {}
     values = role_values(records, fields, errors)
-    if not {list, dict}.intersection(map(type, values.get("element", ()))):
+    if not _has_containers(values.get("element", ())):
         return Rows(role_columns(values, errors), errors, origin)
     values.setdefault("weight", [1] * len(records))
     items: dict[str, list[Any]] = {role: [] for role in values if role != "key"}
     sizes = np.zeros(len(records), np.intp)
     for index, record in enumerate(records):
         cells = {role: values[role][index] for role in items}
-        if fault := _fault(record, cells, fields):
-            errors.setdefault(index, fault)
+        if error := _items_error(record, cells, fields):
+            errors.setdefault(index, error)
             continue
         if type(element := cells["element"]) is dict:
             cells |= {"element": list(element), "weight": list(element.values())}
@@ -213,19 +93,23 @@ def item_rows(records: Sequence[Any], fields: Fields, origin: Callable[[int], Or
         for role, cell in cells.items():
             items[role] += cell if type(cell) is list else [cell] * size
     owners = np.repeat(np.arange(len(records)), sizes)
-    item_faults: RowErrors = {}
-    columns = role_columns(items, item_faults)
+    item_errors: RowErrors = {}
+    columns = role_columns(items, item_errors)
     if "key" in values:
-        keys = role_columns({"key": values["key"]}, errors)["key"]
-        columns["key"] = keys.take(number_array(owners))
-    for item, fault in sorted(item_faults.items()):
-        errors.setdefault(int(owners[item]), fault)
+        columns["key"] = label_column(values["key"], "key", errors).take(number_array(owners))
+    for item, error in sorted(item_errors.items()):
+        errors.setdefault(int(owners[item]), error)
     return Rows(columns, errors, origin, owners=owners)
 
 
-def _fault(record: Any, cells: dict[str, Any], fields: Fields) -> str:
+def _has_containers(values: Sequence[Any]) -> bool:
+    return not {list, dict}.isdisjoint(map(type, values))
+
+
+def _items_error(record: Any, cells: dict[str, Any], fields: Fields) -> str:
+    """Say why a record's cells cannot be expanded into items. Return "" if they can."""
     names, element = fields.columns(), cells["element"]
-    if type(element) is list and not {list, dict}.isdisjoint(map(type, element)):
+    if type(element) is list and _has_containers(element):
         return (
             "the items of element are lists or objects; save elements and weights as one object "
             f"or as two lists, or name a field of the items, as in --element {names['element']}.id"
@@ -236,8 +120,8 @@ def _fault(record: Any, cells: dict[str, Any], fields: Fields) -> str:
             return f"the lists differ in length: {size} and {len(cell)} {role}s"
     if type(element) is not dict:
         return ""
-    if shape := frame_shape(record, element):
-        return f"element is an object ({shape})"
+    if _is_data_frame(record, element) and (advice := _whole_table_advice(record)):
+        return f"element is an object ({advice})"
     for name, value in element.items():
         if type(value) in (dict, list, bool) or (type(value) is str and not is_number(value)):
             return (
@@ -249,26 +133,69 @@ def _fault(record: Any, cells: dict[str, Any], fields: Fields) -> str:
     return ""
 
 
-# Find a field in a decoded record. A dot in its name reaches into an object, or a list's.
+# Taking the fields out of records
 
 
-FieldPath = tuple[Any, ...]
+def role_values(
+    records: Sequence[Any], fields: Fields, errors: RowErrors, keys: Sequence[Any] | None = None
+) -> dict[str, Sequence[Any]]:
+    """Return each role's value in every record. `keys` replaces the key field.
+
+    A record that lacks a field is added to `errors`, unless that is an optional weight, which is 1.
+    """
+    values = {
+        role: keys if role == "key" and keys is not None else _values(records, fields, role, errors)
+        for role in fields.columns()
+    }
+    if keys is None and _has_containers(values.get("key", ())):
+        for index, key in enumerate(values["key"]):
+            if type(key) in (dict, list) and (advice := _whole_table_advice(records[index])):
+                errors.setdefault(index, f"key is {_type_name(key)} ({advice})")
+    return values
 
 
-class _OfEachItem(NamedTuple):
-    """The last step of a path that leads into a list."""
+def _values(records: Sequence[Any], fields: Fields, role: str, errors: RowErrors) -> Sequence[Any]:
+    name, optional = fields.columns()[role], fields.is_optional(role)
+    with suppress(LookupError, TypeError):
+        return _values_at_one_path(records, name, optional)
+    values: list[Any] = []
+    for index, record in enumerate(records):
+        path = field_path(record, name)
+        if path is None and not optional:
+            errors.setdefault(index, _missing_field_error(record, fields, role))
+        values.append(1 if path is None else field_value(record, path))
+    return values
 
-    name: str
+
+def _values_at_one_path(records: Sequence[Any], name: str, optional: bool) -> Sequence[Any]:
+    """Take a field from records that all have it in the same place, with no Python loop.
+
+    Raise LookupError or TypeError if the records differ.
+    """
+    path = field_path(records[0], name)
+    if path is None:
+        if optional and "." not in name and set(map(type, records)) == {dict}:
+            members = set().union(*records)
+            if not matching_columns(name, list(map(_member_name, members))):
+                return [1] * len(records)
+        raise KeyError(name)
+    values = records
+    for member in path:
+        values = list(map(itemgetter(member), values))
+    return values
 
 
 def field_path(record: Any, name: str) -> FieldPath | None:
-    """The steps to a field. A member whose own name has the dots comes before a nested one."""
+    """Return the path to the field with this dotted name, or None if the record has none.
+
+    A member that is itself named "a.b" is preferred to a member "b" inside "a".
+    """
     if not isinstance(record, dict):
         return None
     if name in record:
         return (name,)
     members = list(record)
-    member_names = list(map(member_name, members))
+    member_names = list(map(_member_name, members))
     dots = [index for index, char in enumerate(name) if char == "."]
     for end in (len(name), *dots):
         found = matching_columns(name[:end], member_names)
@@ -287,6 +214,7 @@ def _path_inside(value: Any, name: str) -> FieldPath | None:
 
 
 def field_value(record: Any, path: FieldPath) -> Any:
+    """Follow a path. One that leads into a list gives a list, with None where an item lacks it."""
     for member in path:
         if isinstance(member, _OfEachItem):
             paths = ((item, field_path(item, member.name)) for item in record)
@@ -296,32 +224,148 @@ def field_value(record: Any, path: FieldPath) -> Any:
 
 
 def field_names(record: dict[Any, Any], depth: int = 8) -> Iterator[str]:
+    """Yield the dotted name of each field. A list of objects is described by its first item."""
     for member, value in record.items():
-        name = member_name(member)
+        name = _member_name(member)
         if isinstance(value, dict) and value and depth:
             yield from (f"{name}.{inner}" for inner in field_names(value, depth - 1))
-        elif isinstance(value, list) and value and isinstance(value[0], dict) and depth:
+        elif _is_list_of_objects(value) and depth:
             yield from (f"{name}.{inner}" for inner in field_names(value[0], depth - 1))
         else:
             yield name
 
 
-def member_name(member: Any) -> str:
+def _member_name(member: Any) -> str:
     return member.decode(errors="replace") if isinstance(member, bytes) else str(member)
 
 
-# Say what a JSON document is, where it is a whole table and not one record.
+def _is_list_of_objects(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
-_AS_RECORDS = (
-    "save an object a line (pandas: to_json(orient='records', lines=True); polars: write_ndjson)"
-)
+# Converting the values to Arrow
 
 
-def table_shape(record: Any) -> str:
-    """The shape and a way on, or nothing if it is none that is known."""
+def role_columns(
+    values: Mapping[str, Sequence[Any]], errors: RowErrors, element_noun: str = "element"
+) -> dict[str, pa.Array]:
+    """Convert each role's values to an array, and add the values of a wrong type to `errors`.
+
+    A column of mixed types becomes text. `element_noun` is what the errors call an element.
+    """
+    columns = {}
+    for role, cells in values.items():
+        if role == "weight":
+            columns[role] = _weight_column(cells, errors)
+        elif role == "time":
+            columns[role] = _time_column(cells, errors)
+        else:
+            columns[role] = label_column(cells, element_noun if role == "element" else role, errors)
+    return columns
+
+
+def label_column(values: Sequence[Any], noun: str, errors: RowErrors) -> pa.Array:
+    """Convert keys or elements to strings or int64. `noun` is what the errors call a value."""
+    types = set(map(type, values))
+    with suppress(OverflowError, UnicodeError):
+        if types == {str}:
+            return text_array(values)
+        if types == {int}:
+            return number_array(np.array(values, np.int64))
+        if types == {bytes}:
+            return text_array(list(map(bytes.decode, values)))
+    return _text_column(values, lambda value: _label_text(value, noun), errors)
+
+
+def _weight_column(values: Sequence[Any], errors: RowErrors) -> pa.Array:
+    if set(map(type, values)) <= {int, float}:
+        with suppress(OverflowError):
+            return number_array(np.array(values, np.float64))
+    return _text_column(values, _weight_text, errors)
+
+
+def _time_column(values: Sequence[Any], errors: RowErrors) -> pa.Array:
+    types = set(map(type, values))
+    if types == {float}:
+        return number_array(np.array(values))
+    if types <= {int, str}:
+        return label_column(values, "time", errors)
+    return _text_column(values, _time_text, errors)
+
+
+def _text_column(
+    values: Sequence[Any], to_text: Callable[[Any], str], errors: RowErrors
+) -> pa.Array:
+    texts = [""] * len(values)
+    for index, value in enumerate(values):
+        try:
+            texts[index] = to_text(value)
+        except _BadValueError as error:
+            errors.setdefault(index, error.args[0])
+    return text_array(texts)
+
+
+def _label_text(value: Any, noun: str) -> str:
+    if type(value) is float:
+        if not (value.is_integer() and abs(value) < 2**53):
+            raise _BadValueError(explain_float_label(noun, value))
+        value = int(value)
+    return str(value) if type(value) is int else _checked_text(value, noun)
+
+
+def _weight_text(value: Any) -> str:
+    if type(value) is float:
+        return unambiguous_text(value) if math.isfinite(value) else str(value)
+    return str(value) if type(value) is int else _checked_text(value, "weight")
+
+
+def _time_text(value: Any) -> str:
+    # A date or timestamp gets a sign before its year, which no `--time-format` can misread.
+    if isinstance(value, date):
+        return f"+{value.isoformat()}"
+    if isinstance(value, Timestamp):
+        time = value.to_unix_nano() // 1_000_000
+        if not FIRST_TIME <= time <= LAST_TIME:
+            raise _BadValueError("time is outside the years 1 to 9999")
+        return f"+{format_time(time)}"
+    if type(value) in (int, float, Decimal):
+        return str(value).removesuffix(".0")
+    return _checked_text(value, "time")
+
+
+def _checked_text(value: Any, noun: str) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, str | bytes):
+        raise _BadValueError(f"{noun} is {_type_name(value)}, not text or a number")
+    try:
+        return (value.encode() if isinstance(value, str) else value).decode()
+    except UnicodeError:
+        raise _BadValueError(f"{noun} is not valid UTF-8") from None
+
+
+# Explaining a record that does not have the expected shape
+
+
+def _type_name(value: Any) -> str:
+    return _TYPE_NAMES.get(type(value), "of another type")
+
+
+def _missing_field_error(record: Any, fields: Fields, role: str) -> str:
+    if isinstance(record, Undecodable):
+        return record.reason
+    if isinstance(record, dict):
+        error = missing_column_message(fields, role, list(field_names(record)), "field")
+    else:
+        error = f"the record is {_type_name(record)}, not an object with fields"
+    advice = _whole_table_advice(record)
+    return f"{error} ({advice})" if advice else error
+
+
+def _whole_table_advice(record: Any) -> str:
+    """If the record looks like a whole table, say how to split it into rows. Else return ""."""
     if isinstance(record, list):
-        return _AS_RECORDS
+        return _SAVE_AS_RECORDS
     if not isinstance(record, dict) or not record:
         return ""
     if path := _path_to_records(record, 4):
@@ -332,29 +376,23 @@ def table_shape(record: Any) -> str:
             f"if the records are the items of {'.'.join(path)!r}, take them out with "
             f"jq -c '{steps}[]' and ingest that"
         )
-    kinds = set(map(type, record.values()))
-    if kinds in ({dict}, {list}) and len(record) > 1:
-        return f"if this is a whole table, by column or by index, {_AS_RECORDS}"
+    types = set(map(type, record.values()))
+    if types in ({dict}, {list}) and len(record) > 1:
+        return f"if this is a whole table, by column or by index, {_SAVE_AS_RECORDS}"
     return ""
 
 
-def frame_shape(record: Any, value: dict[Any, Any]) -> str:
-    """pandas saves each column as an object, by row label. Those are no elements."""
+def _is_data_frame(record: Any, column: dict[Any, Any]) -> bool:
+    """Return whether all members are objects with the same keys, as pandas saves a frame."""
     members = list(record.values())
-    if len(members) > 1 and all(type(m) is dict and m.keys() == value.keys() for m in members):
-        return table_shape(record)
-    return ""
+    return len(members) > 1 and all(type(m) is dict and m.keys() == column.keys() for m in members)
 
 
 def _path_to_records(record: dict[Any, Any], depth: int) -> list[str]:
-    """The way to the longest list of objects."""
-    lists = {
-        name: len(value)
-        for name, value in record.items()
-        if isinstance(value, list) and value and isinstance(value[0], dict)
-    }
-    if lists:
-        return [str(max(lists, key=lists.__getitem__))]
+    """Return the path to the record's longest list of objects, or else to one nested inside it."""
+    lengths = {name: len(value) for name, value in record.items() if _is_list_of_objects(value)}
+    if lengths:
+        return [str(max(lengths, key=lengths.__getitem__))]
     for name, value in record.items():
         if depth and isinstance(value, dict) and (rest := _path_to_records(value, depth - 1)):
             return [str(name), *rest]

@@ -1,4 +1,8 @@
-"""Bounds on input, so that no file can make memory or time run away."""
+"""The data that the readers pass on, and the limits on an input's size.
+
+A format's reader yields blocks of `Rows`. Validation turns each block into `Events`, which also
+list the rows that were bad. A column's role is "key", "element", "weight" or "time".
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,69 +14,68 @@ from numpy.typing import NDArray
 from bmhstream.columns import element_ids
 from bmhstream.columns.arrow_buffers import number_array, repeated_text, to_numpy
 
+# These limits keep any one file from using unbounded memory or time.
 MAX_LINE_BYTES = 16 << 20
 MAX_ELEMENT_BYTES = 1 << 20
 MAX_COLUMNS = 20_000
 MAX_JSON_DEPTH = 200
-# The header has to be among this many lines at the top.
+# A CSV header must be among this many lines at the top of its file.
 MAX_TITLE_LINES = 100
 # How much text is parsed at a time.
 BLOCK_BYTES = 1 << 20
 
+_MAX_QUOTED_CHARACTERS = 80
 
-# The shapes that input takes on its way to a store.
-
-
-# Why each faulty row of a block is no event, by its index.
+# Maps the index of each bad row in a block to the reason why it is bad.
 RowErrors = dict[int, str]
-
-_LONGEST_SHOWN = 80
 
 
 class Origin(NamedTuple):
-    """Where a row came from, and how it stood there."""
+    """Where a row came from (such as "orders.csv, line 7"), and its text there."""
 
     place: str
     text: str
-    # The line that names the row's columns, if it has one.
+    # The line that names the row's columns, if there is one.
     header: str = ""
 
 
 class Rows(NamedTuple):
-    """A block of rows as a format's reader found them. A row in `errors` holds any value."""
+    """A block of rows as a format's reader found them, before their values are validated."""
 
-    # A column a role: "key" unless one key is given for all, "element", maybe "weight" and "time".
+    # The columns by role. There is no key column if one key was given for the whole input.
     columns: dict[str, pa.Array]
+    # The rows that the reader could not parse. Their cells in `columns` are arbitrary.
     errors: RowErrors
-    # Called only for bad rows, and before the next block is read, so it may be slow.
+    # Looks up a row by index. It may be slow, as it is called only for bad rows, and it must be
+    # called before the next block is read.
     origin: Callable[[int], Origin]
-    # False where the input's form suggests a country that writes 1.234 for 1234.
+    # False if the format suggests a country that writes 1.234 for 1234.
     point_is_usual: bool = True
     is_csv: bool = False
-    # Where rows hold lists, the columns have an entry an item, and this is each item's row.
+    # If rows hold lists, the columns have an entry for each item, and this is each entry's row.
     owners: NDArray[np.intp] | None = None
 
     def row_of(self, entry: int) -> int:
+        """Return the index of the row that an entry of the columns belongs to."""
         return entry if self.owners is None else int(self.owners[entry])
 
 
 class BadRow(NamedTuple):
     origin: Origin
     reason: str
-    # How many events of its block came before it.
+    # How many events of the same block came before this row.
     events_before: int
 
     def __str__(self) -> str:
         place, text, _ = self.origin
-        return f"{place}: {self.reason}" + (
-            "" if text in ("", place) else f" in {quote_value(text)}"
-        )
+        message = f"{place}: {self.reason}"
+        return message if text in ("", place) else f"{message} in {quote_value(text)}"
 
 
 class Events(NamedTuple):
-    """Valid events, ready for `batch.update(keys, ids, weights)`, and the rows that were not."""
+    """A block of valid events for `batch.update(keys, ids, weights)`, and the rows left out."""
 
-    # As `dictionary_keys` gives them, or plain int64, which is far cheaper to sort and look up.
+    # Either as `dictionary_keys` returns them, or int64, which is far cheaper to sort and look up.
     keys: pa.Array
     ids: NDArray[np.uint64]
     weights: NDArray[np.float64]
@@ -82,6 +85,7 @@ class Events(NamedTuple):
 
     @classmethod
     def under(cls, key: str, ids: NDArray[np.uint64], weights: NDArray[np.float64]) -> "Events":
+        """Build events that all have the same key."""
         return cls(repeated_text(key, len(ids)), ids, weights)
 
     @classmethod
@@ -93,19 +97,19 @@ class Events(NamedTuple):
         return len(self.ids)
 
     def part(self, start: int, stop: int) -> "Events":
-        """These events alone, without bad rows."""
+        """Return a slice of the events, without any bad rows."""
         span = slice(start, stop)
-        return Events(self.keys[span], self.ids[span], self.weights[span], (), self.times_at(span))
+        times = None if self.times is None else self.times[span]
+        return Events(self.keys[span], self.ids[span], self.weights[span], (), times)
 
     def take(self, indexes: NDArray[np.intp]) -> "Events":
+        """Return the events at these indexes, without any bad rows."""
         keys = self.keys.take(number_array(indexes))
-        return Events(keys, self.ids[indexes], self.weights[indexes], (), self.times_at(indexes))
-
-    def times_at(self, places: slice | NDArray[np.intp]) -> NDArray[np.int64] | None:
-        return None if self.times is None else self.times[places]
+        times = None if self.times is None else self.times[indexes]
+        return Events(keys, self.ids[indexes], self.weights[indexes], (), times)
 
     def key_ids(self) -> NDArray[np.uint64]:
-        """Each event's key, as the id that it would have as an element."""
+        """Hash each event's key to the id that it would have as an element."""
         if self.keys.type == pa.int64():
             return element_ids(self.keys)
         return element_ids(self.keys.dictionary).take(to_numpy(self.keys.indices))
@@ -118,9 +122,11 @@ class Events(NamedTuple):
 
 
 def dictionary_keys(keys: pa.Array) -> pa.DictionaryArray:
+    """Convert keys to a dictionary array of strings with int32 indices."""
     return keys.dictionary_encode().cast(pa.dictionary(pa.int32(), pa.string()))
 
 
 def quote_value(text: str) -> str:
-    """Quote a value for a message, cut short if it is long."""
-    return repr(text[:_LONGEST_SHOWN]) + ("..." if len(text) > _LONGEST_SHOWN else "")
+    """Quote a value for a message, and shorten it if it is long."""
+    ellipsis = "..." if len(text) > _MAX_QUOTED_CHARACTERS else ""
+    return repr(text[:_MAX_QUOTED_CHARACTERS]) + ellipsis

@@ -1,7 +1,8 @@
-"""Read weights that are written as text, with a decimal point or a decimal comma."""
+"""Parse weights that are written as text, such as 1234.5, 1,234.5, 1.234,5 or $2."""
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,50 +14,56 @@ from bmhstream.columns.arrow_buffers import filter_array, to_mask, to_numpy
 from bmhstream.readers.options import DecimalMark
 
 # Spaces (plain, no-break, thin, narrow) and apostrophes group digits under either mark.
-_GROUPERS = " \u00a0\u2009\u202f'\u2019"
+_GROUP_SEPARATORS = " \u00a0\u2009\u202f'\u2019"
+# The decimal separator and the group separator under each mark.
 _SEPARATORS: dict[DecimalMark, tuple[str, str]] = {"point": (".", ","), "comma": (",", ".")}
 
 
-def _number_pattern(decimal: str, groupers: str) -> str:
-    """Digits are grouped in threes, or as in India: 12,34,567."""
+def _number_pattern(decimal: str, separators: str) -> str:
+    """Build a pattern for numbers whose digits may be grouped in threes, or as in 12,34,567."""
     wholes = ["[0-9]+"]
-    for grouper in groupers:
-        wholes.append(f"[1-9][0-9]{{0,2}}(?:[{grouper}][0-9]{{3}})+")
-        wholes.append(f"[1-9][0-9]?(?:[{grouper}][0-9]{{2}})+[{grouper}][0-9]{{3}}")
+    for separator in separators:
+        wholes.append(f"[1-9][0-9]{{0,2}}(?:[{separator}][0-9]{{3}})+")
+        wholes.append(f"[1-9][0-9]?(?:[{separator}][0-9]{{2}})+[{separator}][0-9]{{3}}")
     digits = f"(?:{'|'.join(wholes)})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
     return f"^[+-]?(?:{digits})(?:[eE][+-]?[0-9]+)?$"
 
 
+# None stands for plain numbers, whose digits are not grouped.
 _PATTERNS: dict[DecimalMark | None, str] = {
     None: _number_pattern(".", ""),
-    "point": _number_pattern(".", "," + _GROUPERS),
-    "comma": _number_pattern(",", "." + _GROUPERS),
+    "point": _number_pattern(".", "," + _GROUP_SEPARATORS),
+    "comma": _number_pattern(",", "." + _GROUP_SEPARATORS),
 }
 # A currency's sign, before or after the digits: $2, -US$ 2 or 2 €.
-_SIGN = "[A-Z]{0,3}[$¢-¥֏؋৳฿៛₠-⃀﷼\uff04￠￡￥￦]"
-_LONGEST_PRICE = 100
+_CURRENCY = "[A-Z]{0,3}[$¢-¥֏؋৳฿៛₠-⃀﷼\uff04￠￡￥￦]"
+_MAX_PRICE_LENGTH = 100
 _GAP = "[ \u00a0\u202f]*"
-_PRICE = re.compile(f"([+-]?)({_SIGN}){_GAP}(.+)|(.+?){_GAP}({_SIGN})")
+_PRICE = re.compile(f"([+-]?)({_CURRENCY}){_GAP}(.+)|(.+?){_GAP}({_CURRENCY})")
 
 
 class AmbiguousNumberError(Exception):
-    """Nothing in the input tells what the separator in the row `args[0]` means."""
+    """Nothing in the input tells which decimal mark the value at the index `args[0]` has."""
 
 
 class _Evidence(NamedTuple):
-    # The mark under which more of the values are numbers.
+    """What a block of values shows about the decimal mark."""
+
+    # The mark under which more of the values are numbers. None if no value tells the marks apart.
     mark: DecimalMark | None
-    # Which values have a separator, and are numbers under either mark.
-    two_way: NDArray[np.bool_]
+    # The values such as 1,234, which are a different number under each mark.
+    ambiguous: NDArray[np.bool_]
 
 
 class NumberReader:
-    """Reads one input's weights. It has one decimal mark, which any of its values may show.
+    """Parses the weights of one input, which must all have the same decimal mark and currency.
 
-    `survey` yields all the input's weights, in case the first to show the mark comes late. With
-    `point_is_usual`, 1.234 has a decimal point unless another value says otherwise. Without
-    `infer` or a mark, only plain numbers such as 1234.5 are read. With `infer`, the first number
-    other than zero also tells which currency sign the weights may have.
+    With `infer`, the mark is inferred from the values unless it is given, and the first number
+    other than zero sets the currency sign. With neither `infer` nor a mark, only plain numbers such
+    as 1234.5 are read.
+
+    If a block is ambiguous, `survey` is called to look through all of the input's weights for one
+    that shows the mark. Failing that, 1.234 is read with a decimal point if `point_is_usual`.
     """
 
     def __init__(
@@ -75,23 +82,21 @@ class NumberReader:
         self._point_was_assumed = False
 
     def read(self, texts: pa.Array) -> NDArray[np.float64]:
-        """The numbers, with NaN for each text that is none."""
+        """Return the numbers, with NaN for each text that is not one."""
         if self.currency is None:
             self.currency = _currency_of(texts)
         texts = self._without_currency(texts)
         if self.mark is None and self._infer:
             if to_mask(pc.ascii_is_decimal(texts)).all():
                 return _plain_numbers(texts)
-            self._settle_mark(texts)
+            self._infer_mark(texts)
         if self.mark != "comma":
-            try:
+            with suppress(pa.ArrowInvalid):
                 return _plain_numbers(texts)
-            except pa.ArrowInvalid:
-                pass
         return self._formatted_numbers(pc.utf8_trim_whitespace(texts))
 
-    def why_not(self, text: str) -> str:
-        """Why `read` found no number in the text."""
+    def explain(self, text: str) -> str:
+        """Say why `read` found no number in the text."""
         sign, digits = _split_price(text.strip())
         if sign and sign != self.currency and is_number(digits):
             first = f"are in {self.currency}" if self.currency else "have no currency sign"
@@ -111,59 +116,32 @@ class NumberReader:
         pattern = f"^([+-]?){sign}{_GAP}(.*)$|^(.*?){_GAP}{sign}$"
         return pc.replace_substring_regex(trimmed, pattern, r"\1\2\3", max_replacements=1)
 
-    def _settle_mark(self, texts: pa.Array) -> None:
-        mark, two_way = _evidence(texts)
-        if mark is None and two_way.any() and not self._point_was_assumed:
+    def _infer_mark(self, texts: pa.Array) -> None:
+        """Set `mark` if the input shows it. Raise if a value cannot be read without knowing it."""
+        mark, ambiguous = _evidence(texts)
+        if mark is None and ambiguous.any() and not self._point_was_assumed:
             later = (_evidence(self._without_currency(more)).mark for more in self._survey())
             mark = next(filter(None, later), None)
         if mark is not None:
-            # A pipe cannot be surveyed, and what has been read from it stands.
+            # A pipe cannot be read ahead. If its earlier values were read with a point, keep to it.
             self.mark = "point" if self._point_was_assumed else mark
             return
-        if self._point_is_usual and not self.currency and two_way.any():
+        if self._point_is_usual and not self.currency and ambiguous.any():
             self._point_was_assumed = True
-            two_way = two_way & to_mask(pc.match_substring(texts, ","))
-        if two_way.any():
-            raise AmbiguousNumberError(int(two_way.argmax()))
+            ambiguous = ambiguous & to_mask(pc.match_substring(texts, ","))
+        if ambiguous.any():
+            raise AmbiguousNumberError(int(ambiguous.argmax()))
 
     def _formatted_numbers(self, texts: pa.Array) -> NDArray[np.float64]:
         mark = self.mark or ("point" if self._infer else None)
         valid = to_mask(pc.match_substring_regex(texts, _PATTERNS[mark]))
-        decimal, grouper = _SEPARATORS[mark or "point"]
+        decimal, separator = _SEPARATORS[mark or "point"]
         digits = pc.replace_substring_regex(
-            filter_array(texts, valid), f"[{grouper}{_GROUPERS}]", ""
+            filter_array(texts, valid), f"[{separator}{_GROUP_SEPARATORS}]", ""
         )
         numbers = np.full(len(texts), np.nan)
         numbers[valid] = _plain_numbers(pc.replace_substring(digits, decimal, "."))
         return numbers
-
-
-def is_number(text: str) -> bool:
-    """Whether the text is a number or a price, under some decimal mark."""
-    return any(re.match(pattern, _split_price(text)[1]) for pattern in _PATTERNS.values())
-
-
-def _split_price(text: str) -> tuple[str, str]:
-    """The currency sign, if any, and the rest."""
-    price = _PRICE.fullmatch(text) if len(text) < _LONGEST_PRICE else None
-    if price is None:
-        return "", text
-    return (price[2], price[1] + price[3]) if price[2] else (price[5], price[4])
-
-
-def _currency_of(texts: pa.Array) -> str | None:
-    """Empty if the first number has no sign; None if there is no number but plain zeros."""
-    for part in (texts[:16], texts[16:]):
-        for text in part.filter(pc.match_substring_regex(part, f"[1-9]|{_SIGN}")):
-            if is_number(number := text.as_py().strip()):
-                return _split_price(number)[0]
-    return None
-
-
-def unambiguous_text(number: float) -> str:
-    """Write a finite number so that it reads back exactly under either decimal mark."""
-    digits, exponent = f"{number:.16e}".split("e")
-    return f"{digits.replace('.', '')}e{int(exponent) - 16}"
 
 
 def _plain_numbers(texts: pa.Array) -> NDArray[np.float64]:
@@ -175,6 +153,35 @@ def _evidence(texts: pa.Array) -> _Evidence:
     point = to_mask(pc.match_substring_regex(trimmed, _PATTERNS["point"]))
     comma = to_mask(pc.match_substring_regex(trimmed, _PATTERNS["comma"]))
     lead = np.count_nonzero(point) - np.count_nonzero(comma)
-    one_way = (point != comma).any()
-    mark: DecimalMark | None = ("point" if lead >= 0 else "comma") if one_way else None
+    is_decisive = (point != comma).any()
+    mark: DecimalMark | None = ("point" if lead >= 0 else "comma") if is_decisive else None
     return _Evidence(mark, point & comma & to_mask(pc.match_substring_regex(trimmed, "[.,]")))
+
+
+def _currency_of(texts: pa.Array) -> str | None:
+    """Return the first number's currency sign: "" if it has none, None if all are plain zeros."""
+    # The answer is nearly always among the first few, which saves a search of the whole block.
+    for part in (texts[:16], texts[16:]):
+        for text in part.filter(pc.match_substring_regex(part, f"[1-9]|{_CURRENCY}")):
+            if is_number(number := text.as_py().strip()):
+                return _split_price(number)[0]
+    return None
+
+
+def _split_price(text: str) -> tuple[str, str]:
+    """Return the currency sign ("" if there is none) and the rest of the text."""
+    price = _PRICE.fullmatch(text) if len(text) < _MAX_PRICE_LENGTH else None
+    if price is None:
+        return "", text
+    return (price[2], price[1] + price[3]) if price[2] else (price[5], price[4])
+
+
+def is_number(text: str) -> bool:
+    """Return whether the text is a number or a price under either decimal mark."""
+    return any(re.match(pattern, _split_price(text)[1]) for pattern in _PATTERNS.values())
+
+
+def unambiguous_text(number: float) -> str:
+    """Write a finite number so that it reads back exactly under either decimal mark."""
+    digits, exponent = f"{number:.16e}".split("e")
+    return f"{digits.replace('.', '')}e{int(exponent) - 16}"

@@ -1,4 +1,9 @@
-"""Where bytes come from: files, the files in a folder, and pipes."""
+"""Find and open the inputs: files, the files in folders, pipes, and the members of zip archives.
+
+`input_paths` lists what to read, `open_source` opens one path as a `Source`, and `source_parts`
+yields the decompressed files in a source. The option `as_text` is true under `--text`, where every
+file is a document, whatever its name ends in.
+"""
 
 import io
 import os
@@ -17,13 +22,12 @@ from typing import IO, Any, NamedTuple
 
 from bmhstream.errors import InputError
 from bmhstream.readers.compression import (
-    _WORKBOOK_MEMBERS,
-    _ZIP_MAGIC,
+    COMPRESSION_SUFFIXES,
     Stream,
-    _member_stream,
-    _unpacking,
-    _workbook_error,
+    is_zip,
     open_decompressed,
+    open_zip,
+    open_zip_member,
     seekable,
 )
 from bmhstream.readers.events import BLOCK_BYTES
@@ -31,29 +35,109 @@ from bmhstream.readers.options import Notify
 from bmhstream.readers.table_folders import (
     LiveFiles,
     live_files,
-    notice_named_members,
-    refuse_packed_table,
+    refuse_zipped_table,
+    warn_of_table_files,
 )
 
 STANDARD_INPUT = "-"
 
-# A folder's files with any other ending are left out, unless it has none of these.
+# If a folder has files with these endings, its other files are left out.
 _DATA_SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".psv", ".txt", ".log", ".json", ".jsonl", ".ndjson"),
     *(".parquet", ".parq", ".pq", ".arrow", ".arrows", ".feather", ".ipc"),
-    *(".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".ods"),
+    *(*COMPRESSION_SUFFIXES, ".zip", ".xlsx", ".xls", ".ods"),
 }
 _DATED_LOG = re.compile(r"\.log[-_]?\d{4}[\d_-]+")
-# How often a pipe that has nothing to say lets its reader do something else.
+# How often `while_waiting` is called while a pipe is silent.
 _IDLE_SECONDS = 0.1
-# A pipe's block ends early after this long.
+# A read from a pipe returns what it has after this long.
 _GATHER_SECONDS = 0.02
-# Enough to tell the formats apart.
+# The first read from a pipe waits for this many bytes, which tell the formats apart.
 _MAGIC_BYTES = 8
 
 
+def input_paths(
+    arguments: Iterable[str],
+    notify: Notify,
+    *,
+    as_text: bool = False,
+    outputs: Iterable[Path] = (),
+    tables: LiveFiles | None = None,
+) -> list[str]:
+    """List the files to read, each once, with folders expanded. Raise if one does not exist.
+
+    `outputs` are the paths that the command writes, which are never read. Each Delta table that an
+    input lies in is added to `tables` with all its live files, even those that are not inputs.
+    """
+    tables = {} if tables is None else tables
+    written = {os.path.realpath(path) for path in outputs}
+    by_real_path: dict[str, str] = {}
+    named_files = []
+    for argument in arguments:
+        if argument == STANDARD_INPUT:
+            by_real_path[argument] = argument
+        elif (real := os.path.realpath(argument)) in written:
+            raise InputError(f"{argument} is both read and written by this command")
+        elif stat.S_ISDIR(os.stat(argument).st_mode):
+            folders: list[str] = []
+            real_paths = dict(_files_under(argument, real, written, as_text, folders))
+            files = list(real_paths)
+            if not as_text:
+                files = _data_files(live_files(folders, files, notify, tables), notify)
+            for path in files:
+                by_real_path.setdefault(real_paths[path], path)
+        else:
+            by_real_path.setdefault(real, argument)
+            named_files.append(argument)
+    warn_of_table_files(named_files, notify, tables)
+    return list(by_real_path.values())
+
+
+def _files_under(
+    folder: str, real_folder: str, written: set[str], as_text: bool, folders: list[str]
+) -> Iterator[tuple[str, str]]:
+    """Yield each file under a folder with its real path, and append each folder to `folders`."""
+    folders.append(folder)
+    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
+        is_link = entry.is_symlink()
+        real = os.path.realpath(entry) if is_link else os.path.join(real_folder, entry.name)
+        if _is_hidden(entry.name, as_text) or real in written:
+            continue
+        if entry.is_dir(follow_symlinks=False):
+            yield from _files_under(entry.path, real, written, as_text, folders)
+        elif entry.is_file():
+            yield entry.path, real
+
+
+def _is_hidden(name: str, as_text: bool) -> bool:
+    if as_text:
+        return name.startswith((".", "__MACOSX", "__pycache__"))
+    # Spark and Hadoop start the names of their bookkeeping files with an underscore.
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _data_files(files: list[str], notify: Notify) -> list[str]:
+    """Return the files that are named like data files, or all of the files if none is."""
+    chosen = list(filter(_has_data_name, files))
+    if not chosen:
+        return files
+    for path in files:
+        if not _has_data_name(path):
+            notify(f"{path}: left out, as its name is not that of a data file; name it to read it")
+    return chosen
+
+
+def _has_data_name(path: str) -> bool:
+    suffixes = Path(path).suffixes
+    if not suffixes:  # as in Hadoop's part-00000
+        return any(map(str.isdigit, Path(path).name))
+    last = suffixes[-1].lower()
+    # A rotated log has a number or a date after its ending.
+    return last in _DATA_SUFFIXES or last[1:2].isdigit() or bool(_DATED_LOG.fullmatch(last))
+
+
 class FileSource:
-    """A file as it was when opened. What is appended later is not read."""
+    """A regular file, up to the size that it had when it was opened."""
 
     def __init__(self, name: str, descriptor: int) -> None:
         self.name = name
@@ -62,8 +146,12 @@ class FileSource:
         self._descriptor = descriptor
 
     def open(self) -> io.RawIOBase:
-        """A new stream from the first byte."""
+        """Return a new stream that starts at the first byte."""
         return _SourceStream(self, self.status.st_size)
+
+    def start_last_pass(self) -> None:
+        """Count `bytes_read` from zero, for the reading whose progress is reported."""
+        self.bytes_read = 0
 
     def read_at(self, offset: int, count: int) -> bytes:
         data = os.pread(self._descriptor, max(min(count, self.status.st_size - offset), 0), offset)
@@ -72,21 +160,28 @@ class FileSource:
 
 
 class PipeSource:
-    """Bytes that come only once. They can be read again for as long as `recording` is on."""
+    """A pipe. Until `start_last_pass`, its bytes are copied to `record` to be read again."""
 
-    def __init__(self, name: str, stream: IO[bytes], record: IO[bytes]) -> None:
+    def __init__(
+        self, name: str, stream: IO[bytes], record: IO[bytes], while_waiting: Callable[[], None]
+    ) -> None:
         self.name = name
         self.bytes_read = 0
         self.recording = True
-        # Called before each read, and every so often while no bytes come.
-        self.while_waiting: Callable[[], None] = lambda: None
+        self.while_waiting = while_waiting
         self._stream = stream
         self._record = record
         self._recorded = 0
         self._ended = False
 
     def open(self) -> io.RawIOBase:
+        """Return a new stream that starts at the first byte."""
         return _SourceStream(self, None)
+
+    def start_last_pass(self) -> None:
+        """Count `bytes_read` from zero, and stop recording. Only one more stream may be read."""
+        self.bytes_read = 0
+        self.recording = False
 
     def read_at(self, offset: int, count: int) -> bytes:
         if offset < self._recorded:
@@ -100,7 +195,7 @@ class PipeSource:
         return data
 
     def _receive(self, count: int) -> bytes:
-        """Wait for some bytes, and take those that follow at once."""
+        """Wait for some bytes, and return them together with any that follow at once."""
         self.while_waiting()
         try:
             descriptor = self._stream.fileno()
@@ -126,6 +221,8 @@ Source = FileSource | PipeSource
 
 
 class _SourceStream(io.RawIOBase):
+    """A stream with its own offset into a source. It can seek only if the size is known."""
+
     def __init__(self, source: Source, size: int | None) -> None:
         self._source = source
         self._size = size
@@ -152,7 +249,11 @@ class _SourceStream(io.RawIOBase):
 
 
 @contextmanager
-def open_source(path: str) -> Iterator[Source]:
+def open_source(path: str, while_waiting: Callable[[], None] = lambda: None) -> Iterator[Source]:
+    """Open a file or a pipe. The path "-" is standard input.
+
+    A pipe calls `while_waiting` before each read, and again and again while no bytes come.
+    """
     with ExitStack() as stack:
         if path == STANDARD_INPUT:
             if sys.stdin is None:
@@ -162,136 +263,52 @@ def open_source(path: str) -> Iterator[Source]:
             name, stream = path, stack.enter_context(open(path, "rb"))
         if is_pipe(path):
             record = stack.enter_context(tempfile.SpooledTemporaryFile(4 * BLOCK_BYTES))
-            yield PipeSource(name, stream, record)
+            yield PipeSource(name, stream, record, while_waiting)
         else:
             yield FileSource(name, stream.fileno())
 
 
 def is_pipe(path: str) -> bool:
+    """Return whether the path is standard input, or anything else that is not a regular file."""
     return path == STANDARD_INPUT or not stat.S_ISREG(os.stat(path).st_mode)
 
 
-def input_paths(
-    arguments: Iterable[str],
-    notify: Notify,
-    *,
-    as_text: bool = False,
-    outputs: Iterable[Path] = (),
-    tables: LiveFiles | None = None,
-) -> list[str]:
-    """The files to read, each once, with folders opened. Raises if one does not exist.
-
-    `tables` gets each Delta table that an input lies in, with all of its live files, whether or
-    not they are among the inputs.
-    """
-    tables = {} if tables is None else tables
-    written = {os.path.realpath(path) for path in outputs}
-    paths: dict[str, str] = {}
-    named = []
-    for argument in arguments:
-        if argument == STANDARD_INPUT:
-            paths[argument] = argument
-        elif (real := os.path.realpath(argument)) in written:
-            raise InputError(f"{argument} is both read and written by this command")
-        elif stat.S_ISDIR(os.stat(argument).st_mode):
-            folders: list[str] = []
-            reals = dict(_files_under(argument, real, written, as_text, folders))
-            files = list(reals)
-            if not as_text:
-                files = data_files(live_files(folders, files, notify, tables), notify)
-            for path in files:
-                paths.setdefault(reals[path], path)
-        else:
-            paths.setdefault(real, argument)
-            named.append(argument)
-    notice_named_members(named, notify, tables)
-    return list(paths.values())
-
-
-def is_hidden(name: str, *, as_text: bool) -> bool:
-    """Spark and Hadoop start the names of their bookkeeping files with an underscore."""
-    if as_text:
-        return name.startswith((".", "__MACOSX", "__pycache__"))
-    return name.startswith(".") or (name.startswith("_") and "=" not in name)
-
-
-def _files_under(
-    folder: str, real_folder: str, written: set[str], as_text: bool, folders: list[str]
-) -> Iterator[tuple[str, str]]:
-    """Yield each file under a folder with its real path, and append each folder to `folders`."""
-    folders.append(folder)
-    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
-        is_link = entry.is_symlink()
-        real = os.path.realpath(entry) if is_link else os.path.join(real_folder, entry.name)
-        if is_hidden(entry.name, as_text=as_text) or real in written:
-            continue
-        if entry.is_dir(follow_symlinks=False):
-            yield from _files_under(entry.path, real, written, as_text, folders)
-        elif entry.is_file():
-            yield entry.path, real
-
-
-def has_data_name(path: str) -> bool:
-    """Part files often have no ending, and rotated logs a number or a date after theirs."""
-    suffixes = [suffix.lower() for suffix in Path(path).suffixes]
-    if not suffixes:
-        return any(map(str.isdigit, Path(path).name))
-    last = suffixes[-1]
-    return last in _DATA_SUFFIXES or last[1:2].isdigit() or bool(_DATED_LOG.fullmatch(last))
-
-
-def data_files(files: list[str], notify: Notify) -> list[str]:
-    chosen = list(filter(has_data_name, files))
-    if not chosen:
-        return files
-    for path in files:
-        if not has_data_name(path):
-            notify(f"{path}: left out, as its name is not that of a data file; name it to read it")
-    return chosen
-
-
 class Part(NamedTuple):
-    """One file's worth of plain bytes: a whole source, or a member of a zip archive."""
+    """One decompressed file: a whole source, or a member of a zip archive."""
 
     name: str
     stream: Stream
-    # Opens it again from the start. A pipe cannot do that.
+    # Opens a second stream from the start. None for a pipe.
     reopen: Callable[[], Stream] | None
 
 
 def source_parts(source: Source, notify: Notify, *, as_text: bool = False) -> Iterator[Part]:
-    stream = open_decompressed(source.name, source.open)
-    if not stream.peek().startswith(_ZIP_MAGIC):
-        reopen = partial(open_decompressed, source.name, source.open)
+    """Yield the source itself, decompressed, or each of its members if it is a zip archive."""
+    reopen = partial(open_decompressed, source.name, source.open)
+    stream = reopen()
+    if not is_zip(stream):
         yield Part(source.name, stream, reopen if isinstance(source, FileSource) else None)
         return
     with seekable(stream) as file:
-        with _unpacking(source.name):
-            archive = zipfile.ZipFile(file)
-        for name, member in _members(source.name, archive, notify, as_text):
-            reopen = partial(
-                open_decompressed, name, partial(_member_stream, name, archive, member)
-            )
+        archive = open_zip(source.name, file)
+        for name, member in _zip_members(source.name, archive, notify, as_text):
+            open_member = partial(open_zip_member, name, archive, member)
+            reopen = partial(open_decompressed, name, open_member)
             yield Part(name, reopen(), reopen)
 
 
-def _members(
+def _zip_members(
     name: str, archive: zipfile.ZipFile, notify: Notify, as_text: bool
 ) -> list[tuple[str, zipfile.ZipInfo]]:
-    if _WORKBOOK_MEMBERS.intersection(archive.namelist()):
-        raise _workbook_error(name)
+    """Return the members to read with their full names, chosen like the files of a folder."""
     if not as_text:
-        refuse_packed_table(name, archive.namelist())
-    members = [
-        (f"{name}/{member.filename}", member)
-        for member in sorted(archive.infolist(), key=lambda member: member.filename)
-        if not member.is_dir()
-        and not any(is_hidden(step, as_text=as_text) for step in _steps(member.filename))
-    ]
-    names = [member_name for member_name, _ in members]
-    chosen = set(names if as_text else data_files(names, notify))
+        refuse_zipped_table(name, archive.namelist())
+    members = []
+    for member in sorted(archive.infolist(), key=lambda member: member.filename):
+        steps = [step for step in member.filename.split("/") if step not in (".", "..")]
+        if not member.is_dir() and not any(_is_hidden(step, as_text) for step in steps):
+            members.append((f"{name}/{member.filename}", member))
+    if as_text:
+        return members
+    chosen = set(_data_files([member_name for member_name, _ in members], notify))
     return [(member_name, member) for member_name, member in members if member_name in chosen]
-
-
-def _steps(path: str) -> list[str]:
-    return [step for step in path.split("/") if step not in (".", "..")]

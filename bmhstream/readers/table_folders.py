@@ -1,4 +1,12 @@
-"""Spark, Hive and DuckDB move a partition's column into a folder's name, as in `origin=EWR`."""
+"""Understand tables that are stored as a folder of files.
+
+Spark, Hive and DuckDB move a partition's column out of the files and into the name of their folder,
+as in `origin=EWR`. The first functions here restore such columns.
+
+Some tables also keep a log of which files are live, because their folders still hold files with
+deleted or uncommitted rows. The logs of Delta Lake and Spark streaming are read here. Hudi and
+Iceberg tables are recognised and refused.
+"""
 
 import json
 import os
@@ -19,58 +27,13 @@ from bmhstream.readers.column_lookup import matching_columns
 from bmhstream.readers.events import Origin, Rows
 from bmhstream.readers.options import Fields, Notify
 
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-
-
-def partition_values(path: str) -> dict[str, str]:
-    folders = (folder.partition("=") for folder in PurePath(path).parent.parts)
-    return {
-        unquote(column): "" if value == _HIVE_NULL else unquote(value)
-        for column, equals, value in folders
-        if column and equals
-    }
-
-
-def partitions_by_role(path: str, fields: Fields) -> dict[str, str]:
-    values = partition_values(path)
-    names = list(values)
-    found = {role: matching_columns(name, names) for role, name in fields.columns().items()}
-    return {role: values[names[indexes[-1]]] for role, indexes in found.items() if indexes}
-
-
-def with_partitions(
-    rows: Rows,
-    fields: Fields,
-    supplied: Mapping[str, str],
-    with_field: Callable[[Origin, str, str], Origin],
-) -> Rows:
-    """Add a column for each role. A rejected row gets it too, as it will leave its folder."""
-    if not supplied:
-        return rows
-    if not rows.columns:
-        place = rows.origin(0).place
-        raise InputError(f"{place}: only folders name the key and element; name a --weight too")
-    count = len(next(iter(rows.columns.values())))
-    added = {role: pa.repeat(text_scalar(value), count) for role, value in supplied.items()}
-
-    def origin(index: int) -> Origin:
-        whole = rows.origin(index)
-        for role, value in supplied.items():
-            whole = with_field(whole, fields.columns()[role], value)
-        return whole
-
-    return rows._replace(columns={**rows.columns, **added}, origin=origin)
-
-
-# Tables that keep a log of their files: not every Parquet file in their folders is live.
-
-
-# The real path of each table's root, with the real paths of its live files.
+# Maps the real path of each table's root to the real paths of its live files.
 LiveFiles = dict[str, set[str]]
 
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _DELTA_LOG, _SPARK_LOG = "_delta_log", "_spark_metadata"
 _LOGS = {_DELTA_LOG: "Delta", _SPARK_LOG: "Spark streaming", ".hoodie": "Hudi"}
-_EXPORT = "export the table as plain Parquet, and ingest that"
+_EXPORT_ADVICE = "export the table as plain Parquet, and ingest that"
 _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
 _SPARK_BATCH = re.compile(r"(\d+)(\.compact)?")
@@ -88,42 +51,89 @@ _HARMLESS_FEATURES = {
 
 
 class DeltaFile(NamedTuple):
-    """What a Delta log says of the columns of one file."""
+    """What a Delta log says about the columns of one file."""
 
     # All of the table's columns. A file lacks those that were added after it was written.
     columns: list[str]
-    # A null is an empty text.
+    # A null value is given as "".
     partition_values: dict[str, str]
 
 
 class _DeltaLog(NamedTuple):
     live: set[str]
     files: dict[str, DeltaFile]
-    # What the table uses that this reader does not follow.
+    # The features that the table uses and this reader does not support.
     unsupported: list[str]
+
+
+def partition_values(path: str) -> dict[str, str]:
+    """Return the value of each column that the folders of this path name. A null gives ""."""
+    folders = (folder.partition("=") for folder in PurePath(path).parent.parts)
+    return {
+        unquote(column): "" if value == _HIVE_NULL else unquote(value)
+        for column, equals, value in folders
+        if column and equals
+    }
+
+
+def partitions_by_role(path: str, fields: Fields) -> dict[str, str]:
+    """Return the value of each role whose column is named by a folder of this path."""
+    values = partition_values(path)
+    names = list(values)
+    found = {role: matching_columns(name, names) for role, name in fields.columns().items()}
+    return {role: values[names[indexes[-1]]] for role, indexes in found.items() if indexes}
+
+
+def with_partitions(
+    rows: Rows,
+    fields: Fields,
+    supplied: Mapping[str, str],
+    with_field: Callable[[Origin, str, str], Origin],
+) -> Rows:
+    """Add a constant column for each role in `supplied`.
+
+    `with_field` adds a name and a value to a row's original text. A rejected row needs that, since
+    the rejects file is not in the partition's folder.
+    """
+    if not supplied:
+        return rows
+    if not rows.columns:
+        place = rows.origin(0).place
+        raise InputError(f"{place}: only folders name the key and element; name a --weight too")
+    count = len(next(iter(rows.columns.values())))
+    added = {role: pa.repeat(text_scalar(value), count) for role, value in supplied.items()}
+
+    def origin(index: int) -> Origin:
+        whole = rows.origin(index)
+        for role, value in supplied.items():
+            whole = with_field(whole, fields.columns()[role], value)
+        return whole
+
+    return rows._replace(columns={**rows.columns, **added}, origin=origin)
 
 
 def live_files(
     folders: list[str], files: list[str], notify: Notify, tables: LiveFiles
 ) -> list[str]:
-    """Those of the files in a folder that no table has dropped. Raises if a live one is missing.
+    """Drop the files that a table's log does not list as live. Raise if a live file is missing.
 
-    `folders` are that folder and then all those under it, as a table may have lost every file.
+    `folders` are the folder that the user named and then all those under it. They are needed to
+    find a table that has lost all its files. Each Delta table is added to `tables`.
     """
     dead: set[str] = set()
     named = Path(os.path.realpath(folders[0]))
     for (root, kind), members in _by_table(files, folders).items():
         is_whole = root.is_relative_to(named)
         if kind == "Delta":
-            log = _opened_delta_log(root, tables)
+            log = _reload_delta_log(root, tables)
             if log.unsupported:
                 uses = " and ".join(log.unsupported)
-                raise _refusal(kind, root, f"uses {uses}, which ingest does not follow")
+                raise _table_error(kind, root, f"uses {uses}, which ingest does not follow")
             wanted = {path for path in log.live if is_whole or path.startswith(f"{named}/")}
             missing = wanted - set(members.values())
             unlisted = [path for path, real in members.items() if real not in log.live]
         elif kind == "Spark streaming":
-            committed = _spark_files(root)
+            committed = _committed_spark_files(root)
             partition = "/" if is_whole else f"/{named.relative_to(root)}/"
             wanted = {name for name, path in committed.items() if partition in path}
             missing = wanted - set(map(os.path.basename, members))
@@ -134,60 +144,49 @@ def live_files(
         else:
             raise InputError(
                 f"{root} is a table of {kind}, whose folder keeps deleted and replaced rows; "
-                + _EXPORT
+                + _EXPORT_ADVICE
             )
         if missing:
-            raise _refusal(kind, root, f"lacks its file {min(missing)}")
+            raise _table_error(kind, root, f"lacks its file {min(missing)}")
         if unlisted:
             notify(f"{root}: left out {len(unlisted):,} of its files, not live in its {kind} log")
         dead.update(unlisted)
     return [path for path in files if path not in dead]
 
 
-def notice_named_members(files: list[str], notify: Notify, tables: LiveFiles) -> None:
-    """A file that is named is read, whatever a log says of it."""
+def warn_of_table_files(files: list[str], notify: Notify, tables: LiveFiles) -> None:
+    """Warn if files that the user named belong to a table. They are read even if not live."""
     for (root, kind), members in _by_table([f for f in files if f.endswith(".parquet")]).items():
         if kind == "Delta":
             with suppress(InputError):
-                _opened_delta_log(root, tables)
-        way_on = "name its folder" if kind in ("Delta", "Spark streaming") else _EXPORT
+                _reload_delta_log(root, tables)
+        advice = "name its folder" if kind in ("Delta", "Spark streaming") else _EXPORT_ADVICE
         named = "file that is" if len(members) == 1 else f"{len(members):,} files that are"
         notify(
             f"{root} is a table of {kind}, so the {named} named in it "
-            f"may hold deleted or replaced rows; for the live ones, {way_on}"
+            f"may hold deleted or replaced rows; for the live ones, {advice}"
         )
 
 
-def delta_file(path: str) -> DeltaFile | None:
-    """What the log of the Delta table round this file says of it, if there is one that does."""
-    folder, name = os.path.split(path)
-    real = Path(os.path.realpath(folder), name)
-    root = next((parent for parent in real.parents if os.path.isdir(parent / _DELTA_LOG)), None)
-    try:
-        return None if root is None else _delta_log(root).files.get(str(real))
-    except InputError:  # only a file that was named comes this far
-        return None
-
-
-def refuse_packed_table(name: str, members: list[str]) -> None:
+def refuse_zipped_table(name: str, members: list[str]) -> None:
+    """Raise InputError if the members of a zip archive include a table's log."""
     for log, kind in _LOGS.items():
         if any(log in member.split("/") for member in members):
             raise InputError(f"{name} holds a table of {kind}; unpack it, and ingest the folder")
     if any(map(_ICEBERG_METADATA.search, members)):
         raise InputError(
-            f"{name} holds a table of Iceberg, which keeps deleted and replaced rows; {_EXPORT}"
+            f"{name} holds a table of Iceberg, which keeps deleted and replaced rows; "
+            + _EXPORT_ADVICE
         )
-
-
-def _refusal(kind: str, root: Path, cause: str) -> InputError:
-    way_on = _EXPORT if kind == "Delta" else "restore that, or name the files to read without it"
-    return InputError(f"the {kind} table {root} {cause}; {way_on}")
 
 
 def _by_table(
     files: list[str], folders: Iterable[str] = ()
 ) -> dict[tuple[Path, str], dict[str, str]]:
-    """For each table's folder and kind: its files as they were given, with their real paths."""
+    """Group files by the root and kind of their table, and map each to its real path.
+
+    Files that are in no table are left out.
+    """
 
     @cache
     def table_of(folder: Path) -> tuple[Path, str] | None:
@@ -200,33 +199,53 @@ def _by_table(
         return None if folder.parent == folder else table_of(folder.parent)
 
     @cache
-    def place_of(folder: str) -> tuple[str, tuple[Path, str] | None]:
+    def locate(folder: str) -> tuple[str, tuple[Path, str] | None]:
         real = os.path.realpath(folder)
         return real, table_of(Path(real))
 
     tables: dict[tuple[Path, str], dict[str, str]] = {
-        table: {} for _, table in map(place_of, folders) if table is not None
+        table: {} for _, table in map(locate, folders) if table is not None
     }
     for path in files:
         folder, name = os.path.split(path)
-        real, table = place_of(folder)
+        real, table = locate(folder)
         if table is not None:
             tables.setdefault(table, {})[path] = os.path.join(real, name)
     return tables
 
 
-def _opened_delta_log(root: Path, tables: LiveFiles) -> _DeltaLog:
-    """Read the log as it is now, and enter its live files in `tables`."""
+def _table_error(kind: str, root: Path, cause: str) -> InputError:
+    advice = (
+        _EXPORT_ADVICE if kind == "Delta" else "restore that, or name the files to read without it"
+    )
+    return InputError(f"the {kind} table {root} {cause}; {advice}")
+
+
+def delta_file(path: str) -> DeltaFile | None:
+    """Look a file up in the log of its Delta table. Return None if no such log lists it."""
+    folder, name = os.path.split(path)
+    real = Path(os.path.realpath(folder), name)
+    root = next((parent for parent in real.parents if os.path.isdir(parent / _DELTA_LOG)), None)
+    try:
+        return None if root is None else _delta_log(root).files.get(str(real))
+    except InputError:  # a file that the user named is read even if the log is damaged
+        return None
+
+
+def _reload_delta_log(root: Path, tables: LiveFiles) -> _DeltaLog:
+    """Read the log afresh, and add its live files to `tables`."""
     _delta_log.cache_clear()
     log = _delta_log(root)
     tables[str(root)] = set(map(os.path.realpath, log.live))
     return log
 
 
-# A table's files are read one after another, and each is looked up in the log.
+# A table's files are read one after another, and each is looked up in the same log.
 @lru_cache(maxsize=1)
 def _delta_log(root: Path) -> _DeltaLog:
-    # A file with another deletion vector is another entry, and may be added before it is removed.
+    """Replay a Delta table's log."""
+    # An entry is a path and its deletion vector: when the vector changes, the log may add the new
+    # entry before it removes the old one.
     live: set[tuple[str, str]] = set()
     partitions: dict[str, dict[str, str]] = {}
     latest: dict[str, Any] = {}
@@ -251,7 +270,7 @@ def _delta_log(root: Path) -> _DeltaLog:
         columns = [str(field["name"]) for field in json.loads(metadata["schemaString"])["fields"]]
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         cause = f"has a log that is damaged or incomplete ({error})"
-        raise _refusal("Delta", root, cause) from None
+        raise _table_error("Delta", root, cause) from None
     if any(vector for _, vector in live):
         features.add("deletion vectors")
     if settings.get("delta.columnMapping.mode", "none") != "none":
@@ -263,7 +282,7 @@ def _delta_log(root: Path) -> _DeltaLog:
 
 
 def _delta_actions(log: Path) -> Iterator[dict[str, Any]]:
-    """Those of the latest whole checkpoint, and of each commit after it."""
+    """Yield the actions of the latest complete checkpoint, and then those of each later commit."""
     names = sorted(os.listdir(log))
     checkpoints = defaultdict(list)
     for found in filter(None, map(_CHECKPOINT.fullmatch, names)):
@@ -283,10 +302,10 @@ def _delta_actions(log: Path) -> Iterator[dict[str, Any]]:
         yield from map(json.loads, filter(bytes.strip, commit.read_bytes().splitlines()))
 
 
-def _spark_files(root: Path) -> dict[str, str]:
-    """The files of committed batches: their names, which are unique, and the paths they had.
+def _committed_spark_files(root: Path) -> dict[str, str]:
+    """Map the name of each committed file, which is unique, to the path that it was written at.
 
-    A batch that failed leaves other files behind.
+    The folder may hold other files, which a failed batch left behind.
     """
     log = root / _SPARK_LOG
     batches = list(filter(None, map(_SPARK_BATCH.fullmatch, os.listdir(log))))
@@ -297,7 +316,7 @@ def _spark_files(root: Path) -> dict[str, str]:
     for number in range(compacted or 0, last + 1):
         batch = log / (f"{number}.compact" if number == compacted else str(number))
         if not batch.exists():
-            raise _refusal("Spark streaming", root, f"lacks its log file {batch}")
+            raise _table_error("Spark streaming", root, f"lacks its log file {batch}")
         try:
             version, *entries = batch.read_bytes().strip().splitlines()
             if version != b"v1":
@@ -305,5 +324,5 @@ def _spark_files(root: Path) -> dict[str, str]:
             paths += (unquote(json.loads(entry)["path"]) for entry in entries)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             cause = f"has a log file that cannot be read, {batch} ({error})"
-            raise _refusal("Spark streaming", root, cause) from None
+            raise _table_error("Spark streaming", root, cause) from None
     return {path.rpartition("/")[2]: path for path in paths}

@@ -1,9 +1,15 @@
-"""Bytes in any encoding to chunks of UTF-8."""
+"""Convert a file in any encoding to chunks of UTF-8, and refuse files that are not text.
+
+The encoding comes from a byte-order mark, from `--encoding`, or from the zero bytes of UTF-16 and
+UTF-32. Failing those, the first bytes beyond ASCII decide between UTF-8 and Windows-1252. No other
+encoding is ever guessed: if the text does not look Western, the likely ones are only suggested.
+"""
+
+# ruff: noqa: RUF001
 
 import codecs
 import re
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import chain
 from pathlib import PurePath
 
@@ -13,7 +19,7 @@ from bmhstream.readers.options import Notify, silently
 from bmhstream.readers.sources import Part
 
 _ASSUMED = "cp1252"
-# UTF-32's mark starts with UTF-16's.
+# UTF-32 comes before UTF-16, because its mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -31,14 +37,14 @@ _PLAIN_TEXT = bytes([*b"\t\n\r", *range(32, 127)])
 
 
 class DecodingError(Exception):
-    """The bytes right after the last chunk cannot be read; `args[0]` says why."""
+    """The bytes that follow the last chunk cannot be decoded. `args[0]` says why."""
 
 
 class BinaryFileError(InputError):
     """The file is not text."""
 
 
-def _stop(error: InputError) -> None:
+def _raise(error: InputError) -> None:
     raise error
 
 
@@ -47,17 +53,18 @@ def utf8_chunks(
     encoding: str | None,
     notify: Notify,
     transcoding: Callable[[str], None] = silently,
-    garbled: Callable[[InputError], None] = _stop,
+    garbled: Callable[[InputError], None] = _raise,
 ) -> Iterator[bytes]:
-    """Stray bytes in a UTF-8 file are passed on, to spoil only the rows that use them.
+    """Return the file's text as chunks of UTF-8, without a byte-order mark.
 
-    `transcoding` is told any other encoding that is used. `garbled` is told if what follows is
-    right only where it is ASCII.
+    Invalid bytes in a UTF-8 file are passed on, so that they spoil only the rows that use them.
+    `transcoding` is called with the encoding if that is not UTF-8. `garbled` is called with an
+    error if the encoding is unknown; if it returns, only the ASCII in the chunks is right.
     """
     chunks = iter(lambda: part.stream.read1(BLOCK_BYTES), b"")
     head = next(chunks, b"")
     mark = next(filter(head.startswith, _BYTE_ORDER_MARKS), b"")
-    if (kind := other_format(part.name, head)) and not (mark or _wide_encoding(head)):
+    if (kind := _describe_binary_format(part.name, head)) and not (mark or _wide_encoding(head)):
         raise BinaryFileError(f"{part.name} is {kind}")
     if mark:
         encoding = _BYTE_ORDER_MARKS[mark]
@@ -69,15 +76,15 @@ def utf8_chunks(
         )
     rest = chain([head[len(mark) :]], chunks)
     if encoding is None:
-        return _guessed(part.name, rest, notify, transcoding, garbled)
+        return _guess_encoding(part.name, rest, notify, transcoding, garbled)
     if encoding == "utf-8":
         return rest
     transcoding(encoding)
-    return _transcoded(rest, encoding)
+    return _transcode(rest, encoding)
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """Without a mark, UTF-16 and UTF-32 show in where the zero bytes of ASCII stand."""
+    """Recognise UTF-16 or UTF-32 by where the zero bytes of its ASCII characters stand."""
     sample = head[:4096]
     if b"\0" not in sample or len(sample) < 4:
         return None
@@ -91,12 +98,12 @@ def _wide_encoding(head: bytes) -> str | None:
 
 def _is_binary(head: bytes) -> bool:
     sample = head[:1024]
-    # Escape colours logs, and the others are used as delimiters.
+    # The escape character colours logs, and the other three serve as delimiters.
     controls = sum(byte < 32 for byte in sample.translate(None, _PLAIN_TEXT + b"\x01\x1b\x1e\x1f"))
     return controls > 4 and controls > len(sample) / 32
 
 
-def _transcoded(chunks: Iterator[bytes], encoding: str, advice: str = "") -> Iterator[bytes]:
+def _transcode(chunks: Iterator[bytes], encoding: str, advice: str = "") -> Iterator[bytes]:
     decoder = codecs.getincrementaldecoder(encoding)()
     for chunk in chain(filter(None, chunks), [b""]):
         state = decoder.getstate()
@@ -111,26 +118,25 @@ def _transcoded(chunks: Iterator[bytes], encoding: str, advice: str = "") -> Ite
             ) from None
 
 
-def _guessed(
+def _guess_encoding(
     name: str,
     chunks: Iterator[bytes],
     notify: Notify,
     transcoding: Callable[[str], None],
     garbled: Callable[[InputError], None],
 ) -> Iterator[bytes]:
-    """The first bytes beyond ASCII decide between UTF-8 and the commonest code page."""
+    """Yield the chunks as UTF-8. The first that is not ASCII decides if they are Windows-1252."""
     for chunk in chunks:
         if chunk.isascii():
             yield chunk
             continue
-        # A character that the chunk's end cuts in two is judged with its other half.
-        while _is_undecided(chunk) and (more := next(chunks, b"")):
+        while _needs_more_bytes(chunk) and (more := next(chunks, b"")):
             chunk += more
         rest = chain([chunk], chunks)
         if _is_utf8(chunk):
             yield from rest
             return
-        if advice := other_encodings(chunk):
+        if advice := _suggest_encodings(chunk):
             garbled(InputError(f"{name} is not UTF-8, nor like Western text: {advice}"))
         else:
             notify(
@@ -138,11 +144,12 @@ def _guessed(
                 "If that is wrong, name the encoding with --encoding"
             )
         transcoding(_ASSUMED)
-        yield from _transcoded(rest if advice else _without_utf8(rest), _ASSUMED, advice)
+        yield from _transcode(rest if advice else _refuse_utf8(rest), _ASSUMED, advice)
         return
 
 
-def _is_undecided(chunk: bytes) -> bool:
+def _needs_more_bytes(chunk: bytes) -> bool:
+    """Return whether the chunk is ASCII, apart from an incomplete UTF-8 character at its end."""
     try:
         return codecs.utf_8_decode(chunk, "strict", False)[0].isascii()
     except UnicodeDecodeError:
@@ -156,7 +163,8 @@ def _is_utf8(chunk: bytes) -> bool:
         return _SURELY_UTF8.search(chunk) is not None
 
 
-def _without_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def _refuse_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Pass on chunks of Windows-1252, and raise DecodingError where they turn into UTF-8."""
     for chunk in chunks:
         found = None if chunk.isascii() else _SURELY_UTF8.search(chunk, 1)
         if found and found.end() < len(chunk):
@@ -168,23 +176,21 @@ def _without_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
         yield chunk
 
 
-# Tell text in Windows-1252 from text in another old encoding, and name the likely ones.
-
-
-# ruff: noqa: RUF001
-
+# Suggesting a legacy encoding
 
 _SAMPLE_BYTES = 1 << 14
-_MOST_NAMED = 3
+_MAX_SUGGESTIONS = 3
 
 _LETTER = "[A-Za-zÀ-ÖØ-öø-ÿŒœŠšŽžŸ]"
 _HIGH_RUN = re.compile(r"[^\x00-\x7f]+")
 # At most two accented letters, with a little punctuation round them.
 _PUNCTUATION = "[\xa0\xad‘’‚“”„–—…•«»€£¥¢§°±²³µ·¼½¾×÷©®™¡¿ªº´]"
 _WESTERN_RUN = re.compile(f"{_PUNCTUATION}{{0,3}}+{_LETTER}{{0,2}}+{_PUNCTUATION}{{0,3}}+")
+# Characters in places where Western text does not have them, such as a capital inside a word.
 _MISPLACED = re.compile(f"(?<={_LETTER})(?:[‚„]|[³¿±¼¾”£§¥¡©µ]{_LETTER})|(?<=[a-z])[À-ÖØ-ÞŒŠŽŸ]")
 
-# The first bytes of the characters that make up most of a text. The narrower sets come first.
+# For each two-byte encoding, the lead bytes of the characters that make up most of a text. The
+# narrower sets come first, so that they win a tie.
 _COMMON_LEADS = {
     "cp932": [*range(0x81, 0x84), *range(0x88, 0x99)],
     "cp949": range(0xB0, 0xC9),
@@ -192,6 +198,7 @@ _COMMON_LEADS = {
     "euc_jp": [0xA1, 0xA4, 0xA5, *range(0xB0, 0xD0)],
     "big5": [0xA1, *range(0xA4, 0xC7)],
 }
+# For each one-byte encoding, the commonest letters beyond ASCII in the languages that use it.
 _COMMON_LETTERS = {
     **dict.fromkeys(("cp1251", "koi8_r", "cp866"), "оеаинтсрвлкмдпуяыь"),
     "cp1253": "αοετινσςρκπμυληάέίόή",
@@ -203,8 +210,8 @@ _COMMON_LETTERS = {
 }
 
 
-def other_encodings(data: bytes) -> str:
-    """Advice if the bytes, which are not UTF-8, are no Western text either. Otherwise empty."""
+def _suggest_encodings(data: bytes) -> str:
+    """Return advice on the encoding of bytes that are not UTF-8, or "" if they look Western."""
     cells = re.findall(rb'[^\0-\x20",;]*[\x80-\xff][^\0-\x20",;]*', _sample(data))
     sample = b" ".join(dict.fromkeys(cells))
     text = sample.decode("cp1252", "replace")
@@ -213,22 +220,22 @@ def other_encodings(data: bytes) -> str:
     if 3 * sum(len(run[0]) for run in odd) < sum(len(run[0]) for run in runs):
         return ""
     shares = {name: _common_share(sample, name) for name in (*_COMMON_LEADS, *_COMMON_LETTERS)}
-    likely = sorted(shares, key=lambda name: -shares[name])[:_MOST_NAMED]
+    likely = sorted(shares, key=lambda name: -shares[name])[:_MAX_SUGGESTIONS]
     least = max(0.5, shares[likely[0]] - 0.25)
     readings = [
-        f"as {_reading(sample, name)} with --encoding {name}"
+        f"as {_preview(sample, name)} with --encoding {name}"
         + (" (Shift_JIS)" if name == "cp932" else "")
         for name in likely
         if shares[name] >= least
     ]
     if not readings:
         return "" if len(sample) < 32 else "name its encoding with --encoding"
-    readings.append(f"as {_reading(sample, 'cp1252')} with --encoding cp1252")
+    readings.append(f"as {_preview(sample, 'cp1252')} with --encoding cp1252")
     return f"it reads {', '.join(readings)}; pass the one that is right"
 
 
 def _sample(data: bytes) -> bytes:
-    """The first few lines that are not ASCII, each cut to a length that is quick to search."""
+    """Return words from the first lines that are not ASCII, short enough to search quickly."""
     lines = b" ".join(line for line in data.splitlines() if not line.isascii())
     start = len(lines) - len(lines.lstrip(bytes(range(128))))
     words = lines[max(start - 40, 0) : start + _SAMPLE_BYTES].split()
@@ -241,34 +248,35 @@ def _is_western(run: re.Match[str]) -> bool:
 
 
 def _common_share(sample: bytes, encoding: str) -> float:
-    is_common: Callable[[str], bool] = partial(_has_common_lead, encoding)
-    if encoding in _COMMON_LETTERS:
-        is_common = _COMMON_LETTERS[encoding].__contains__
+    """Score an encoding by the share of common characters among those beyond ASCII."""
     # Only a word's first letter may be a capital, unless all are.
     words = sample.decode(encoding, "replace").split()
     text = "".join(w.lower() if w.isupper() else w[:1].lower() + w[1:] for w in words)
     high = [char for char in text if not char.isascii()]
-    return (sum(map(is_common, high)) - high.count("\ufffd")) / max(len(high), 1)
+    common = sum(_is_common(char, encoding) for char in high)
+    return (common - high.count("\ufffd")) / max(len(high), 1)
 
 
-def _has_common_lead(encoding: str, char: str) -> bool:
+def _is_common(char: str, encoding: str) -> bool:
+    if encoding in _COMMON_LETTERS:
+        return char in _COMMON_LETTERS[encoding]
     code = char.encode(encoding, "replace")
     is_paired = len(code) == 2 and (code[1] > 0xA0 or encoding in ("cp932", "big5"))
     return is_paired and code[0] in _COMMON_LEADS[encoding]
 
 
-def _reading(sample: bytes, encoding: str) -> str:
+def _preview(sample: bytes, encoding: str) -> str:
+    """Quote the first two words of the sample as they read in this encoding."""
     return repr(" ".join(sample.decode(encoding, "replace").split()[:2])[:24])
 
 
-# Name the formats that are not read, each with a way to one that is.
-
+# Naming a binary format that is not read
 
 _AS_PARQUET = "save it as Parquet or CSV"
 _UNPACK = "unpack it first"
 _SNAPPY = "compressed with Snappy; unpack it first (hadoop fs -text), or write it with gzip or zstd"
 
-# The offset of a mark, the mark, and what the file then is.
+# The offset of a magic number, its bytes, and what to tell the user that the file is.
 _MAGIC_NUMBERS = (
     (0, b"ORC", f"an ORC file; {_AS_PARQUET} (Python: pyarrow.orc.read_table)"),
     (0, b"Obj\x01", "an Avro file; save it as JSON Lines (fastavro FILE) or Parquet"),
@@ -291,8 +299,8 @@ _MAGIC_NUMBERS = (
     (0, b"7z\xbc\xaf", f"a 7z archive; {_UNPACK}"),
     (0, b"Rar!\x1a", f"a RAR archive; {_UNPACK}"),
 )
-# These have no mark of their own.
-_SUFFIXES = {
+# For the files that no magic number identifies.
+_FORMATS_BY_SUFFIX = {
     ".snappy": _SNAPPY,
     ".dta": f"a Stata file; {_AS_PARQUET}",
     **dict.fromkeys((".mdb", ".accdb"), "an Access database; export a table as CSV"),
@@ -301,12 +309,13 @@ _SUFFIXES = {
     ".br": f"compressed with Brotli; {_UNPACK}",
     ".deflate": f"compressed with Deflate; {_UNPACK}",
 }
-_TEXT = bytes([*b"\t\n\r", *range(32, 256)])
+_TEXT_BYTES = bytes([*b"\t\n\r", *range(32, 256)])
 
 
-def other_format(name: str, head: bytes) -> str:
-    """What the file is and what to do with it, or nothing. Text may start as a mark does."""
-    if not head[:1024].translate(None, _TEXT):
+def _describe_binary_format(name: str, head: bytes) -> str:
+    """Say what a binary file is and how to convert it. Return "" for text or an unknown format."""
+    # A text may happen to start with a magic number, so there must be a control character too.
+    if not head[:1024].translate(None, _TEXT_BYTES):
         return ""
-    marked = (kind for offset, mark, kind in _MAGIC_NUMBERS if head.startswith(mark, offset))
-    return next(marked, _SUFFIXES.get(PurePath(name).suffix.lower(), ""))
+    kinds = (kind for offset, magic, kind in _MAGIC_NUMBERS if head.startswith(magic, offset))
+    return next(kinds, _FORMATS_BY_SUFFIX.get(PurePath(name).suffix.lower(), ""))

@@ -12,7 +12,7 @@ def judge(monkeypatch):
     def refused(future, times, latest, cuts=()):
         monkeypatch.setattr("bmhstream.readers.future_times.latest_allowed_time", lambda: latest)
         blocks = np.split(np.array(times, np.int64), cuts)
-        return [flag for block in blocks for flag in future.among(block).tolist()]
+        return [flag for block in blocks for flag in future.refuse(block).tolist()]
 
     return refused
 

@@ -14,8 +14,8 @@ from bmhstream.readers.text_window import TextWindow
 from bmhstream.text import (
     Tokenizer,
     _have_word_characters,
-    alphabet,
     bags_of_texts,
+    character_table,
     lacks_spaces,
     normalised,
     pack_texts,
@@ -58,7 +58,7 @@ def entries_of(bags):
 def test_every_way_to_cut_a_text_follows_the_plain_rule(options, fold):
     texts, cut = list(awkward_texts(1000)), Tokenizer(**options, fold=fold)
     expected = [plain_shingles(text, **options, fold=fold) for text in texts]
-    alphabet.cache_clear()
+    character_table.cache_clear()
     for _ in ("while the characters are new", "once the table has them"):
         assert entries_of(bags_of_texts(pa.array(texts), cut)) == list(map(entries, expected))
     for text, bag in zip(texts[:60], expected, strict=False):
@@ -87,7 +87,7 @@ def test_every_code_point_alone_between_letters_and_decomposed(fold):
         pc.ascii_trim(spaced, " ").to_pylist(),
         pack_texts(list(map(str.encode, texts))),
     )
-    alphabet.cache_clear()
+    character_table.cache_clear()
     for _ in ("while the characters are new", "once the table has them"):
         words = Tokenizer(fold=fold).words(given)
         assert [t for i, t in enumerate(texts) if text_at(words, i).decode() != expected[i]] == []
