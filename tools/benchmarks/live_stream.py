@@ -2,8 +2,8 @@
 
     python -m tools.benchmarks.live_stream FOLDER
 
-Both start with the skewed stream. Our time for a batch size runs from one settling of the recent
-changes to a later one, so that it holds all deferred work. SQLite takes some of the same batches
+Both start with the skewed stream. Our time for a batch size runs from one compaction of the write
+log to a later one, so that it holds all deferred work. SQLite takes some of the same batches
 in turn with ours, and ends with a checkpoint.
 """
 
@@ -78,7 +78,7 @@ def batches(keys: int, size: int) -> Iterator[Columns]:
     return (columns_of(events.slice(start, size)) for start in range(0, len(events), size))
 
 
-def recent(store: SketchStore) -> int:
+def log_length(store: SketchStore) -> int:
     with store._read() as transaction:
         return transaction.head.recent
 
@@ -92,7 +92,7 @@ def race(
         ours.append(seconds(partial(add, store, columns)))
         if number % (4 if size < 100_000 else 1) == 0:
             theirs.append(seconds(partial(upsert, database, columns)))
-        if len(ours) * size >= least and not recent(store):
+        if len(ours) * size >= least and not log_length(store):
             break
     else:
         ours[-1] += seconds(partial(store._write, compact))
@@ -103,8 +103,10 @@ def race(
 
 
 def queries(store: SketchStore, keys: int, threshold: float) -> list[str]:
-    """Median times, after commits spread over a whole round. A settled copy takes turns with the
-    store, as the machine's speed drifts."""
+    """Return the median query times after commits that are spread over one cycle of the log.
+
+    A compacted copy takes turns with the store, as the machine's speed drifts.
+    """
     asked = [str(key) for key in np.random.default_rng(0).integers(keys, size=9)]
 
     def ask(whom: SketchStore, key: str) -> float:
@@ -112,14 +114,14 @@ def queries(store: SketchStore, keys: int, threshold: float) -> list[str]:
 
     store._write(compact)
     quiet, ratios = [], []
-    with SketchStore(shutil.copytree(store.path, f"{store.path}-settled")) as settled:
+    with SketchStore(shutil.copytree(store.path, f"{store.path}-compacted")) as compacted:
         os.sync()
         for number, columns in enumerate(batches(keys, keys // 150)):
             key = asked[number % len(asked)]
-            quiet.append(statistics.median(ask(settled, key) for _ in range(3)))
+            quiet.append(statistics.median(ask(compacted, key) for _ in range(3)))
             add(store, columns)
             ratios.append(ask(store, key) / quiet[-1])
-            if not recent(store):
+            if not log_length(store):
                 break
     last = statistics.median(ratios[-len(asked) - 1 : -1])
     milliseconds = f"{1000 * statistics.median(quiet):.1f}"
@@ -147,7 +149,7 @@ def main() -> None:
         rows = (race(store, database, keys, size, min(4 * size, keys)) for size in options.sizes)
         print_table(header, list(rows))
         if not options.no_queries:
-            header = ["threshold", "quiet, ms", "after a commit, times", "with the most recent"]
+            header = ["threshold", "quiet, ms", "after a commit, times", "with the longest log"]
             print_table(header, [queries(store, keys, options.index or 0.0)])
     shutil.rmtree(work)
 
