@@ -94,9 +94,9 @@ class Batch:
 
         A store with a window needs the event's time, and any other refuses one.
         """
-        event = checked_key(key), element_id(element), weight_value(weight)
+        name, element, weight = checked_key(key), element_id(element), weight_value(weight)
         with self._lock.checked():
-            self._open().add(*event, self._step_of(time))
+            self._open().add(name, element, weight, self._step_of(time))
 
     def update(
         self, keys: Any, elements: Any = None, weights: Any = None, *, times: Any = None

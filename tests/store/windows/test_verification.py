@@ -5,7 +5,7 @@ import pytest
 
 from bmhstream import FormatError
 from bmhstream.store import writing
-from bmhstream.store.changes import ENTRY
+from bmhstream.store.changes import ENTRY, Changes
 from bmhstream.store.windows import stored_parts
 from bmhstream.store.windows.stored_parts import ExpiryQueue
 from tests.store.windows.helpers import day, feed, put, timed_events
@@ -59,7 +59,7 @@ def rewrite(field, value):
 
 def add_behind_its_back(key, weight):
     columns = np.array([0]), np.array([7], np.uint64), np.array([weight])
-    return lambda transaction: writing.add(transaction, writing.Changes([key], *columns, {}))
+    return lambda transaction: writing.add(transaction, Changes([key], *columns, {}))
 
 
 @pytest.mark.parametrize(
