@@ -1,4 +1,4 @@
-"""Merges, exports, and the history that keeps a merge from counting twice, over `writing`."""
+"""Merges and exports, and the history that keeps a merge from counting events twice."""
 
 from bmhstream.store.merging.merge_steps import MergeResult
 

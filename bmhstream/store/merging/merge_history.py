@@ -1,10 +1,22 @@
-"""Sets of keys as ranges, so that "all but these" and "all up to this one" are short."""
+"""Record which stores' events a store holds, so that a merge can tell what it would count twice.
+
+The record uses three ideas, much as a version vector does:
+
+- An **origin** is where events came from: a store's own writes, or a source that a position names.
+- A **contribution** is all that was written directly to one store, up to one revision of it.
+  Copies, backups and exports keep the contributions of their store, and a merge passes them on.
+- A **provenance** says, key by key, which contributions are surely there and which origins may be.
+  It has to go by key, because keys can be deleted, and a merge can be interrupted.
+
+A merge compares the provenance of the store with that of its source. docs/formats.md specifies the
+stored form, which keeps the older names `shares`, `edition` and `makeup`.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, reduce
 from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,12 +25,27 @@ from xxhash import xxh3_64_digest, xxh3_128_digest
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import checked_fields, checked_list, pack
 from bmhstream.store.tables import positions, settings
-from bmhstream.store.tables.positions import CONTINUED, MERGED, NotedPositions, file_marks
+from bmhstream.store.tables.checkpoint_format import STEP_DIGITS, Checkpoint, checkpoints_if_any
+from bmhstream.store.tables.positions import CONTINUED, MERGED, NotedPositions
 from bmhstream.store.tables.transaction import Transaction
+
+T = TypeVar("T")
+
+# Every deletion rewrites the history, so it lists only about this many bytes of keys.
+KEY_BYTES = 2**17
+# The history's entries in the meta table. Format 1 has only the first two.
+_MERGED, _UNFINISHED, _DETAILS = _META_NAMES = "merged", "unfinished", "history"
+# An origin that stands for a position starts with these bytes.
+_POSITION = b"position"
+# All origins have this length, except that of a file's first events: see `_start_origin`.
+_ORIGIN_BYTES = 16
 
 
 class KeySet:
-    """Ascending bounds, at which ranges start and stop in turn. The last range may not stop."""
+    """A set of keys as ranges, in which "all but these" and "all up to this one" are short.
+
+    `bounds` ascend, and ranges start and stop at them in turn. The last range may have no stop.
+    """
 
     def __init__(self, bounds: Iterable[str] = ()) -> None:
         self.bounds: list[str] = []
@@ -35,6 +62,7 @@ class KeySet:
 
     @classmethod
     def up_to(cls, key: str) -> "KeySet":
+        """Return all keys up to and including this one."""
         return cls(["", key + "\0"] if key else [])
 
     @classmethod
@@ -44,15 +72,15 @@ class KeySet:
         return cls(stored)
 
     def size(self) -> int:
-        """About the bytes that it takes to store, with an allowance for the work on each bound."""
+        """Estimate the bytes that the set takes, with an allowance for the work on each bound."""
         return sum(map(len, self.bounds)) + 8 * len(self.bounds)
 
     def hull(self) -> "KeySet":
-        """One range that holds all of these."""
+        """Return the smallest single range that contains the set."""
         return KeySet(self.bounds[:1] + ([] if len(self.bounds) % 2 else self.bounds[-1:]))
 
     def stops_at(self, key: str) -> bool:
-        """As it does once the key has been taken out of one of the ranges."""
+        """Return whether a range stops at this key, as happens when the key is taken out of one."""
         at = bisect_left(self.bounds, key)
         return at % 2 == 1 and self.bounds[at : at + 1] == [key]
 
@@ -93,271 +121,290 @@ NO_KEYS = KeySet()
 ALL_KEYS = ~NO_KEYS
 
 
-# What some sketches are made of, key by key, so that a merge can tell what it would repeat.
-#
-# A share is what was written directly to one store (its origin), as of one write (its edition).
-# Copies, backups and exports keep the shares of their store, and a merge passes them on.
-
-
-T = TypeVar("T")
-_POSITION = b"position"
-# Only the origin of a file's first events is longer: it goes on with their digests.
-_ORIGIN_BYTES = 16
-# A mark's `steps` are this long each.
-_STEP_DIGITS = 4
-
-
 class Contribution(NamedTuple):
+    """All that was written directly to the store `origin`, as of one `revision`.
+
+    Both are random tokens. The store's head has the revision under the name `edition`.
+    """
+
     origin: bytes
-    edition: bytes
+    revision: bytes
 
 
 @dataclass(frozen=True)
 class Provenance:
-    # Under these keys, all that the share has for them is there.
-    held: Mapping[Contribution, KeySet] = field(default_factory=dict)
-    # Outside these keys, nothing from the origin is there.
-    touched: Mapping[bytes, KeySet] = field(default_factory=dict)
-    # `held` may claim too much: it stems from a release that did not record deletions.
+    """A lower and an upper bound on the events that are in some sketches."""
+
+    # For each contribution, the keys under which all of its events are surely there.
+    complete: Mapping[Contribution, KeySet] = field(default_factory=dict)
+    # For each origin, the keys under which some of its events may be there.
+    possible: Mapping[bytes, KeySet] = field(default_factory=dict)
+    # Whether `complete` may claim too much, because a release that recorded no deletions wrote it.
     doubtful: bool = False
 
     @classmethod
-    def of(cls, shares: Iterable[Contribution], doubtful: bool = False) -> "Provenance":
-        held = dict.fromkeys(shares, ALL_KEYS)
-        return cls(held, {share.origin: ALL_KEYS for share in held}, doubtful and bool(held))
+    def of(cls, contributions: Iterable[Contribution], doubtful: bool = False) -> "Provenance":
+        """Return the provenance of sketches that have these contributions under all keys."""
+        complete = dict.fromkeys(contributions, ALL_KEYS)
+        possible = {contribution.origin: ALL_KEYS for contribution in complete}
+        return cls(complete, possible, doubtful and bool(complete))
 
     def __or__(self, other: "Provenance") -> "Provenance":
-        held, touched = _joined(self.held, other.held), _joined(self.touched, other.touched)
-        return Provenance(held, touched, self.doubtful or other.doubtful)
+        complete = _union_by_name(self.complete, other.complete)
+        possible = _union_by_name(self.possible, other.possible)
+        return Provenance(complete, possible, self.doubtful or other.doubtful)
 
-    def mapped(
-        self, held: Callable[[KeySet], KeySet], touched: Callable[[KeySet], KeySet]
-    ) -> "Provenance":
-        return Provenance(_mapped(self.held, held), _mapped(self.touched, touched), self.doubtful)
+    def map_complete(self, change: Callable[[KeySet], KeySet]) -> "Provenance":
+        return replace(self, complete=_map_sets(self.complete, change))
+
+    def map_possible(self, change: Callable[[KeySet], KeySet]) -> "Provenance":
+        return replace(self, possible=_map_sets(self.possible, change))
 
     def within(self, keys: KeySet) -> "Provenance":
-        return self.mapped(keys.__and__, keys.__and__)
+        """Return the provenance of the sketches under these keys alone."""
+        return self.map_complete(keys.__and__).map_possible(keys.__and__)
 
-    def chosen(self, choice: bytes, keys: KeySet) -> "Provenance":
-        """Of the keys that `choice` names, which are among `keys`, and of no position."""
-        held = {
-            Contribution(origin, xxh3_128_digest(edition + choice)): held_keys
-            for (origin, edition), held_keys in self.held.items()
+    def of_selection(self, selection: bytes, keys: KeySet) -> "Provenance":
+        """Return the provenance of some selected keys, which all lie in `keys`.
+
+        `selection` is a digest of their names. Each contribution gets a revision of its own, so
+        that the selection is never taken for the whole. Positions are left out, as they are about
+        all keys.
+        """
+        complete = {
+            Contribution(origin, xxh3_128_digest(revision + selection)): complete_keys
+            for (origin, revision), complete_keys in self.complete.items()
         }
-        return Provenance(
-            held, _mapped(self.without_positions().touched, keys.__and__), self.doubtful
-        )
+        return replace(self.without_positions(), complete=complete).map_possible(keys.__and__)
 
-    def having_read(self, positions: NotedPositions) -> "Provenance":
-        """With the origins of the sources that a store's positions name."""
-        touched: dict[bytes, KeySet] = {}
+    def with_positions(self, noted: NotedPositions) -> "Provenance":
+        """Add the origins of the sources that a store has read, as its positions show them."""
+        possible: dict[bytes, KeySet] = {}
         for note in (None, CONTINUED):
-            for name, value in positions.with_note(note).items():
+            for name, value in noted.with_note(note).items():
                 origins = position_origins(name, value, from_start=note is None)
-                touched |= dict.fromkeys(origins, ALL_KEYS)
+                possible |= dict.fromkeys(origins, ALL_KEYS)
         # Earlier releases recorded a merged file only by its whole position.
-        for name, value in positions.with_note(MERGED).items():
-            if marks := file_marks(name, value):
-                keys = self.touched.get(_whole_origin(name, value), NO_KEYS)
-                touched |= {_end_origin(name, marks[0]): keys} if keys else {}
-        return self | Provenance({}, touched)
+        for name, value in noted.with_note(MERGED).items():
+            checkpoints = checkpoints_if_any(name, value)
+            if checkpoints and (keys := self.possible.get(_position_origin(name, value))):
+                possible[_end_origin(checkpoints[0])] = keys
+        return self | Provenance({}, possible)
 
     def without_positions(self) -> "Provenance":
-        kept = {name: keys for name, keys in self.touched.items() if not name.startswith(_POSITION)}
-        return replace(self, touched=kept)
+        """Keep only the origins that are stores."""
+        kept = {
+            name: keys for name, keys in self.possible.items() if not name.startswith(_POSITION)
+        }
+        return replace(self, possible=kept)
 
-    def meets(self, other: "Provenance") -> KeySet:
-        """The keys under which both may have the same events."""
-        pairs = {(self.touched[ours], other.touched[theirs]) for ours, theirs in self.shared(other)}
+    def overlapping_keys(self, other: "Provenance") -> KeySet:
+        """Return the keys under which both may have the same events."""
+        origins = self.shared_origins(other)
+        pairs = {(self.possible[ours], other.possible[theirs]) for ours, theirs in origins}
         return _union(ours & theirs for ours, theirs in pairs)
 
-    def shared(self, other: "Provenance") -> Iterator[tuple[bytes, bytes]]:
-        """The pairs of origins that have events in common: those where one starts the other."""
+    def shared_origins(self, other: "Provenance") -> Iterator[tuple[bytes, bytes]]:
+        """Yield the pairs of origins with events in common: those where one starts the other."""
         by_start = defaultdict(list)
-        for theirs in other.touched:
+        for theirs in other.possible:
             by_start[theirs[:_ORIGIN_BYTES]].append(theirs)
-        for ours in self.touched:
+        for ours in self.possible:
             for theirs in by_start.get(ours[:_ORIGIN_BYTES], ()):
                 if ours.startswith(theirs) or theirs.startswith(ours):
                     yield ours, theirs
 
-    def lacks(self, other: "Provenance") -> KeySet:
-        """The keys under which the other may have more than this."""
-        pairs = {(self.held.get(share, NO_KEYS), keys) for share, keys in other.held.items()}
+    def lacking_keys(self, other: "Provenance") -> KeySet:
+        """Return the keys under which the other may have events that this one lacks."""
+        pairs = {(self.complete.get(each, NO_KEYS), keys) for each, keys in other.complete.items()}
         return _union(theirs - ours for ours, theirs in pairs)
 
-    def shares(self) -> list[Contribution]:
-        """For readers that know only whole shares: any other origin has an empty edition."""
-        whole = {share for share, keys in self.held.items() if keys == ALL_KEYS}
-        others = self.without_positions().touched.keys() - {share.origin for share in whole}
+    def in_brief(self) -> list[Contribution]:
+        """Return the short form of format 1, which knows only contributions under all keys.
+
+        Any other store that may have events here is listed with an empty revision.
+        """
+        whole = {each for each, keys in self.complete.items() if keys == ALL_KEYS}
+        others = self.without_positions().possible.keys() - {each.origin for each in whole}
         return sorted(whole | {Contribution(origin, b"") for origin in others})
 
     def encode(self) -> list[Any]:
-        groups: defaultdict[KeySet, tuple[list[Contribution], list[bytes]]] = defaultdict(
-            lambda: ([], [])
-        )
-        for share in sorted(self.held):
-            groups[self.held[share]][0].append(share)
-        for origin in sorted(self.touched):
-            groups[self.touched[origin]][1].append(origin)
+        """Return the stored form, in which each distinct set of keys appears once."""
+        groups: defaultdict[KeySet, tuple[list[Contribution], list[bytes]]]
+        groups = defaultdict(lambda: ([], []))
+        for contribution in sorted(self.complete):
+            groups[self.complete[contribution]][0].append(contribution)
+        for origin in sorted(self.possible):
+            groups[self.possible[origin]][1].append(origin)
         return [self.doubtful, [[keys.bounds, *members] for keys, members in groups.items()]]
 
     @classmethod
     def decode(cls, stored: Any) -> "Provenance":
         doubtful, groups = checked_fields(stored, bool, list)
-        held: dict[Contribution, KeySet] = {}
-        touched: dict[bytes, KeySet] = {}
+        complete: dict[Contribution, KeySet] = {}
+        possible: dict[bytes, KeySet] = {}
         for group in groups:
-            bounds, shares, origins = checked_fields(group, list, list, list)
+            bounds, contributions, origins = checked_fields(group, list, list, list)
             keys = KeySet.decode(bounds)
-            held |= dict.fromkeys(decode_contributions(shares), keys)
-            touched |= dict.fromkeys(checked_list(bytes, origins), keys)
-        return cls(held, touched, doubtful)
+            complete |= dict.fromkeys(decode_contributions(contributions), keys)
+            possible |= dict.fromkeys(checked_list(bytes, origins), keys)
+        return cls(complete, possible, doubtful)
 
 
 def decode_contributions(stored: Any) -> list[Contribution]:
-    shares = (
-        Contribution(*checked_fields(share, bytes, bytes)) for share in checked_list(list, stored)
-    )
-    return [share for share in shares if share.edition]
+    """Decode a list of contributions, leaving out those with an empty revision."""
+    pairs = (checked_fields(pair, bytes, bytes) for pair in checked_list(list, stored))
+    return [Contribution(origin, revision) for origin, revision in pairs if revision]
+
+
+def _union(sets: Iterable[KeySet]) -> KeySet:
+    return reduce(KeySet.__or__, sets, NO_KEYS)
+
+
+def _map_sets(sets: Mapping[T, KeySet], change: Callable[[KeySet], KeySet]) -> dict[T, KeySet]:
+    """Change each set of keys, and leave out those that become empty."""
+    once = cache(change)  # many names have the same keys
+    return {name: changed for name, keys in sets.items() if (changed := once(keys))}
+
+
+def _union_by_name(ours: Mapping[T, KeySet], theirs: Mapping[T, KeySet]) -> dict[T, KeySet]:
+    both = cache(KeySet.__or__)
+    return {**ours, **{name: both(ours.get(name, NO_KEYS), keys) for name, keys in theirs.items()}}
+
+
+# The origins that positions stand for
 
 
 def position_origins(name: str, value: Any, from_start: bool = True) -> list[bytes]:
-    """The origins of the events that a store read on its way to a position.
+    """Return the origins of the events that a store read on its way to a position.
 
-    A file is known by its path and its events. The rest of its position depends on when, how and
-    into which store it was read.
+    A file is known by its path and its events, since the rest of its position depends on when, how
+    and into which store it was read. Without `from_start`, the store lacks the file's first events.
     """
-    if not (marks := file_marks(name, value)):
-        return [_whole_origin(name, value)]
-    latest = [_whole_origin(name, value), _end_origin(name, value)] if value["events"] else []
-    return latest + [_start_origin(name, mark) for mark in marks if from_start and mark["events"]]
+    if not (checkpoints := checkpoints_if_any(name, value)):
+        return [_position_origin(name, value)]
+    latest = checkpoints[0]
+    origins = [_position_origin(name, value), _end_origin(latest)] if latest.events else []
+    if from_start:
+        origins += [_start_origin(checkpoint) for checkpoint in checkpoints if checkpoint.events]
+    return origins
 
 
-def _whole_origin(name: str, value: Any) -> bytes:
-    """The same for two offsets in one source, and for two equal descriptions of it."""
-    described = sorted(map(pack, value.items())) if type(value) is dict else value
-    return _origin(name) if type(value) is int else _origin(name, described)
+def _position_origin(name: str, value: Any) -> bytes:
+    """Return an origin that equal positions share. So do any two offsets under one name."""
+    if type(value) is int:
+        return _origin(name)
+    return _origin(name, sorted(map(pack, value.items())) if type(value) is dict else value)
 
 
-def _end_origin(name: str, mark: dict[str, Any]) -> bytes:
-    """The same for two readings of a file that ended after the same events."""
-    return _origin(name, mark["events"], mark["digest"])
+def _end_origin(checkpoint: Checkpoint) -> bytes:
+    """Return an origin that two readings of a file share if they ended after the same events."""
+    return _origin(checkpoint.position_name, checkpoint.events, checkpoint.digest)
 
 
-def _start_origin(name: str, mark: dict[str, Any]) -> bytes:
-    """An origin that only gets longer as the file grows."""
-    # No step covers the last event, which may come from a row that was only half written.
-    steps: str = mark["steps"][: _STEP_DIGITS * (mark["events"] - 1).bit_length()]
-    return _origin(name, "first", mark["first"]) + steps.encode()
+def _start_origin(checkpoint: Checkpoint) -> bytes:
+    """Return the origin of a file's first events, which only gets longer as the file grows."""
+    # No digest may cover the last event, which can come from a row that was only half written.
+    steps = checkpoint.steps[: STEP_DIGITS * (checkpoint.events - 1).bit_length()]
+    return _origin(checkpoint.position_name, "first", checkpoint.first) + steps.encode()
 
 
 def _origin(*parts: Any) -> bytes:
     return _POSITION + xxh3_64_digest(pack(parts))
 
 
-def _union(sets: Iterable[KeySet]) -> KeySet:
-    union = NO_KEYS
-    for keys in sets:
-        union |= keys
-    return union
-
-
-def _mapped(sets: Mapping[T, KeySet], change: Callable[[KeySet], KeySet]) -> dict[T, KeySet]:
-    once = cache(change)  # many names have the same keys
-    return {name: changed for name, keys in sets.items() if (changed := once(keys))}
-
-
-def _joined(ours: Mapping[T, KeySet], theirs: Mapping[T, KeySet]) -> dict[T, KeySet]:
-    both = cache(KeySet.__or__)
-    return {**ours, **{name: both(ours.get(name, NO_KEYS), keys) for name, keys in theirs.items()}}
-
-
-# A store's record of its merges, which deleting and replacing keys keep true.
-
-
-# Format 1 has only the first two.
-_MERGED, _UNFINISHED, _DETAILS = _NAMES = "merged", "unfinished", "history"
-# Every deletion rewrites the history, so it names only about this many bytes of keys.
-KEY_BYTES = 2**17
+# A store's history
 
 
 class UnfinishedMerge(NamedTuple):
+    """A merge that has committed some of its steps."""
+
     last_key: str
-    done: KeySet  # up to `last_key`, less the keys deleted since
+    # The keys up to `last_key`, less those that were deleted since.
+    done: KeySet
+    # Whether it was begun with `again=True`.
     forced: bool
     source: Provenance
 
 
 @dataclass
 class MergeHistory:
-    merged: Provenance = field(
-        default_factory=Provenance
-    )  # with what unfinished merges have brought
-    unfinished: dict[bytes, UnfinishedMerge] = field(
-        default_factory=dict
-    )  # by the source's version
+    # All that merges have brought, including the unfinished ones.
+    merged: Provenance = field(default_factory=Provenance)
+    # By the version of their source.
+    unfinished: dict[bytes, UnfinishedMerge] = field(default_factory=dict)
 
-    def makeup(self, transaction: Transaction) -> Provenance:
+    def provenance(self, transaction: Transaction) -> Provenance:
+        """Return the store's whole provenance: what was merged, and its own contribution."""
         head = transaction.head
         own = [Contribution(head.origin, head.edition)] if head.origin else []
         return self.merged | Provenance.of(own)
 
-    def blur(self) -> None:
-        """Bound the size of `touched`. A merge that is under way may be refused afterwards."""
-        long = _too_long(self.merged.touched.values())
-        self.merged = self.merged.mapped(lambda keys: keys, lambda k: k.hull() if k in long else k)
+    def limit_size(self) -> None:
+        """Widen the longest `possible` sets to one range each.
+
+        That is safe, but a merge that is under way may be refused afterwards.
+        """
+        long = _too_long(self.merged.possible.values())
+        self.merged = self.merged.map_possible(lambda keys: keys.hull() if keys in long else keys)
 
     def save(self, transaction: Transaction) -> None:
         merges = self.unfinished.items()
-        briefly = [[version, merge.last_key, merge.source.shares()] for version, merge in merges]
-        fully = [
-            [version, done.bounds, forced, source.encode()]
-            for version, (_, done, forced, source) in merges
+        brief = [[version, merge.last_key, merge.source.in_brief()] for version, merge in merges]
+        full = [
+            [version, merge.done.bounds, merge.forced, merge.source.encode()]
+            for version, merge in merges
         ]
-        transaction.put_meta(_MERGED, self.merged.shares() or None)
-        transaction.put_meta(_UNFINISHED, briefly or None)
-        transaction.put_meta(
-            _DETAILS, None if self == MergeHistory() else [self.merged.encode(), fully]
-        )
+        is_empty = self == MergeHistory()
+        transaction.put_meta(_MERGED, self.merged.in_brief() or None)
+        transaction.put_meta(_UNFINISHED, brief or None)
+        transaction.put_meta(_DETAILS, None if is_empty else [self.merged.encode(), full])
 
 
 def load(transaction: Transaction) -> MergeHistory:
-    return MergeHistory() if _is_outdated(transaction) else _stored(transaction)
+    return MergeHistory() if _is_outdated(transaction) else _decode(transaction)
 
 
 def note_removal(
     transaction: Transaction, deleted: Collection[str], rewritten: Collection[str]
 ) -> None:
-    """`rewritten` keys were discarded and written anew, perhaps from a copy of the old sketch."""
-    # One key alone may be that of a `pop`, and about to be put back.
+    """Update the history after keys were deleted.
+
+    The `rewritten` keys were discarded and then written anew. They may have been written from a
+    copy of the old sketch, so they may still have its events.
+    """
+    # Deleting all keys is like `clear`. But a single key may be that of a `pop`, and be put back.
     if len(deleted) > 1 and not transaction.head.keys:
         forget(transaction)
-    if not (deleted or rewritten) or not _has_merged(transaction):
+    if not (deleted or rewritten) or not _has_history(transaction):
         return
-    history = _stored(transaction)
+    history = _decode(transaction)
     gone = KeySet.of(deleted)
 
-    def touched(keys: KeySet) -> KeySet:
-        return keys - gone | KeySet.of(k for k in rewritten if k in keys or keys.stops_at(k))
+    def still_possible(keys: KeySet) -> KeySet:
+        return keys - gone | KeySet.of(
+            key for key in rewritten if key in keys or keys.stops_at(key)
+        )
 
     merged = history.merged
-    if transaction.params.repeats == "sum":  # where it matters what a key still has
-        merged = merged.mapped(lambda keys: keys - gone, touched)
-    if long := _too_long(merged.held.values()):
-        merged = merged.mapped(lambda keys: NO_KEYS if keys in long else keys, lambda keys: keys)
-        transaction.head.note_own_write()  # which now stands for what is no longer listed
+    if transaction.params.repeats == "sum":  # only there does it matter what a key still has
+        merged = merged.map_complete(lambda keys: keys - gone).map_possible(still_possible)
+    if long := _too_long(merged.complete.values()):
+        merged = merged.map_complete(lambda keys: NO_KEYS if keys in long else keys)
+        # The store's own contribution now stands for what is no longer listed.
+        transaction.head.note_own_write()
     history.merged = merged
-    history.blur()
+    history.limit_size()
     for version, merge in history.unfinished.items():
-        left = merge._replace(done=merge.done - gone)
-        lost = merge._replace(done=NO_KEYS, forced=False)
-        history.unfinished[version] = lost if _too_long([left.done]) else left
+        if _too_long([done := merge.done - gone]):
+            history.unfinished[version] = merge._replace(done=NO_KEYS, forced=False)
+        else:
+            history.unfinished[version] = merge._replace(done=done)
     history.save(transaction)
 
 
 def forget(transaction: Transaction) -> None:
-    """A store that was cleared begins anew, as a shard too. Only its positions stay."""
+    """Make a cleared store a new origin, with no history or settings. Only its positions stay."""
     transaction.head.origin = transaction.head.edition = b""
     MergeHistory().save(transaction)
     settings.clear(transaction)
@@ -370,13 +417,20 @@ def forget_if_outdated(transaction: Transaction) -> None:
 
 
 def _is_outdated(transaction: Transaction) -> bool:
-    """Under format 1, a store that was cleared kept its history."""
+    """Return whether the store was cleared under format 1, which left its history behind."""
     head = transaction.head
-    return not head.keys and _DETAILS not in head.meta and _has_merged(transaction)
+    return not head.keys and _DETAILS not in head.meta and _has_history(transaction)
+
+
+def _has_history(transaction: Transaction) -> bool:
+    return any(name in transaction.head.meta for name in _META_NAMES)
 
 
 def _too_long(sets: Iterable[KeySet]) -> set[KeySet]:
-    """The longest, which are given up: always to the side on which a merge is refused."""
+    """Return the longest sets, which do not fit into `KEY_BYTES` beside the shorter ones.
+
+    Callers simplify those, always so that a merge is refused rather than counted twice.
+    """
     room, long = KEY_BYTES, set()
     for keys in sorted(set(sets), key=lambda keys: (len(keys.bounds), keys.bounds)):
         room -= keys.size()
@@ -385,32 +439,27 @@ def _too_long(sets: Iterable[KeySet]) -> set[KeySet]:
     return long
 
 
-def _has_merged(transaction: Transaction) -> bool:
-    return any(name in transaction.head.meta for name in _NAMES)
-
-
-def _stored(transaction: Transaction) -> MergeHistory:
-    merged, fully = checked_fields(transaction.get_meta(_DETAILS) or [[False, []], []], list, list)
-    makeup = Provenance.decode(merged)
-    shares = decode_contributions(transaction.get_meta(_MERGED) or [])
-    makeup |= Provenance.of((s for s in shares if makeup.held.get(s) != ALL_KEYS), doubtful=True)
-    details = {
-        entry[0]: entry for entry in (checked_fields(e, bytes, list, bool, list) for e in fully)
-    }
+def _decode(transaction: Transaction) -> MergeHistory:
+    """Read the stored history. What only the short form of format 1 records is doubtful."""
+    stored = transaction.get_meta(_DETAILS) or [[False, []], []]
+    provenance, full = checked_fields(stored, list, list)
+    merged = Provenance.decode(provenance)
+    brief = decode_contributions(transaction.get_meta(_MERGED) or [])
+    only_brief = [each for each in brief if merged.complete.get(each) != ALL_KEYS]
+    merged |= Provenance.of(only_brief, doubtful=True)
+    details = {checked_fields(entry, bytes, list, bool, list)[0]: entry for entry in full}
     unfinished = {}
     for entry in checked_list(list, transaction.get_meta(_UNFINISHED) or []):
-        version, last_key, shares = checked_fields(entry, bytes, str, list)
+        version, last_key, contributions = checked_fields(entry, bytes, str, list)
         if version in details:
-            _, done, forced, source = details[version]
-            merge = UnfinishedMerge(
-                last_key, KeySet.decode(done), forced, Provenance.decode(source)
-            )
+            _, bounds, forced, encoded = details[version]
+            done, source = KeySet.decode(bounds), Provenance.decode(encoded)
         else:
-            source = Provenance.of(decode_contributions(shares), doubtful=True)
-            merge = UnfinishedMerge(last_key, KeySet.up_to(last_key), False, source)
-            makeup |= source.within(merge.done)
+            done, forced = KeySet.up_to(last_key), False
+            source = Provenance.of(decode_contributions(contributions), doubtful=True)
+            merged |= source.within(done)
             # A max store cannot show what was deleted since, but loses nothing by starting over.
             if transaction.params.repeats == "max" and transaction.head.origin:
-                merge = merge._replace(done=NO_KEYS)
-        unfinished[version] = merge
-    return MergeHistory(makeup, unfinished)
+                done = NO_KEYS
+        unfinished[version] = UnfinishedMerge(last_key, done, forced, source)
+    return MergeHistory(merged, unfinished)

@@ -1,10 +1,14 @@
-"""What can be merged or exported: a store, or some of its keys, as of one moment."""
+"""The sources of a merge: a store, some of its keys, or an export file.
+
+An export is a source that was written to a file. The file is a stream of msgpack values: a head,
+then one value for each key, then a checksum of all that came before. docs/formats.md specifies it.
+"""
 
 import os
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -16,9 +20,10 @@ from bmhstream import codec
 from bmhstream.codec import Snapshot
 from bmhstream.columns import MAX_KEY_BYTES
 from bmhstream.errors import FormatError, StoreError, UnknownKeyError
+from bmhstream.file_output import atomic_file, sync_path
 from bmhstream.params import Params
 from bmhstream.store.database.store_errors import DamageError, translate_errors
-from bmhstream.store.database.store_files import DATA_FILE, EXPORT_MAGIC, LOCK_FILE, replacing
+from bmhstream.store.database.store_files import DATA_FILE, EXPORT_MAGIC, LOCK_FILE
 from bmhstream.store.database.values import checked_fields, pack
 from bmhstream.store.merging import merge_history
 from bmhstream.store.merging.merge_history import (
@@ -28,7 +33,7 @@ from bmhstream.store.merging.merge_history import (
     decode_contributions,
 )
 from bmhstream.store.tables import positions, settings, stored_sketches
-from bmhstream.store.tables.record_formats import decode_params, new_token
+from bmhstream.store.tables.record_formats import decode_params
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import (
     NO_STEP,
@@ -39,29 +44,40 @@ from bmhstream.store.windows.spans import (
 )
 from bmhstream.store.windows.stored_parts import WindowParts
 
+# An export without a window keeps format 1, so that a program that knows no other can read it.
+_PLAIN_FORMAT, _WINDOWED_FORMAT = 1, 2
+_END_TEXT = "end of export"
+_PACKED_END = pack(_END_TEXT)
+_TRAILER_BYTES = len(_PACKED_END) + len(pack(bytes(8)))
+_BLOCK_BYTES = 2**20
+
 
 class MergeSource(Protocol):
+    """Sketches under their keys as of one moment, with all that a merge must know about them."""
+
     path: Path
     params: Params
     window: Window | None
     newest: int  # the window's newest step
     key_count: int
-    version: bytes  # sources with one version have the same events, but for expired ones
-    makeup: Provenance
+    version: bytes  # sources with one version have the same events, apart from expired ones
+    provenance: Provenance
     positions: positions.NotedPositions
     settings: dict[str, list[str]]
 
     def keys(self) -> Iterator[str]:
-        """In order."""
+        """Yield the keys in order."""
 
     def sketches(self, after: str = "") -> Iterator[tuple[str, Snapshot]]:
-        """Those whose keys sort after `after`, in order."""
+        """Yield, in order, each key that sorts after `after` with its sketch."""
 
     def parts(self, after: str = "") -> Iterator[tuple[str, bytes]]:
-        """In place of the sketches, if there is a window: the encoded entries of all steps."""
+        """Do as `sketches` for a source with a window, with each key's encoded timed entries."""
 
 
 class StoreSource:
+    """All keys of a store, as one read transaction sees them."""
+
     window: Window | None
 
     def __init__(self, path: Path, transaction: Transaction) -> None:
@@ -72,13 +88,13 @@ class StoreSource:
         self._state = state = load_window_state(transaction)
         self.window, self.newest = (state.window, state.newest) if state else (None, NO_STEP)
         history = merge_history.load(transaction)
-        self.makeup = history.makeup(transaction) if self.key_count else Provenance()
+        self.provenance = history.provenance(transaction) if self.key_count else Provenance()
         self.positions = positions.get_noted(transaction)
         self.settings = settings.get_all(transaction)
         self._transaction = transaction
 
     def keys(self) -> Iterator[str]:
-        # Here, or the store that is being merged into would be blamed for damage in this one.
+        # Errors are translated here, or they would name the store that is being merged into.
         with translate_errors(self.path, "read"):
             for keys, _ in self._runs(""):
                 yield from keys
@@ -100,6 +116,8 @@ class StoreSource:
 
 
 class ChosenKeysSource(StoreSource):
+    """Some keys of a store. Raises UnknownKeyError if the store lacks one of them."""
+
     def __init__(self, path: Path, transaction: Transaction, keys: Sequence[str]) -> None:
         super().__init__(path, transaction)
         self._keys = sorted(set(keys))
@@ -107,42 +125,33 @@ class ChosenKeysSource(StoreSource):
         if -1 in self._slots:
             raise UnknownKeyError(self._keys[self._slots.index(-1)])
         if len(self._keys) < self.key_count:
-            choice = xxh3_128_digest(pack(self._keys))
+            selection = xxh3_128_digest(pack(self._keys))
             self.key_count = len(self._keys)
-            self.version = xxh3_128_digest(self.version + choice)
+            self.version = xxh3_128_digest(self.version + selection)
             chosen = KeySet.of(self._keys)
-            is_short = chosen.size() <= merge_history.KEY_BYTES
-            self.makeup = self.makeup.chosen(choice, chosen if is_short else chosen.hull())
-            self.positions = positions.NotedPositions({}, {})  # they speak of all the keys
+            if chosen.size() > merge_history.KEY_BYTES:
+                chosen = chosen.hull()
+            self.provenance = self.provenance.of_selection(selection, chosen)
+            self.positions = positions.NotedPositions({}, {})  # they are about all the keys
 
     def _runs(self, after: str) -> Iterator[tuple[list[str], list[int]]]:
         first = bisect_right(self._keys, after)
         yield self._keys[first:], self._slots[first:]
 
 
-# The export file: a stream of msgpack values that ends in a checksum of all before it.
-
-
-# An export without a window keeps format 1, so that a program that knows no other can read it.
-_PLAIN_FORMAT, _WINDOWED_FORMAT = 1, 2
-_END_TEXT = "end of export"
-_END_MARK = pack(_END_TEXT)
-_TRAILER_BYTES = len(_END_MARK) + len(pack(bytes(8)))
-_BLOCK_BYTES = 2**20
-
-
 def write_export(source: MergeSource, path: Path) -> None:
-    shares = source.makeup.shares()
+    """Write a source to an export file, which appears whole or not at all."""
+    provenance, brief = source.provenance, source.provenance.in_brief()
     head = {
         "format": _WINDOWED_FORMAT if source.window else _PLAIN_FORMAT,
         **source.params._asdict(),
         "keys": source.key_count,
         "version": source.version,
-        "shares": shares,
+        "shares": brief,
         "positions": source.positions.values,
     }
     optional = {
-        "makeup": source.makeup != _implied_by(shares) and source.makeup.encode(),
+        "makeup": provenance != _implied_by(brief) and provenance.encode(),
         "position_notes": source.positions.notes,
         "settings": source.settings,
         "window": source.window and [*source.window, source.newest],
@@ -150,28 +159,22 @@ def write_export(source: MergeSource, path: Path) -> None:
     head |= {name: value for name, value in optional.items() if value}
     if path.is_dir() or path.name in (DATA_FILE, LOCK_FILE):
         raise StoreError(f"cannot write {path}: it is a folder, or named like a file of a store")
-    unfinished = path.with_name(f".{new_token().hex()}.unfinished")
-    with (
-        translate_errors(path, "write"),
-        replacing(path, unfinished),
-        unfinished.open("xb") as file,
-    ):
-        checksum = xxh3_64()
-
-        def emit(data: bytes) -> None:
-            checksum.update(data)
-            file.write(data)
-
-        emit(EXPORT_MAGIC + pack(head))
+    with translate_errors(path, "write"):
         sketches = ((key, codec.encode(snapshot)) for key, snapshot in source.sketches())
-        for item in source.parts() if source.window else sketches:
-            emit(pack(item))
-        file.write(_END_MARK + pack(checksum.digest()))
+        items = source.parts() if source.window else sketches
+        checksum = xxh3_64()
+        with atomic_file(path) as file:
+            for data in chain([EXPORT_MAGIC + pack(head)], map(pack, items)):
+                checksum.update(data)
+                file.write(data)
+            file.write(_PACKED_END + pack(checksum.digest()))
+        sync_path(path.parent)
 
 
-def _implied_by(shares: list[Contribution]) -> Provenance:
-    # One share is a store's own, or came to a store from which nothing was ever deleted.
-    return Provenance.of(shares, doubtful=len(shares) > 1)
+def _implied_by(brief: list[Contribution]) -> Provenance:
+    """Return the provenance of an export that has it only in the short form."""
+    # A single contribution is a store's own, or went to a store from which nothing was deleted.
+    return Provenance.of(brief, doubtful=len(brief) > 1)
 
 
 @contextmanager
@@ -185,7 +188,7 @@ def open_export(path: Path) -> Iterator["ExportSource"]:
 
 
 class ExportSource:
-    """An export as a `MergeSource`. It is verified whole before any of it is used."""
+    """An export file as a `MergeSource`. Its checksum is verified before any of it is used."""
 
     window: Window | None
 
@@ -202,11 +205,11 @@ class ExportSource:
             else decode_window(head.get("window"))
         )
         described = [head.get("keys"), head.get("version"), head.get("shares")]
-        self.key_count, self.version, shares = checked_fields(described, int, bytes, list)
-        makeup = head.get("makeup")
-        self.makeup = (
-            Provenance.decode(makeup) if makeup else _implied_by(decode_contributions(shares))
-        )
+        self.key_count, self.version, brief = checked_fields(described, int, bytes, list)
+        if encoded := head.get("makeup"):
+            self.provenance = Provenance.decode(encoded)
+        else:
+            self.provenance = _implied_by(decode_contributions(brief))
         values, notes = head.get("positions"), head.get("position_notes", {})
         self.positions = positions.NotedPositions(
             positions.validated(values), positions.validated(notes)
@@ -237,6 +240,7 @@ class ExportSource:
         return snapshot
 
     def _items(self) -> Iterator[tuple[str, bytes]]:
+        """Yield each key with its encoded sketch or timed entries."""
         values = islice(self._values(), 1, None)
         previous = ""
         for _ in range(self.key_count):
@@ -249,7 +253,7 @@ class ExportSource:
             raise DamageError("it has more keys than its head says")
 
     def _values(self) -> Iterator[Any]:
-        """The values after the mark. Reading past the last is an error."""
+        """Yield the file's msgpack values. Asking for one beyond the last raises DamageError."""
         unpacker = msgpack.Unpacker(strict_map_key=False, max_buffer_size=self._bytes)
         for block in self._blocks(len(EXPORT_MAGIC), self._bytes):
             try:
@@ -263,12 +267,12 @@ class ExportSource:
     def _verify(self) -> None:
         body_bytes = max(self._bytes - _TRAILER_BYTES, 0)
         trailer = b"".join(self._blocks(body_bytes, self._bytes))
-        if not trailer.startswith(_END_MARK):
+        if not trailer.startswith(_PACKED_END):
             raise DamageError("it is cut off: the mark that ends an export is missing")
         checksum = xxh3_64()
         for block in self._blocks(0, body_bytes):
             checksum.update(block)
-        if trailer != _END_MARK + pack(checksum.digest()):
+        if trailer != _PACKED_END + pack(checksum.digest()):
             raise DamageError("it fails its checksum")
 
     def _blocks(self, start: int, stop: int) -> Iterator[bytes]:

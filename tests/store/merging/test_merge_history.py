@@ -3,6 +3,7 @@
 import pytest
 
 from bmhstream import InputWarning, PositionConflictError, SketchStore, StoreError
+from bmhstream.store import internal
 from bmhstream.store.merging import merge_history
 from tests.store.helpers import assert_holds, make_store, sketch_of, write
 from tests.store.merging.helpers import (
@@ -36,10 +37,10 @@ def test_an_emptied_store_takes_its_shards_again(store, shards, empty):
     before = store.positions()
     empty(store)
     assert store.positions() == before
-    assert store._was_cleared("orders/0")
+    assert internal.was_cleared(store, "orders/0")
     assert [store.merge(shard).keys for shard in shards[:2]] == [30, 30]
     assert store.positions() == before
-    assert not store._was_cleared("orders/0")
+    assert not internal.was_cleared(store, "orders/0")
     holds(store, 0, 1)
 
 
@@ -211,7 +212,9 @@ def test_past_its_limit_the_history_stays_short_and_refuses(tmp_path, store, sha
         del store[key]
         with store._read() as transaction:
             merged = merge_history.load(transaction).merged
-        assert all(keys.size() <= 100 for keys in [*merged.held.values(), *merged.touched.values()])
+        assert all(
+            keys.size() <= 100 for keys in [*merged.complete.values(), *merged.possible.values()]
+        )
     with pytest.raises(StoreError, match=r"more deletions.*new store"):
         store.merge(shards[0])
     with SketchStore(tmp_path / "other", **SUM) as other:
@@ -221,19 +224,19 @@ def test_past_its_limit_the_history_stays_short_and_refuses(tmp_path, store, sha
 def test_settings_travel_and_a_difference_is_reported(tmp_path, store, shards):
     for number, words in enumerate((3, 3, 5)):
         with SketchStore(shards[number]) as shard:
-            with shard.batch() as batch:
-                batch._note_setting("text", f"--shingle {words}")
+            with internal.ingest_batch(shard) as batch:
+                batch.add_setting("text", f"--shingle {words}")
             shard.export(tmp_path / str(number), EARLY)
     store.merge(tmp_path / "0")
     store.merge(tmp_path / "1")
     with pytest.warns(InputWarning, match="'--shingle 5', and the store '--shingle 3'"):
         store.merge(tmp_path / "2")
-    assert store._settings() == {"text": ["--shingle 3", "--shingle 5"]}
-    with store.batch() as batch:
-        batch._note_setting("text", "--fold", only=True)
-    assert store._settings() == {"text": ["--fold"]}
+    assert internal.settings_of(store) == {"text": ["--shingle 3", "--shingle 5"]}
+    with internal.ingest_batch(store) as batch:
+        batch.replace_setting("text", "--fold")
+    assert internal.settings_of(store) == {"text": ["--fold"]}
     store.clear()
-    assert store._settings() == {}
+    assert internal.settings_of(store) == {}
 
 
 @pytest.mark.long

@@ -137,7 +137,7 @@ def test_a_history_with_only_the_whole_position_still_knows_the_file(total, monk
     """The releases recorded just that one origin."""
     log(1, 2, 3)
     with monkeypatch.context() as released:
-        released.setattr(merge_history, "file_marks", lambda name, value: [])
+        released.setattr(merge_history, "checkpoints_if_any", lambda name, value: [])
         total.merge(ingest("one"))
     assert_refused(total, ingest("sub/two"))
     assert total.merge("one").skipped
