@@ -100,7 +100,7 @@ def similar(
     order.
     """
     fields, options = Fields.from_arguments(reading), FormatOptions.from_arguments(reading)
-    policy = BadRowPolicy(reading["on_error"], reading["rejects"], notice)
+    policy = BadRowPolicy(reading["on_error"], reading["rejects"], notice, options.delimiter)
     if (key is None) == (file is None):
         raise click.UsageError("give either a KEY or --file")
     if file is None and (fields != Fields() or options != FormatOptions() or policy.skips):

@@ -142,12 +142,9 @@ class IngestJob:
         self._max_jump = checked_jump(arguments["max_jump"])
         self._again = arguments["again"]
         require_choice("again", self._again, True, False)
-        on_error, rejects = arguments["on_error"], arguments["rejects"]
-        require_choice("on_error", on_error, "stop", "skip", None)
         self.policy = BadRowPolicy(
-            on_error, None if rejects is None else Path(rejects), self._notify_once
+            arguments["on_error"], arguments["rejects"], self._notify_once, options.delimiter
         )
-        self.policy.delimiter = options.delimiter
         require_agreement(fields, options)
 
         self._tables: LiveFiles = {}

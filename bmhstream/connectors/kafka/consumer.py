@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any, Literal
 
 from confluent_kafka import KafkaException
@@ -85,7 +84,6 @@ class TopicConsumer:
             raise ParameterError("give only one of --key, --as and --message-key")
         require_choice("message_format", message_format, "json", "msgpack")
         require_choice("decimal", decimal, "point", "comma", None)
-        require_choice("on_error", on_error, "stop", "skip", None)
         limits = CommitLimits(batch_size, commit_every)
         if not 0.1 <= timeout <= _LONGEST_TIMEOUT:
             raise ParameterError(f"timeout must be 0.1 to {_LONGEST_TIMEOUT} s, not {timeout}")
@@ -112,7 +110,7 @@ class TopicConsumer:
             has_group="group.id" in settings,
             partitions=None if partitions is None else _checked_partitions(partitions),
         )
-        self._policy = BadRowPolicy(on_error, None if rejects is None else Path(rejects))
+        self._policy = BadRowPolicy(on_error, rejects)
         self._cluster = Cluster(brokers, topic, settings, self._retry_policy, self._notify)
 
     def check(self) -> None:
