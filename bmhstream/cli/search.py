@@ -27,7 +27,6 @@ from bmhstream.cli.output import Row, counted, notice, print_rows, save_rows
 from bmhstream.cli.progress import StageProgress
 from bmhstream.cli.stores import existing_store
 from bmhstream.file_output import open_output, write_parquet
-from bmhstream.readers.bad_rows import BadRowPolicy
 from bmhstream.readers.options import Fields, FormatOptions
 
 if TYPE_CHECKING:
@@ -99,6 +98,8 @@ def similar(
     confidence. The best of many estimates tends to be too high; --refine gives the true scores and
     order.
     """
+    from bmhstream.readers.bad_rows import BadRowPolicy
+
     fields, options = Fields.from_arguments(reading), FormatOptions.from_arguments(reading)
     policy = BadRowPolicy(reading["on_error"], reading["rejects"], notice, options.delimiter)
     if (key is None) == (file is None):
