@@ -35,7 +35,6 @@ from bmhstream.columns.arrow_buffers import (
 )
 from bmhstream.errors import InputError, ParameterError
 from bmhstream.params import checked_integer
-from bmhstream.tasks import map_ahead
 
 _MAX_LENGTH = 2**63 - 1
 # Small enough that a task's arrays stay in the processor's cache.
@@ -120,12 +119,9 @@ def shingles(
     return Counter(separator.join(units[start : start + tokenizer.length]) for start in starts)
 
 
-def bags_of_texts(
-    texts: pa.Array | pa.ChunkedArray, tokenizer: Tokenizer, threads: int = 1
-) -> Bags:
+def bags_of_texts(texts: pa.Array | pa.ChunkedArray, tokenizer: Tokenizer) -> Bags:
     """Return a bag for each text, sorted by id. A null or a text without words has an empty bag."""
-    tasks = text_tasks(texts)
-    parts = list(map_ahead(lambda task: tokenizer.bags(tokenizer.words(task)), tasks, threads))
+    parts = [tokenizer.bags(tokenizer.words(task)) for task in text_tasks(texts)]
     if len(parts) == 1:
         return parts[0]
     sizes = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])

@@ -53,10 +53,10 @@ def label_values(column: Any) -> tuple[Any, NDArray[np.bool_]]:
     null, or a float that is not exactly an integer. Its value in the result is arbitrary.
     """
     column = decode_array(column)
-    bad = to_mask(column.is_null()) if column.null_count else np.zeros(len(column), np.bool_)
     if pa.types.is_floating(column.type):
-        ids, inexact = float_ids(to_numpy(column))
-        return number_array(ids), bad | inexact
+        ids, bad = float_ids(to_numpy(column))
+        return number_array(ids), bad | to_mask(column.is_null()) if column.null_count else bad
+    bad = to_mask(column.is_null()) if column.null_count else np.zeros(len(column), np.bool_)
     if pa.types.is_fixed_size_binary(column.type):
         return column.cast(pa.large_binary()), bad
     if pa.types.is_decimal(column.type) and column.type.scale == 0:
@@ -66,8 +66,10 @@ def label_values(column: Any) -> tuple[Any, NDArray[np.bool_]]:
 
 def _checked_labels(column: Any, noun: str) -> Any:
     """Return the values that `label_values` gives, or raise TypeError if a row is bad."""
+    if not column.null_count and (column.type in OFFSET_TYPES or pa.types.is_integer(column.type)):
+        return column  # the usual case needs no mask
     values, bad = label_values(column)
-    if np.count_nonzero(bad):
+    if bad.any():
         column = decode_array(column)
         position = _first_null(column) if column.null_count else int(bad.argmax())
         value = None if column.null_count else to_numpy(column)[position].item()

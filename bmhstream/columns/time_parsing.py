@@ -33,7 +33,7 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 _TO_SHAPE = bytes.maketrans(b"123456789", b"000000000")
 
 # The patterns are for shapes, in which every digit is a 0.
-_ONE_OR_TWO = "00|(?<!0)0(?!0)"
+_SHORT_NUMBER = "00|(?<!0)0(?!0)"
 _GAP = "(?:[ \t]|\u00a0|\u202f)"
 _FRACTION = "(?:[.,](?P<f>0+))?"
 _WEEKDAY = "(?P<a>mon|tue|wed|thu|fri|sat|sun)[a-z]*"
@@ -47,19 +47,19 @@ _OFFSET = (
 )
 # An offset needs the minutes before it, or 10-05 would be 15:00.
 _CLOCK = (
-    f"(?:(?:T|[,:]?{_GAP}+(?:at{_GAP})?|[:_])(?P<H>{_ONE_OR_TWO})"
+    f"(?:(?:T|[,:]?{_GAP}+(?:at{_GAP})?|[:_])(?P<H>{_SHORT_NUMBER})"
     f"(?::?(?P<M>00)(?::?(?P<S>00){_FRACTION})?|(?![-+]))"
     f"(?:{_GAP}?{_HALF_DAY})?{_GAP}?{_OFFSET}|(?P<utc>Z| UTC))?"
 )
 _DIRECTIVES = {
-    **{letter: f"(?P<{letter}>{_ONE_OR_TWO})" for letter in "mdHM"},
+    **{letter: f"(?P<{letter}>{_SHORT_NUMBER})" for letter in "mdHM"},
     **dict.fromkeys("bB", f"(?P<b>{'|'.join([*_MONTHS, 'sept', *_MONTH_NUMBERS])})"),
     **dict.fromkeys("aA", _WEEKDAY),
     **dict.fromkeys("zZ", _OFFSET),
     "Y": "(?P<Y>0000)",
     "y": "(?P<y>00)",
-    "I": f"(?P<H>{_ONE_OR_TWO})",
-    "S": f"(?P<S>{_ONE_OR_TWO})",
+    "I": f"(?P<H>{_SHORT_NUMBER})",
+    "S": f"(?P<S>{_SHORT_NUMBER})",
     "f": "(?P<f>0+)",
     "p": _HALF_DAY,
     "%": "%",
@@ -151,8 +151,8 @@ def _match_shape(shape: bytes, time_format: str | None) -> re.Match[bytes] | Non
         formats = [time_format] if "%Y-%d" in time_format else [time_format, _USUAL_FORMATS[0]]
     elif number := _NUMBER.fullmatch(shape):
         return None if _ROUNDED.fullmatch(shape) else number
-    matches = (format_pattern(form).fullmatch(shape) for form in (*formats, _SIGNED_YEAR))
-    return next(filter(None, matches), None)
+    patterns = map(format_pattern, (*formats, _SIGNED_YEAR))
+    return next(filter(None, (pattern.fullmatch(shape) for pattern in patterns)), None)
 
 
 @lru_cache(128)
@@ -324,9 +324,10 @@ def explain_bad_time(text: str, time_format: str | None, option: str) -> str:
         formats = [f"%{a}{mark}%{b}{mark}%{'Y' if len(year) == 4 else 'y'}" for a, b in orders]
         formats += [f"%y{mark}%m{mark}%d"] * (len(year) == 2 and int(second) <= 12)
         if formats:
-            ways = " or ".join(f"{option} '{way}'" for way in formats)
+            choices = " or ".join(f"{option} '{candidate}'" for candidate in formats)
+            advice = f"settle it with {choices}" if option else "write the year first"
             what = "is ambiguous" if len(formats) > 1 else "is of a form that can be ambiguous"
-            return f"{what} (settle it with {ways})" if option else f"{what} (write the year first)"
+            return f"{what} ({advice})"
     unzoned, _, zone = shape.strip().replace(b"[", b" ").rpartition(b" ")
     if zone[:1].isalpha() and b":" in unzoned and _match_shape(unzoned, None):
         return "names a zone, which is not read (write its offset, such as +01:00)"
@@ -342,14 +343,14 @@ def explain_bad_number(text: str, unit: str | None, option: str) -> str:
         return "is outside the years 1 to 9999"
     number = float(text.replace(",", "."))
     digits = len(str(int(number))) if 0 <= number < 1e20 else 0
-    if ways := digit_formats(text.strip()):
+    if formats := digit_formats(text.strip()):
         seems = "a date without separators"
     elif 15 <= digits <= 16:
-        seems, ways = "Unix microseconds", ["us"]
+        seems, formats = "Unix microseconds", ["us"]
     elif 18 <= digits <= 19:
-        seems, ways = "Unix nanoseconds", ["ns"]
+        seems, formats = "Unix nanoseconds", ["ns"]
     elif 1900 <= number < 2200:
-        seems, ways = "a year alone", ["%Y"]
+        seems, formats = "a year alone", ["%Y"]
     elif 10_000 <= number < 25_569:  # which in a spreadsheet would be before 1970
         return (
             f"seems to count days, and is {np.datetime64(int(number), 'D')} if they are from 1970, "
@@ -358,11 +359,11 @@ def explain_bad_number(text: str, unit: str | None, option: str) -> str:
     elif 25_569 <= number < 80_000:
         return "seems to be a spreadsheet's serial day (save it as a date, such as 2024-01-31)"
     else:
-        way = f" (if it counts from 1970, {option} s, ms, us or ns reads it)" if option else ""
-        return f"is no Unix time in seconds, of 9 or 10 digits, or milliseconds, of 12 or 13{way}"
-    way = " or ".join(f"{option} {way}" for way in ways)
-    way = way if option else "a datetime, or Unix seconds or milliseconds"
-    return f"seems to be {seems} (if so, pass {way})"
+        hint = f" (if it counts from 1970, {option} s, ms, us or ns reads it)" if option else ""
+        return f"is no Unix time in seconds, of 9 or 10 digits, or milliseconds, of 12 or 13{hint}"
+    choices = " or ".join(f"{option} {candidate}" for candidate in formats)
+    advice = choices if option else "a datetime, or Unix seconds or milliseconds"
+    return f"seems to be {seems} (if so, pass {advice})"
 
 
 def digit_formats(text: str) -> list[str]:
@@ -370,13 +371,13 @@ def digit_formats(text: str) -> list[str]:
     if not text.isdigit():
         return []
     fitting = [
-        form
-        for form in _DIGIT_FORMATS
-        if len(form) + 2 * ("%Y" in form) == len(text)
-        and parse_time(text.encode(errors="replace"), form) in _LIKELY_TIMES
+        candidate
+        for candidate in _DIGIT_FORMATS
+        if len(candidate.replace("%Y", "YYYY")) == len(text)
+        and parse_time(text.encode(errors="replace"), candidate) in _LIKELY_TIMES
     ]
     # Two digits fit almost anywhere as a year, so a year of four is the better sign.
-    return [form for form in fitting if "%Y" in form] or fitting
+    return [candidate for candidate in fitting if "%Y" in candidate] or fitting
 
 
 def _explain_bad_date(match: re.Match[bytes], text: bytes, option: str) -> str:
@@ -390,9 +391,9 @@ def _explain_bad_date(match: re.Match[bytes], text: bytes, option: str) -> str:
     if exists and not _fits_weekday(groups, day):
         return f"has the wrong weekday: {np.datetime64(day, 'D')} is a {_WEEKDAYS[(day + 3) % 7]}"
     if (name := _ambiguous_abbreviation(match)) and _calendar_time(match, digits)[1]:
-        other_way = f", or pass a --time-zone that used {name} at that time" if option else ""
+        hint = f", or pass a --time-zone that used {name} at that time" if option else ""
         return (
             f"names a zone by {name}, an abbreviation that is ambiguous or unknown "
-            f"(write its offset, such as +01:00{other_way})"
+            f"(write its offset, such as +01:00{hint})"
         )
     return "is no date and time that exists"

@@ -136,9 +136,8 @@ class NumberReader:
         mark = self.mark or ("point" if self._infer else None)
         valid = to_mask(pc.match_substring_regex(texts, _PATTERNS[mark]))
         decimal, separator = _SEPARATORS[mark or "point"]
-        digits = pc.replace_substring_regex(
-            filter_array(texts, valid), f"[{separator}{_GROUP_SEPARATORS}]", ""
-        )
+        grouping = f"[{separator}{_GROUP_SEPARATORS}]"
+        digits = pc.replace_substring_regex(filter_array(texts, valid), grouping, "")
         numbers = np.full(len(texts), np.nan)
         numbers[valid] = _plain_numbers(pc.replace_substring(digits, decimal, "."))
         return numbers

@@ -88,6 +88,7 @@ def _wide_encoding(head: bytes) -> str | None:
     sample = head[:4096]
     if b"\0" not in sample or len(sample) < 4:
         return None
+    # The share of zero bytes at each offset modulo 4.
     zeros = [sample[i::4].count(0) / len(sample[i::4]) for i in range(4)]
     for order, (low, high, low_next, high_next) in (("le", zeros), ("be", zeros[::-1])):
         if low < 0.1 and high > 0.15 and high_next > 0.15 and not 0.1 <= low_next <= 0.9:
@@ -183,8 +184,8 @@ _MAX_SUGGESTIONS = 3
 
 _LETTER = "[A-Za-zÀ-ÖØ-öø-ÿŒœŠšŽžŸ]"
 _HIGH_RUN = re.compile(r"[^\x00-\x7f]+")
-# At most two accented letters, with a little punctuation round them.
 _PUNCTUATION = "[\xa0\xad‘’‚“”„–—…•«»€£¥¢§°±²³µ·¼½¾×÷©®™¡¿ªº´]"
+# At most two accented letters, with a little punctuation around them.
 _WESTERN_RUN = re.compile(f"{_PUNCTUATION}{{0,3}}+{_LETTER}{{0,2}}+{_PUNCTUATION}{{0,3}}+")
 # Characters in places where Western text does not have them, such as a capital inside a word.
 _MISPLACED = re.compile(f"(?<={_LETTER})(?:[‚„]|[³¿±¼¾”£§¥¡©µ]{_LETTER})|(?<=[a-z])[À-ÖØ-ÞŒŠŽŸ]")
@@ -217,6 +218,7 @@ def _suggest_encodings(data: bytes) -> str:
     text = sample.decode("cp1252", "replace")
     runs = list(_HIGH_RUN.finditer(text))
     odd = (run for run in runs if not _is_western(run))
+    # The text is Western if under a third of its non-ASCII characters are in unlikely runs.
     if 3 * sum(len(run[0]) for run in odd) < sum(len(run[0]) for run in runs):
         return ""
     shares = {name: _common_share(sample, name) for name in (*_COMMON_LEADS, *_COMMON_LETTERS)}

@@ -130,6 +130,6 @@ CLEAN = {
 
 
 @pytest.mark.parametrize("kind", CLEAN)
-def test_clean_data_raises_no_doubt(reads_clean, kind):
+def test_clean_data_gives_no_warning(reads_clean, kind):
     result = reads_clean(csv_text(CLEAN[kind]), events=CLEAN[kind])
     assert result.data_warnings == result.notices == []

@@ -6,7 +6,7 @@ from bmhstream.readers.future_times import FutureTimeFilter, JumpLimit
 
 
 @pytest.fixture
-def judge(monkeypatch):
+def refuse(monkeypatch):
     """Which of the times are refused while `latest` is the latest allowed, in blocks."""
 
     def refused(future, times, latest, cuts=()):
@@ -17,7 +17,7 @@ def judge(monkeypatch):
     return refused
 
 
-def test_a_growing_log_is_judged_alike_at_every_later_reading(judge):
+def test_a_growing_log_is_refused_alike_at_every_later_reading(refuse):
     for seed in range(100):
         random = np.random.default_rng(seed)
         times, expected, refusals, latest = [], [], [], 0
@@ -28,11 +28,11 @@ def test_a_growing_log_is_judged_alike_at_every_later_reading(judge):
             times += new
             expected += [time > latest for time in new]
             cuts = np.sort(random.integers(len(times) + 1, size=3))
-            assert judge(future, times, latest, cuts) == expected, seed
+            assert refuse(future, times, latest, cuts) == expected, seed
             refusals = future.refusals
 
 
-def test_jumps_are_judged_alike_whatever_the_limit_and_the_store_are_later(judge):
+def test_jumps_are_refused_alike_whatever_the_limit_and_the_store_are_later(refuse):
     jumps = 0
     for seed in range(200):
         random = np.random.default_rng(seed)
@@ -48,7 +48,7 @@ def test_jumps_are_judged_alike_whatever_the_limit_and_the_store_are_later(judge
                 stored = stored if expected[-1] else max(stored, time)
                 jumps += is_jump
             cuts = np.sort(random.integers(len(times) + 1, size=3))
-            assert judge(future, times, clock, cuts) == expected, seed
+            assert refuse(future, times, clock, cuts) == expected, seed
             refusals = future.refusals
             stored += int(random.integers(5)) * (stored != NO_TIME)  # by another writer
     assert jumps > 500
@@ -60,17 +60,17 @@ def test_jumps_far_apart_in_one_block_are_each_found():
     assert list(JumpLimit(5, "", lambda: NO_TIME).jumps(times, NO_TIME)) == places
 
 
-def test_a_clock_that_is_always_wrong_takes_little_room(judge):
+def test_a_clock_that_is_always_wrong_takes_little_room(refuse):
     future = FutureTimeFilter()
-    assert sum(judge(future, [time for n in range(500) for time in (n, 1000 + n)], 600)) == 500
+    assert sum(refuse(future, [time for n in range(500) for time in (n, 1000 + n)], 600)) == 500
     assert future.refusals == [[1000, 1498, 499, 499], [1499, 1499, 1, 500]]
 
 
-def test_new_rows_are_not_taken_for_refused_ones_that_were_deleted(judge):
+def test_new_rows_are_not_taken_for_refused_ones_that_were_deleted(refuse):
     first = FutureTimeFilter()
-    judge(first, [1, 20, 2, 90, 3, 99], 10)
-    assert not any(judge(FutureTimeFilter(first.refusals, 3), [1, 2, 3, 21, 22], 30))
+    refuse(first, [1, 20, 2, 90, 3, 99], 10)
+    assert not any(refuse(FutureTimeFilter(first.refusals, 3), [1, 2, 3, 21, 22], 30))
 
 
-def test_known_events_stay_events_if_the_clock_is_set_back(judge):
-    assert judge(FutureTimeFilter([], 2), [5, 6, 7, 1], 3) == [False, False, True, False]
+def test_known_events_stay_events_if_the_clock_is_set_back(refuse):
+    assert refuse(FutureTimeFilter([], 2), [5, 6, 7, 1], 3) == [False, False, True, False]

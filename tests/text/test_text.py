@@ -56,16 +56,16 @@ def entries_of(bags):
 @pytest.mark.parametrize("options", CUTS, ids=str)
 @pytest.mark.long
 def test_every_way_to_cut_a_text_follows_the_plain_rule(options, fold):
-    texts, cut = list(awkward_texts(1000)), Tokenizer(**options, fold=fold)
+    texts, tokenizer = list(awkward_texts(1000)), Tokenizer(**options, fold=fold)
     expected = [plain_shingles(text, **options, fold=fold) for text in texts]
     character_table.cache_clear()
     for _ in ("while the characters are new", "once the table has them"):
-        assert entries_of(bags_of_texts(pa.array(texts), cut)) == list(map(entries, expected))
+        assert entries_of(bags_of_texts(pa.array(texts), tokenizer)) == list(map(entries, expected))
     for text, bag in zip(texts[:60], expected, strict=False):
         assert shingles(text, **options, fold=fold) == bag
         data = text.encode()
         blocks = (data[at : at + 5] for at in range(0, len(data), 5))
-        events = word_events(TextWindow("doc", blocks), "doc", cut)
+        events = word_events(TextWindow("doc", blocks), "doc", tokenizer)
         assert list(zip(events.ids.tolist(), events.weights, strict=True)) == entries(bag)
 
 
@@ -102,11 +102,11 @@ def test_characters_that_are_classed_without_asking_arrow():
     assert _have_word_characters(settled).tolist() == by_arrow
 
 
-@pytest.mark.parametrize("cut", [{"shingle": 1}, {"shingle": 4}, {"characters": 9}], ids=str)
-def test_long_texts_on_each_back_end(each_backend, cut):
+@pytest.mark.parametrize("options", [{"shingle": 1}, {"shingle": 4}, {"characters": 9}], ids=str)
+def test_long_texts_on_each_back_end(each_backend, options):
     texts = [" ".join(awkward_texts(200)), " ".join(map(str, range(0, 10**12, 10**9)))]
-    expected = [entries(plain_shingles(text, **cut)) for text in texts]
-    assert entries_of(bags_of_texts(pa.array(texts), Tokenizer(**cut))) == expected
+    expected = [entries(plain_shingles(text, **options)) for text in texts]
+    assert entries_of(bags_of_texts(pa.array(texts), Tokenizer(**options))) == expected
 
 
 def test_folding_sees_through_ligatures_and_soft_hyphens():
@@ -129,11 +129,11 @@ def test_characters_compare_text_without_spaces():
     [pa.large_string(), pa.string_view(), pa.binary(), pa.dictionary(pa.int8(), pa.string())],
     ids=str,
 )
-def test_any_arrow_layout_and_any_number_of_threads(kind, monkeypatch):
+def test_any_arrow_layout_in_several_tasks(kind, monkeypatch):
     monkeypatch.setattr("bmhstream.text._BYTES_PER_TASK", 600)
     texts = ["skipped", None, "", *awkward_texts(50), None]
     column = pa.array(texts, kind)
-    bags = bags_of_texts(pa.chunked_array([column[1:9], column[9:9], column[9:]]), Tokenizer(), 3)
+    bags = bags_of_texts(pa.chunked_array([column[1:9], column[9:9], column[9:]]), Tokenizer())
     assert entries_of(bags) == [entries(plain_shingles(text or "")) for text in texts[1:]]
     assert len(bags_of_texts(column[:0], Tokenizer())) == 0
 
@@ -153,8 +153,8 @@ def test_bytes_that_are_not_utf8_are_refused(data):
 
 
 @pytest.mark.parametrize(
-    "cut", [{"shingle": 0}, {"characters": 0}, {"shingle": 2, "characters": 2}]
+    "options", [{"shingle": 0}, {"characters": 0}, {"shingle": 2, "characters": 2}]
 )
-def test_impossible_cuts_are_refused(cut):
+def test_impossible_options_are_refused(options):
     with pytest.raises(ParameterError):
-        shingles("some text", **cut)
+        shingles("some text", **options)
