@@ -33,9 +33,9 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from bmhstream import Batch, InputError, SketchStore, ingest_files
-from bmhstream.ingest.checkpoints import MAX_CHECKPOINTS_PER_NAME
 from bmhstream.readers.input_reader import InputReader
 from bmhstream.store.database.store_files import holds_store
+from bmhstream.store.tables.checkpoint_format import MAX_CHECKPOINTS_PER_NAME
 
 MODES = ("create", "nocreate", "copytruncate", "copy", "renamecopy")
 # Logrotate's options for names, with the name of rotated file number N, and with a date.
@@ -390,8 +390,8 @@ class Life:
         limits = {
             "ingest.committer._KEY_BYTES": chance.choice([4 << 10, 64 << 20]),
             "readers.text_encodings.BLOCK_BYTES": chance.choice([256, 1 << 20]),
-            "ingest.file_marks._SETTLED_NANOSECONDS": chance.choice([0, 2 * 10**9]),
-            "ingest.file_ledger.MOST_MARKS_A_NAME": setup.remembered,
+            "ingest.checkpoints._STAMP_MIN_AGE_NS": chance.choice([0, 2 * 10**9]),
+            "ingest.file_ledger.MAX_CHECKPOINTS_PER_NAME": setup.remembered,
         }
         names = " ".join(path.name for path in paths)
         self.history.append(f"ingest {names}; {options['batch_size']}, {list(limits.values())}")

@@ -1,17 +1,23 @@
-"""What a store remembers of an input: how many events it took, and a digest of them.
+"""The names and digests by which a checkpoint recognises its input.
 
-The digest covers events and not bytes. So a file that was mended in a spreadsheet, compressed or
-rewritten as other Parquet is still known by the events that it starts with.
+`store/tables/checkpoint_format.py` has the fields of a checkpoint. This module computes what goes
+into them, and compares it with a file:
+
+- **The events** decide whether an input continues a checkpoint. `EventDigest` covers events and not
+  bytes, so a file is still recognised after it was compressed, or saved again by a spreadsheet.
+- **The bytes** only help. With the inode, a file's last bytes show where the file has moved to, and
+  whether its last row has grown.
+- **The options** show that the same bytes may now give other events.
+
+Every digest here is stored. If one changed, existing stores would count their files again.
 """
 
-import dataclasses
 import os
 import re
 import stat
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,21 +25,22 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from bmhstream.errors import FormatError
+from bmhstream.readers.column_lookup import normalized_name
 from bmhstream.readers.compression import open_decompressed
 from bmhstream.readers.events import Events
-from bmhstream.readers.future_times import RefusedRange
 from bmhstream.readers.options import MAX_SHINGLE_LENGTH, Fields, FormatOptions
 from bmhstream.readers.sources import FileSource
+from bmhstream.store.tables.checkpoint_format import NAME_START, STEP_DIGITS, Checkpoint
 
-# A row an event: the key's id, the element's id and the weight's bits; then its time, if any.
+# One row for each event: the key's id, the element's id, the weight's bits, and the time if any.
 EventRecords = NDArray[np.uint64]
 
-END_BYTES = 256
-MAX_CHECKPOINTS_PER_NAME = 9
-# The value of `forgotten` where a release may have dropped marks, since it kept no times.
-UNKNOWN_TIME = 1
-# To be raised when the same file and options come to give other events.
+# A commit that needs several transactions writes the keys bucket by bucket.
+BUCKETS = 256
+# A number is its own id, so ids need mixing to spread over the buckets.
+_BUCKET_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+# Raise this whenever the same file and options come to give other events.
 _READING_VERSION = 1
 # These options are always digested, by value alone and in this order.
 _ORIGINAL_OPTIONS = (
@@ -50,89 +57,17 @@ _ORIGINAL_OPTIONS = (
 # These came later. Each is digested only if it differs from the default given here, so that the
 # digests in older stores stay valid. Add a new option at the end.
 _LATER_OPTIONS = {"characters": None, "fold": None, "null": (), "escape": None, "comment": None}
-# A file written this recently could change again with no change in its times.
+
+# A file that was written more recently than this could change again and keep the same times.
 _STAMP_MIN_AGE_NS = 2_000_000_000
+# How many of a file's last bytes are digested.
+_END_BYTES = 256
+COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+_CHUNK_BYTES = 1 << 16
+_ESCAPED_BYTE = re.compile(rb"\\x([89a-f][0-9a-f])")
 
 
-@dataclass
-class Checkpoint:
-    """A checkpoint of one input: the store has these events, which the input starts with.
-
-    It is stored as a map with these names, and docs/formats.md specifies each.
-    """
-
-    events: int
-    # A commit of several transactions was cut short if `settled` is less than `events`: of the
-    # events after the first `settled`, the store has only those in buckets below `buckets`.
-    settled: int
-    buckets: int
-    skipped: int
-    finished: bool
-    digest: str
-    digest_before_last: str
-    # The digests after 1, 2, 4, ... events, cut short, which tell another input apart early.
-    steps: str
-    first: list[int]
-    last: list[int]
-    # Of a file: its device and inode, a digest of its path from the store, its length, a digest
-    # of its last bytes, and `stamp_of`.
-    inode: list[int] = field(default_factory=list)
-    route: str = ""
-    length: int = 0
-    end: str = ""
-    stamp: str = ""
-    # Of a pipe: the process that is reading it.
-    process: int = 0
-    # Which run of `--again` wrote it.
-    round: str = ""
-    # Of a file: a digest of its real path, and `reading_digest`. Format 1 has neither.
-    place: str = ""
-    reading: str = ""
-    # The rows that were skipped for a time too far ahead. It is left out if there are none.
-    future: list[RefusedRange] = field(default_factory=list)
-    # The digests of the skipped rows after the last event. It is left out if it is None.
-    trailing: list[int] | None = None
-    # Times in nanoseconds, left out if 0: when the file was last written; and, if marks of older
-    # files with its name had to be dropped, a time by which those files were written.
-    modified: int = field(default=0, compare=False)
-    forgotten: int = field(default=0, compare=False)
-    # Not stored: the name of the position that holds it.
-    position: str = field(default="", compare=False)
-
-
-_ENTRIES = {item.name for item in dataclasses.fields(Checkpoint)} - {"position"}
-
-
-def decode_checkpoints(name: str, position: Any) -> list[Checkpoint]:
-    """Decode the value of the position of this name into its marks, latest first."""
-    if position is None:
-        return []
-    try:
-        maps = (position, *position["earlier"])
-        marks = [
-            Checkpoint(**{entry: old[entry] for entry in old.keys() & _ENTRIES}, position=name)
-            for old in maps
-        ]
-    except (AttributeError, KeyError, TypeError):
-        raise FormatError("a position named ingest:... was not written by ingest") from None
-    if len(marks) == MAX_CHECKPOINTS_PER_NAME and not marks[-1].modified:
-        marks[-1].forgotten = marks[-1].forgotten or UNKNOWN_TIME
-    return marks
-
-
-def encode_checkpoints(marks: list[Checkpoint]) -> dict[str, Any] | None:
-    """Encode marks, latest first, as the value of a position. None removes the position."""
-    if not marks:
-        return None
-    latest, *earlier = (vars(mark).copy() for mark in marks)
-    for entries in (latest, *earlier):
-        del entries["position"]
-        for optional in ("future", "modified", "forgotten"):
-            if not entries[optional]:
-                del entries[optional]
-        if entries["trailing"] is None:
-            del entries["trailing"]
-    return {**latest, "earlier": earlier}
+# Names of positions
 
 
 def short_digest(*values: object) -> str:
@@ -141,48 +76,171 @@ def short_digest(*values: object) -> str:
 
 
 def position_prefix(*choice: str) -> str:
-    """How the names of positions start, for a choice of key, element, weight and `--as` key."""
-    return f"ingest:{short_digest(*choice)}:"
+    """Return the start of the positions' names for a choice of columns and `--as` key."""
+    return f"{NAME_START}{short_digest(*choice)}:"
+
+
+PREFIX_LENGTH = len(position_prefix())
+# The prefix of all tables whose keys are named after the file, whatever their columns.
+NAMED_TABLES_PREFIX = position_prefix("names")
 
 
 def text_prefixes(as_key: str | None) -> list[str]:
-    """Those of `--text`, for shingles of 1, 2, ... words."""
-    return [position_prefix("", "", str(n), as_key or "") for n in range(1, MAX_SHINGLE_LENGTH + 1)]
+    """Return the prefixes of `--text`, for shingles of 1, 2, ... words."""
+    lengths = range(1, MAX_SHINGLE_LENGTH + 1)
+    return [position_prefix("", "", str(length), as_key or "") for length in lengths]
 
 
-def inode_of(source: FileSource) -> list[int]:
-    return [source.status.st_dev % 2**64, source.status.st_ino % 2**64]
+def prefix_for(fields: Fields, options: FormatOptions) -> str:
+    """Return the prefix of the inputs that are read with these columns and options."""
+    if options.text:
+        return text_prefixes(fields.as_key)[(options.shingle or 1) - 1]
+    if fields.names_keys(options):
+        return NAMED_TABLES_PREFIX
+    # The time column is left out: with another one the events are the same, and must count once.
+    columns = fields.columns()
+    choice = [normalized_name(columns.get(role, "")) for role in ("key", "element", "weight")]
+    choice.append(fields.as_key or "")
+    if fields.reads_text(options):
+        choice.append("documents")
+    return position_prefix(*choice)
 
 
-def end_of(source: FileSource, length: int) -> str:
-    """Digest the last bytes of the file as it was when it had this length."""
-    start = max(length - END_BYTES, 0)
-    return digest_of_end(source.read_at(start, length - start))
+def position_name(prefix: str, path: str) -> str:
+    """Return the name of a file's position. Bytes of the path that are not UTF-8 are escaped."""
+    if path.isascii():
+        return prefix + path
+    return prefix + os.fsencode(path).decode(errors="backslashreplace")
 
 
-def has_bytes_of(source: FileSource, mark: Checkpoint) -> bool:
-    """Whether the file has the mark's last bytes, at the place where the mark ends."""
-    return end_of(source, mark.length) == mark.end
+def path_in(name: str) -> str:
+    """Return the path that a position is named after."""
+    path = name[PREFIX_LENGTH:]
+    if path.isascii() and "\\" not in path:
+        return path
+    return os.fsdecode(_ESCAPED_BYTE.sub(lambda match: bytes([int(match[1], 16)]), path.encode()))
 
 
-def digest_of_end(data: bytes) -> str:
-    return xxhash.xxh3_64_hexdigest(data[-END_BYTES:])
+class Routes:
+    """Computes a file's route: a digest of its path relative to the store.
+
+    The route stays the same when the file and the store are moved or copied together.
+    """
+
+    def __init__(self, store: Path) -> None:
+        self._store = os.path.realpath(store)
+        # Each folder's real path and its path from the store, ready for a name to be appended.
+        self._folders: dict[str, tuple[str, str]] = {}
+
+    def locate(self, path: str) -> tuple[str, str]:
+        """Return a file's real path and its route."""
+        path = os.path.realpath(path) if os.path.islink(path) else path
+        start = path.rfind(os.sep) + 1
+        folder, name = path[:start], path[start:]
+        if folder not in self._folders:
+            real = os.path.realpath(folder)
+            relative = os.path.relpath(real, self._store)
+            relative = "" if relative == "." else relative + os.sep
+            self._folders[folder] = os.path.join(real, ""), relative
+        real, relative = self._folders[folder]
+        return real + name, short_digest(relative + name)
 
 
-def stamp_of(source: FileSource, options: str) -> str:
-    """While this stays the same, reading the file gives the same events. Empty if unsure."""
-    status = source.status
-    if time.time_ns() - status.st_ctime_ns < _STAMP_MIN_AGE_NS:
-        return ""
-    times = (status.st_mtime_ns, status.st_ctime_ns)
-    return short_digest(*inode_of(source), status.st_size, *times, options)
+# Events
 
 
-def reading_digest(fields: Fields, form: FormatOptions) -> str:
-    """While this stays the same, the same bytes give the same events."""
-    return short_digest(
-        _READING_VERSION, fields.columns(), fields.key_from_name, options_text(fields, form)
-    )
+def event_records(events: Events) -> EventRecords:
+    """Return events in the form in which they are digested."""
+    records = np.empty((events.size, 3 if events.times is None else 4), "<u8")
+    records[:, 0] = events.key_ids()
+    records[:, 1] = events.ids
+    # Adding zero turns -0.0 into 0.0.
+    records[:, 2] = (events.weights + 0.0).view(np.uint64)
+    if events.times is not None:
+        records[:, 3] = events.times.view(np.uint64)
+    return records
+
+
+def buckets_of(key_ids: NDArray[np.uint64]) -> NDArray[np.uint8]:
+    return ((key_ids * _BUCKET_MIXER) >> np.uint64(56)).astype(np.uint8)
+
+
+def digest_of(records: EventRecords) -> str:
+    """Digest all of an input's events at once, with the same result as an `EventDigest`."""
+    return xxhash.xxh3_64_hexdigest(records.tobytes())
+
+
+class EventDigest:
+    """A running digest of an input's events, which does not depend on how they come in blocks.
+
+    To compare the input with a checkpoint, `probe` the checkpoint's number of events beforehand.
+    The digest at that count is then kept when it is reached.
+    """
+
+    def __init__(self, probes: Iterable[int] = ()) -> None:
+        self.count = 0
+        self.steps = ""
+        self.first: list[int] = []
+        self.last: list[int] = []
+        self._hash = xxhash.xxh3_64()
+        self.digest = self.digest_before_last = self._hash.hexdigest()
+        self._probes = set(probes)
+        # The digest and the last event at each probed count that has been reached.
+        self.digest_at = {0: self.digest}
+        self.last_at: dict[int, list[int]] = {}
+
+    def probe(self, counts: Iterable[int]) -> None:
+        self._probes.update(counts)
+
+    def add(self, records: EventRecords) -> None:
+        start, stop = self.count, self.count + len(records)
+        if start == stop:
+            return
+        data = records.data.cast("B")
+        powers = [1 << bit for bit in range(start.bit_length(), stop.bit_length())]
+        probes = [count for count in self._probes if start < count <= stop]
+        digests, done = {}, 0
+        for count in sorted({*powers, *probes, stop - 1, stop}):
+            end = (count - start) * records[0].nbytes
+            self._hash.update(data[done:end])
+            digests[count], done = self._hash.hexdigest(), end
+        self.digest_at |= {count: digests[count] for count in probes}
+        self.last_at |= {count: records[count - start - 1].tolist() for count in probes}
+        self.steps += "".join([digests[count][:STEP_DIGITS] for count in powers])
+        self.first, self.last = self.first or records[0].tolist(), records[-1].tolist()
+        self.count, self.digest, self.digest_before_last = stop, digests[stop], digests[stop - 1]
+
+    def matches(self, checkpoint: Checkpoint) -> bool:
+        """Return whether the input starts with the checkpoint's events."""
+        return self.digest_at.get(checkpoint.events) == checkpoint.digest
+
+    def matches_before_last(self, checkpoint: Checkpoint) -> bool:
+        """Return whether the input starts with all of the checkpoint's events but the last."""
+        return self.digest_at.get(checkpoint.events - 1) == checkpoint.digest_before_last
+
+    def may_match(self, checkpoint: Checkpoint, *, ignore_last: bool = False) -> bool:
+        """Return whether the digests after 1, 2, 4, ... events agree, as far as both sides go.
+
+        With `ignore_last`, the shorter side's last event is not compared. It may be half written.
+        """
+        compared = min(self.count, checkpoint.events) - ignore_last
+        digits = STEP_DIGITS * max(compared, 0).bit_length()
+        return self.steps[:digits] == checkpoint.steps[:digits]
+
+    def checkpoint(self, **other_fields: Any) -> Checkpoint:
+        """Build the checkpoint of the events so far."""
+        return Checkpoint(
+            events=self.count,
+            digest=self.digest,
+            digest_before_last=self.digest_before_last,
+            steps=self.steps,
+            first=self.first,
+            last=self.last,
+            **other_fields,
+        )
+
+
+# Options
 
 
 def options_text(fields: Fields, options: FormatOptions) -> str:
@@ -200,171 +258,76 @@ def options_text(fields: Fields, options: FormatOptions) -> str:
     return "\0".join(map(str, parts))
 
 
-def event_records(events: Events) -> EventRecords:
-    triples = np.empty((events.size, 3 if events.times is None else 4), "<u8")
-    triples[:, 0] = events.key_ids()
-    triples[:, 1] = events.ids
-    # Adding zero turns -0.0 into 0.0.
-    triples[:, 2] = (events.weights + 0.0).view(np.uint64)
-    if events.times is not None:
-        triples[:, 3] = events.times.view(np.uint64)
-    return triples
+def reading_digest(fields: Fields, options: FormatOptions) -> str:
+    """Return a digest that stays the same for as long as the same bytes give the same events."""
+    text = options_text(fields, options)
+    return short_digest(_READING_VERSION, fields.columns(), fields.key_from_name, text)
 
 
-def digest_of(triples: EventRecords) -> str:
-    """Digest all of an input's events at once, as a `EventDigest` does block by block."""
-    return xxhash.xxh3_64_hexdigest(triples.tobytes())
+# Bytes
 
 
-class EventDigest:
-    """A digest of the events so far, whatever blocks they came in."""
+def stamp_of(source: FileSource, options: str) -> str:
+    """Return a digest that stays the same for as long as reading the file gives the same events.
 
-    def __init__(self, probes: Iterable[int] = ()) -> None:
-        self.count = 0
-        self.steps = ""
-        self.first: list[int] = []
-        self.last: list[int] = []
-        self._hash = xxhash.xxh3_64()
-        self.digest = self.digest_before_last = self._hash.hexdigest()
-        self._probes = set(probes)
-        # The digest at each count in `probes` that was reached.
-        self.probed = {0: self.digest}
-        # The last event at each of those counts.
-        self.probed_last: dict[int, list[int]] = {}
-
-    def add(self, triples: EventRecords) -> None:
-        start, stop = self.count, self.count + len(triples)
-        if start == stop:
-            return
-        data, stream = triples.data.cast("B"), self._hash
-        powers = [1 << bit for bit in range(start.bit_length(), stop.bit_length())]
-        probes = [count for count in self._probes if start < count <= stop]
-        digests, done = {}, 0
-        for count in sorted({*powers, *probes, stop - 1, stop}):
-            end = (count - start) * triples[0].nbytes
-            stream.update(data[done:end])
-            digests[count], done = stream.hexdigest(), end
-        self.probed |= {count: digests[count] for count in probes}
-        self.probed_last |= {count: triples[count - start - 1].tolist() for count in probes}
-        self.steps += "".join([digests[count][:4] for count in powers])
-        self.first, self.last = self.first or triples[0].tolist(), triples[-1].tolist()
-        self.count, self.digest, self.digest_before_last = stop, digests[stop], digests[stop - 1]
-
-    def probe(self, counts: Iterable[int]) -> None:
-        """Keep the digest at these counts too, when they are reached."""
-        self._probes.update(counts)
-
-    def may_match(self, mark: Checkpoint, *, last_rows: bool = True) -> bool:
-        """Whether the steps agree as far as the shorter of the two goes.
-
-        Without `last_rows`, the shorter one's last event is left aside: it may be half written.
-        """
-        shared = min(self.count, mark.events) - (not last_rows)
-        digits = 4 * max(shared, 0).bit_length()
-        return self.steps[:digits] == mark.steps[:digits]
-
-    def matches(self, mark: Checkpoint) -> bool:
-        """Whether the events started with the mark's. Its count has to be among the probes."""
-        return self.probed.get(mark.events) == mark.digest
-
-    def mark(self, **details: Any) -> Checkpoint:
-        return Checkpoint(
-            events=self.count,
-            digest=self.digest,
-            digest_before_last=self.digest_before_last,
-            steps=self.steps,
-            first=self.first,
-            last=self.last,
-            **details,
-        )
+    It is empty if the file is too fresh for its times to be trusted.
+    """
+    status = source.status
+    if time.time_ns() - status.st_ctime_ns < _STAMP_MIN_AGE_NS:
+        return ""
+    times = (status.st_mtime_ns, status.st_ctime_ns)
+    return short_digest(*inode_of(source), status.st_size, *times, options)
 
 
-BUCKETS = 256
+def inode_of(source: FileSource) -> list[int]:
+    return [source.status.st_dev % 2**64, source.status.st_ino % 2**64]
 
 
-# A number is its own id, so ids need mixing. Positions depend on this constant.
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+def end_digest(source: FileSource, length: int) -> str:
+    """Digest the bytes with which the file ended when it had this length."""
+    start = max(length - _END_BYTES, 0)
+    return xxhash.xxh3_64_hexdigest(source.read_at(start, length - start))
 
 
-def buckets_of(key_ids: NDArray[np.uint64]) -> NDArray[np.uint8]:
-    return ((key_ids * _MIXER) >> np.uint64(56)).astype(np.uint8)
+def has_bytes_of(source: FileSource, checkpoint: Checkpoint) -> bool:
+    """Return whether the file has the checkpoint's last bytes, at the same offset."""
+    return end_digest(source, checkpoint.length) == checkpoint.end
 
 
-_PREFIX_LENGTH = len(position_prefix())
-
-
-_ESCAPED_BYTE = re.compile(rb"\\x([89a-f][0-9a-f])")
-
-
-def position_name(prefix: str, path: str) -> str:
-    return prefix + (
-        path if path.isascii() else os.fsencode(path).decode(errors="backslashreplace")
-    )
-
-
-def path_in(name: str) -> str:
-    """Recover the path from the name of a position."""
-    path = name[_PREFIX_LENGTH:]
-    if path.isascii() and "\\" not in path:
-        return path
-    return os.fsdecode(_ESCAPED_BYTE.sub(lambda match: bytes([int(match[1], 16)]), path.encode()))
-
-
-class Routes:
-    """Digests the way from a store to a file, which stays the same if both are moved together."""
-
-    def __init__(self, store: Path) -> None:
-        self._store = os.path.realpath(store)
-        self._folders: dict[str, tuple[str, str]] = {}
-
-    def locate(self, path: str) -> tuple[str, str]:
-        """Return a file's real path and its route."""
-        path = os.path.realpath(path) if os.path.islink(path) else path
-        start = path.rfind(os.sep) + 1
-        folder, name = path[:start], path[start:]
-        if folder not in self._folders:
-            real = os.path.realpath(folder)
-            way = os.path.relpath(real, self._store)
-            self._folders[folder] = os.path.join(real, ""), "" if way == "." else way + os.sep
-        real, way = self._folders[folder]
-        return real + name, short_digest(way + name)
-
-
-_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst)$")
-
-
-_CHUNK_BYTES = 1 << 16
-
-
-def is_compressed_name(path: str) -> bool:
-    return bool(_COMPRESSED.search(path))
+def is_in_place(path: str, checkpoint: Checkpoint) -> bool:
+    """Return whether the checkpoint's file is at this path, and still has the same bytes."""
+    with opened_if_there(path) as file:
+        return bool(file and inode_of(file) == checkpoint.inode and has_bytes_of(file, checkpoint))
 
 
 class Boundary(NamedTuple):
-    """How a file goes on from where a mark's bytes end."""
+    """What a file looks like at the offset where a checkpoint's bytes end."""
 
     ends_line: bool
     has_more: bool
 
 
-def boundary_of(source: FileSource, mark: Checkpoint) -> Boundary | None:
-    """Look for the mark's last bytes in the file, as it is or else once it is decompressed."""
-    start = max(mark.length - END_BYTES, 0)
-    size = mark.length - start
+def boundary_of(source: FileSource, checkpoint: Checkpoint) -> Boundary | None:
+    """Find the checkpoint's last bytes in the file, as it is or else decompressed.
+
+    Return None if the file does not have those bytes.
+    """
+    start = max(checkpoint.length - _END_BYTES, 0)
+    size = checkpoint.length - start
     data = source.read_at(start, size + 1)
-    if digest_of_end(data[:size]) != mark.end:
+    if xxhash.xxh3_64_hexdigest(data[:size]) != checkpoint.end:
         stream = open_decompressed(source.name, source.open)
-        if stream.seekable():
+        if stream.seekable():  # it was not compressed
             return None
         while start and (passed := len(stream.read(min(start, _CHUNK_BYTES)))):
             start -= passed
         data = stream.read(size + 1)
-    if digest_of_end(data[:size]) != mark.end:
+    if xxhash.xxh3_64_hexdigest(data[:size]) != checkpoint.end:
         return None
     return Boundary(data[:size].endswith(b"\n"), len(data) > size)
 
 
-def ends_with_line(source: FileSource) -> bool:
+def ends_with_newline(source: FileSource) -> bool:
     stream, last = open_decompressed(source.name, source.open), b""
     while chunk := stream.read(_CHUNK_BYTES):
         last = chunk
@@ -372,7 +335,7 @@ def ends_with_line(source: FileSource) -> bool:
 
 
 def copied_length(source: FileSource, log: FileSource) -> int:
-    """Count the file's bytes, decompressed, if the log starts with all of them; otherwise 0."""
+    """Return the file's decompressed length if the log starts with all its bytes, and else 0."""
     stream, length = open_decompressed(source.name, source.open), 0
     while chunk := stream.read(_CHUNK_BYTES):
         if chunk != log.read_at(length, len(chunk)):
@@ -381,15 +344,9 @@ def copied_length(source: FileSource, log: FileSource) -> int:
     return length
 
 
-def is_in_place(path: str, mark: Checkpoint) -> bool:
-    """Whether the mark's file is still at this path, and still has the mark's bytes."""
-    with opened_if_there(path) as file:
-        return bool(file and inode_of(file) == mark.inode and has_bytes_of(file, mark))
-
-
 @contextmanager
 def opened_if_there(path: str) -> Iterator[FileSource | None]:
-    """Open a file that is not an input. It may be gone, unreadable, or a pipe by now."""
+    """Open a file that is not an input. Yield None if it is gone, unreadable or no regular file."""
     try:
         is_file = stat.S_ISREG(os.stat(path).st_mode)
         descriptor = os.open(path, os.O_RDONLY) if is_file else None

@@ -19,15 +19,9 @@ from bmhstream.ingest.options import (
     StoreOptions,
     refuse_window_options,
 )
-from bmhstream.ingest.stored_tokenizer import (
-    TOKENIZER_SETTING,
-    stored_tokenizers,
-    tokenizer_flags,
-    with_stored_tokenizer,
-)
+from bmhstream.ingest.stored_tokenizer import forget_other_tokenizers, with_stored_tokenizer
 from bmhstream.params import Repeats
 from bmhstream.readers.bad_rows import BadRowPolicy, OnError
-from bmhstream.readers.input_reader import tokenizer_of
 from bmhstream.readers.options import (
     TEXT_HAS_NO_TIMES,
     DecimalMark,
@@ -170,37 +164,38 @@ class IngestJob:
         `on_read` gets an input's path, its bytes read and the events so far. `on_commit` gets the
         fraction of a commit that is done.
         """
-        fields, policy, notify = self._fields, self.policy, self._notify_once
-        wanted, commits = self._store_options, self._commit_options
-        spans = {"window": wanted.window, "step": wanted.step}
+        notify, commits = self._notify_once, self._commit_options
         committer = Committer(
-            self._store_path, wanted.parameters, spans, commits.batch_size, on_commit
+            self._store_path,
+            self._store_options,
+            commits.batch_size,
+            on_commit,
+            notify,
+            self.has_pipe,
         )
         with closing(committer):
             self._require_times_for_window(committer.store)
-            form = with_stored_tokenizer(fields, self._options, committer.store, notify)
-            if fields.reads_text(form):
-                cuts = [*stored_tokenizers(committer.store, fields.as_key), tokenizer_of(form)]
-                committer.settings = [
-                    (TOKENIZER_SETTING, tokenizer_flags(cut)) for cut in dict.fromkeys(cuts)
-                ]
-            keys_before = 0 if committer.store is None else len(committer.store)
             run = Ingestion(
-                committer, fields, form, policy, notify, on_read, self._again, commits.commit_every
+                paths=self.paths,
+                committer=committer,
+                fields=self._fields,
+                options=with_stored_tokenizer(self._fields, self._options, committer.store, notify),
+                policy=self.policy,
+                notify=notify,
+                progress=on_read,
+                again=self._again,
+                commit_seconds=commits.commit_every,
+                jump_limit=jump_limit(self._max_jump, lambda: committer.store),
             )
-            run.reader.jump_limit = jump_limit(self._max_jump, lambda: committer.store)
-            # Filling a new store from files of a longer span loses nothing that it had.
-            if keys_before or self.has_pipe:
-                committer.on_all_expired = notify
             try:
-                run.run(self.paths, self._tables)
+                run.run(self._tables)
             except (BmhstreamError, OSError, MemoryError, KeyboardInterrupt) as error:
                 error.add_note(_what_is_committed(committer.events))
                 raise
             finally:
-                policy.forget()
+                self.policy.forget()
                 run.reader.data_warnings.report(notify)
-            return self._result(run, len(self.paths), keys_before)
+            return self._finish(run)
 
     def _require_times_for_window(self, store: SketchStore | None) -> None:
         window = self._store_options.window if store is None else store.window
@@ -214,10 +209,11 @@ class IngestJob:
                 "a store with a window needs each event's time; name that column with --time"
             )
 
-    def _result(self, run: Ingestion, inputs: int, keys_before: int) -> IngestResult:
+    def _finish(self, run: Ingestion) -> IngestResult:
+        """Give the closing notices of a run that has committed everything, and sum it up."""
         committer, store, notify = run.committer, run.committer.store, run.notify
-        if committer.wordless:
-            notify(f"documents with no words, which are left out: {committer.wordless:,}")
+        if committer.empty_documents:
+            notify(f"documents with no words, which are left out: {committer.empty_documents:,}")
         if store is None:
             skipped = self.policy.skipped_summary(committer.skipped)
             raise InputError(
@@ -230,20 +226,20 @@ class IngestJob:
         if committer.late:
             notify(late_notice(committer.late, store))
         keys, unchanged = len(store), len(run.notices.unchanged)
-        joined = committer.documents + keys_before - keys
+        joined = committer.documents + committer.keys_before - keys
         if joined > 0 and self._fields.key is not None and store.window is None:
             notify(f"documents that were added to another under the same key: {joined:,}")
-        if len(committer.settings) > 1 and committer.replaced >= keys_before:
-            with store.batch() as batch:
-                batch._note_setting(TOKENIZER_SETTING, tokenizer_flags(run.reader.cut), only=True)
+        if len(run.settings) > 1 and committer.replaced_keys >= committer.keys_before:
+            forget_other_tokenizers(store, run.options)
         self.window_summary = window_summary(store, committer.expired)
-        events, skipped_rows = committer.events, committer.skipped
+        files = len(self.paths) - unchanged
         return IngestResult(
-            events, skipped_rows, inputs - unchanged, unchanged, keys, committer.late
+            committer.events, committer.skipped, files, unchanged, keys, committer.late
         )
 
 
 def _what_is_committed(events: int) -> str:
+    """Return the note that an error gets, so that the user knows what the store has."""
     if not events:
         return "this run has committed nothing"
     counted = "1 event" if events == 1 else f"{events:,} events"

@@ -1,37 +1,39 @@
-"""The one owner of an input's position while the input is read.
+"""Track how far one input has been read, and build the checkpoint that says so.
 
-    starts with a mark's events ──► REPLAYING ──► READING ──► FINISHED
-    is new ────────────────────────────────────────┘
-    has just a mark's events ─────► UNCHANGED
+    starts with a checkpoint's events ──► REPLAYING ──► READING ──► FINISHED
+    is new ──────────────────────────────────────────────┘
+    has just a checkpoint's events ─────► UNCHANGED
 
-REPLAYING goes over the events that the mark covers. No mark can be stored meanwhile, as that would
-move the position back. In every other state, `mark` describes exactly the events handed out so far.
-The ledger stores it with those events, in place of the mark that it continues.
+An input is always read from its start. While REPLAYING, its events are those that the old
+checkpoint covers, so they are digested but not added. No checkpoint may be stored in that state,
+because it would move the position back, and the next run would add events a second time.
+
+In every other state, `FilePosition.checkpoint` describes exactly the events that were passed on to
+be committed. The ledger stores it in the same transaction as those events, in place of the old one.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmhstream._core import Ids
 from bmhstream.errors import InputError
 from bmhstream.forks import cached_property
 from bmhstream.ingest.checkpoints import (
     BUCKETS,
-    Checkpoint,
     EventDigest,
     EventRecords,
     buckets_of,
-    end_of,
+    end_digest,
     event_records,
 )
 from bmhstream.ingest.resumption import Resumption, SkippedRows
 from bmhstream.readers.events import BadRow, Events
-from bmhstream.readers.future_times import FutureTimeFilter
-from bmhstream.readers.sources import FileSource
+from bmhstream.readers.future_times import FutureTimeFilter, JumpLimit
+from bmhstream.readers.sources import FileSource, Source
+from bmhstream.store.tables.checkpoint_format import Checkpoint
 
 
 class ReadState(Enum):
@@ -42,48 +44,42 @@ class ReadState(Enum):
 
 
 class InputIdentity(NamedTuple):
-    """Which input this is, as found when it was opened."""
+    """What was found out about an input when it was opened, before any of it was parsed."""
 
-    # As the user gave it.
+    # The path as the user gave it.
     path: str
-    # The name of its position, and the marks that were stored there.
-    name: str
-    marks: list[Checkpoint]
-    # The entries of a mark that describe the input and not its events.
+    # The name of the input's position, and the checkpoints that are stored there, latest first.
+    position_name: str
+    checkpoints: list[Checkpoint]
+    # The fields of the next checkpoint that describe the file or pipe, and not its events.
     details: dict[str, Any]
-    # Whether the file was ingested whole and has not been written since.
+    # Whether the file was ingested to its end, and has not been written since.
     is_untouched: bool = False
-    # If its keys are named after it: that name, and its positions under other options.
+    # If the keys are named after the file: that name, and the positions that the file has under
+    # other options. Storing the next checkpoint removes those.
     key_name: str = ""
     superseded: Sequence[str] = ()
-    # If it is a copy of the start of a log that goes on: that log, whose position it shares.
+    # If the file is a copy of the start of a log: the log's path. The two share one position.
     copy_of: str = ""
 
     @property
     def is_pipe(self) -> bool:
         return "process" in self.details
 
-    def is_intact(self, source: FileSource) -> bool:
-        """Whether the file still has the bytes that it had when it was opened."""
-        if self.copy_of:
-            return True
-        length = self.details["length"]
-        is_there = not length or bool(source.read_at(length - 1, 1))
-        return is_there and end_of(source, length) == self.details["end"]
-
 
 class Replay(NamedTuple):
-    """What is left to do about the events of a block that the mark covers."""
+    """The result of passing over the events of a block that the old checkpoint covers."""
 
+    # How many events were passed over.
     size: int
-    # Those that an interrupted commit did not reach.
+    # Those of them that the store lacks, because a commit of several transactions was cut short.
     missing: Events
-    # The mark's last event, if its row has grown since.
+    # The checkpoint's last event as it reads now, if its row was half written then.
     completed: Events | None = None
 
 
 class FilePosition:
-    """Turns what is read of one input into its next mark. Nothing else changes its state."""
+    """The progress of one input in this run. Only its own methods change it."""
 
     def __init__(
         self,
@@ -91,18 +87,20 @@ class FilePosition:
         resumption: Resumption,
         starting_with: Callable[[list[int]], list[Checkpoint]] = lambda _: [],
     ) -> None:
-        """`starting_with` gives the known marks that have a given first event."""
+        """`starting_with` returns the known checkpoints that have a given first event."""
         self.identity, self.resumption = identity, resumption
-        mark = self._continued = resumption.mark
+        old = self._stored = resumption.checkpoint
         self._state = ReadState.REPLAYING if resumption.known_events else ReadState.READING
-        if resumption.is_whole:
+        if resumption.is_unchanged:
             self._state = ReadState.UNCHANGED
-        # The reader consults it, and notes there the rows that it leaves out.
-        self.future = FutureTimeFilter(mark.future, mark.events) if mark else FutureTimeFilter()
-        self._skipped, self._fingerprint = SkippedRows(mark), EventDigest()
-        self._settled, self._buckets = (mark.settled, mark.buckets) if mark else (0, 0)
+        self._future: FutureTimeFilter | None = None
+        self._skipped, self._digest = SkippedRows(old), EventDigest()
+        self._settled, self._buckets = (old.settled, old.buckets) if old else (0, 0)
+        # The number of events before the current block.
         self._block_start = 0
-        self._starting_with, self._lookalikes = starting_with, list[Checkpoint]()
+        self._starting_with = starting_with
+        # The checkpoints of other inputs that have the same first event.
+        self._lookalikes: list[Checkpoint] = []
 
     @property
     def state(self) -> ReadState:
@@ -110,18 +108,41 @@ class FilePosition:
 
     @property
     def events(self) -> int:
-        return self._fingerprint.count
+        """The number of events so far, including the replayed ones."""
+        return self._digest.count
 
     @property
-    def continued(self) -> Checkpoint | None:
-        """The stored mark that the next one replaces."""
-        return self._continued
+    def stored(self) -> Checkpoint | None:
+        """The input's checkpoint in the store, which the next one will replace."""
+        return self._stored
 
     @property
     def repeated(self) -> Checkpoint | None:
-        """The longest mark of another input whose events this one has counted again."""
-        repeated = filter(self._fingerprint.matches, self._lookalikes)
-        return max(repeated, key=lambda mark: mark.events, default=None)
+        """The longest checkpoint of another input whose events this input has added again."""
+        repeated = filter(self._digest.matches, self._lookalikes)
+        return max(repeated, key=lambda checkpoint: checkpoint.events, default=None)
+
+    def begin_reading(self, jump_limit: JumpLimit | None) -> FutureTimeFilter:
+        """Return the filter for times too far ahead, through which the input must be read.
+
+        It leaves out the same rows as earlier runs did, and records them for the next checkpoint.
+        """
+        old = self.resumption.checkpoint
+        earlier, known = (old.future, old.events) if old else ([], 0)
+        self._future = FutureTimeFilter(earlier, known, jump_limit)
+        return self._future
+
+    def require_intact(self, source: Source) -> None:
+        """Raise if the file has lost the bytes that it had when it was opened.
+
+        After a log is truncated, what was just read may belong to the next log.
+        """
+        if not isinstance(source, FileSource) or self.identity.copy_of:
+            return
+        length, end = self.identity.details["length"], self.identity.details["end"]
+        is_long_enough = not length or bool(source.read_at(length - 1, 1))
+        if not is_long_enough or end_digest(source, length) != end:
+            raise self._changed_error()
 
     def begin_block(self, events: Events) -> Sequence[BadRow]:
         """Start on the input's next block, and return its bad rows that no earlier run skipped."""
@@ -129,91 +150,105 @@ class FilePosition:
         return self._skipped.new_among(events.bad_rows, self._block_start)
 
     def replay(self, events: Events) -> Replay:
-        """Pass over the events of the block that the mark covers; READING follows the last."""
-        mark = self.resumption.mark
-        assert self._state is ReadState.REPLAYING and mark is not None
-        known = events.part(0, mark.events - self._block_start)
-        self._fingerprint.add(event_records(known))
+        """Pass over the block's events that the old checkpoint covers. After its last, READING."""
+        old = self.resumption.checkpoint
+        assert self._state is ReadState.REPLAYING and old is not None
+        known = events.part(0, old.events - self._block_start)
+        self._digest.add(event_records(known))
         count, completed = known.size, None
-        if self.events == mark.events:
+        if self.events == old.events:
             if self.resumption.was_half_written:
                 known, completed = known.part(0, count - 1), known.part(count - 1, count)
-            elif self._fingerprint.digest != mark.digest:
-                raise self.changed()
+            elif self._digest.digest != old.digest:
+                raise self._changed_error()
             self._state = ReadState.READING
-        unsettled = known.part(max(mark.settled - self._block_start, 0), known.size)
-        if not unsettled.size:
-            return Replay(count, unsettled, completed)
-        is_missing = buckets_of(unsettled.key_ids()) >= mark.buckets
-        return Replay(count, unsettled.take(np.flatnonzero(is_missing)), completed)
+        partly_stored = known.part(max(old.settled - self._block_start, 0), known.size)
+        if not partly_stored.size:
+            return Replay(count, partly_stored, completed)
+        is_missing = buckets_of(partly_stored.key_ids()) >= old.buckets
+        return Replay(count, partly_stored.take(np.flatnonzero(is_missing)), completed)
 
-    def covers_at_once(self, last: Events) -> bool:
-        """Whether the next mark vouches for the last replayed event, even if its commit is cut."""
+    def first_transaction_covers(self, last: Events) -> bool:
+        """Return whether the next transaction's checkpoint will claim the last replayed event.
+
+        If so, a correction of that event has to be in that transaction, whatever its bucket.
+        """
         return self._settled == self.events or buckets_of(last.key_ids())[0] < self._buckets
 
-    def advance(self, events: Events) -> Ids:
-        """Move past new events, which the caller must commit with the mark. Returns key ids."""
-        triples = event_records(events)
-        self.advance_by(triples)
-        return triples[:, 0]
-
-    def advance_by(self, triples: EventRecords) -> None:
+    def advance(self, records: EventRecords) -> None:
+        """Move past new events. The caller must commit them with the next checkpoint."""
         assert self._state is ReadState.READING
-        if len(triples) and not self.events:
-            alike = self._starting_with(triples[0].tolist())
-            self._lookalikes = [mark for mark in alike if mark.position != self.identity.name]
-            self._fingerprint.probe(mark.events for mark in self._lookalikes)
-        self._fingerprint.add(triples)
+        if len(records) and not self.events:
+            alike = self._starting_with(records[0].tolist())
+            own_name = self.identity.position_name
+            self._lookalikes = [other for other in alike if other.position_name != own_name]
+            self._digest.probe(other.events for other in self._lookalikes)
+        self._digest.add(records)
 
     def skip(self, bad_rows: Sequence[BadRow]) -> None:
-        """Move past new bad rows of the block."""
+        """Move past new bad rows of the current block."""
         self._skipped.add(bad_rows, self._block_start)
 
     def finish(self) -> None:
+        """Record that the input has ended."""
         if self._state is ReadState.REPLAYING:
-            raise self.changed()
+            raise self._changed_error()
         self._state = ReadState.FINISHED
 
-    def changed(self) -> InputError:
-        return InputError(
-            f"{self.identity.path} changed while it was being read; run the command again"
-        )
+    def checkpoint(self, buckets_done: int = BUCKETS) -> Checkpoint | None:
+        """Build the checkpoint to store once this many buckets of the pending events are written.
 
-    def mark(self, buckets_done: int = BUCKETS) -> Checkpoint | None:
-        """Make the mark to store once so many buckets of the pending events are committed.
-
-        A pipe that has ended has none, since the next pipe is new input.
+        Return None for a pipe that has ended, since the next pipe is new input.
         """
         assert self._state is not ReadState.REPLAYING
-        old, is_settled = self._continued, buckets_done == BUCKETS
-        details: dict[str, Any] = self.identity.details | {"position": self.identity.name}
-        is_finished = self._state is ReadState.FINISHED and is_settled
+        old, is_all_written = self._stored, buckets_done == BUCKETS
+        details = self.identity.details.copy()
+        details["position_name"] = self.identity.position_name
+        is_finished = self._state is ReadState.FINISHED and is_all_written
         if self.identity.is_pipe and is_finished:
             return None
         if self._state is ReadState.UNCHANGED:
-            # Only the file's name and times are news.
+            # The events stay as they were read. Only the file's name and times are updated.
             assert old is not None
             details |= {"round": old.round, "reading": old.reading}
             return replace(old, **details)
-        return self._fingerprint.mark(
-            settled=self.events if is_settled else self._settled,
-            buckets=0 if is_settled else max(buckets_done, self._buckets),
+        return self._digest.checkpoint(
+            settled=self.events if is_all_written else self._settled,
+            buckets=0 if is_all_written else max(buckets_done, self._buckets),
             skipped=self._skipped.count,
             trailing=self._skipped.trailing(self.events),
-            future=list(self.future.refusals) if self._skipped.count else [],
+            future=list(self._future.refusals) if self._future and self._skipped.count else [],
             finished=is_finished,
             forgotten=old.forgotten if old else 0,
             **details,
         )
 
     @cached_property
-    def final_mark(self) -> Checkpoint | None:
-        """The mark of an input that has been read to its end, for comparing later inputs with."""
+    def final_checkpoint(self) -> Checkpoint | None:
+        """The checkpoint of an input that has ended, with which later inputs are compared."""
         assert self._state in (ReadState.FINISHED, ReadState.UNCHANGED)
-        return self.mark()
+        return self.checkpoint()
 
-    def note_stored(self, mark: Checkpoint | None, buckets_done: int) -> None:
-        """Take note that a transaction has stored this mark."""
-        self._continued = mark
+    def note_stored(self, checkpoint: Checkpoint | None, buckets_done: int) -> None:
+        """Record that a transaction has stored this checkpoint."""
+        self._stored = checkpoint
         if buckets_done == BUCKETS:
             self._settled, self._buckets = self.events, 0
+
+    def _changed_error(self) -> InputError:
+        return InputError(
+            f"{self.identity.path} changed while it was being read; run the command again"
+        )
+
+
+@dataclass
+class PendingInput:
+    """An input that takes part in the next commit."""
+
+    position: FilePosition
+    # How many of the commit's blocks of events belong to earlier inputs.
+    first_block: int
+    # The number of bad rows that were skipped since the last commit.
+    skipped: int = 0
+    # The keys to drop before the input's events are added.
+    discards: list[str] = field(default_factory=list)

@@ -1,6 +1,8 @@
-"""Read many small text files at a time, for which the way of a table costs far too much.
+"""A fast path for `--text` on many small files, which are read and tokenized in groups.
 
-Whatever is not plainly a short text in UTF-8 is left to that way, which gives the same result.
+The general reader costs far more for each file than a short text does. This path takes only files
+that are plainly short texts in UTF-8. It leaves any other to the general reader, which would give
+the same result for these too.
 """
 
 import os
@@ -14,7 +16,7 @@ import numpy as np
 
 from bmhstream.columns.arrow_buffers import binary_array, text_array
 from bmhstream.errors import InputError
-from bmhstream.ingest.checkpoints import Checkpoint, EventRecords, digest_of, event_records
+from bmhstream.ingest.checkpoints import EventRecords, digest_of, event_records
 from bmhstream.ingest.file_ledger import FileLedger
 from bmhstream.ingest.file_position import FilePosition, InputIdentity, ReadState
 from bmhstream.ingest.resumption import Resumption
@@ -22,32 +24,33 @@ from bmhstream.readers.documents import bytes_per_shingle, events_of_bags
 from bmhstream.readers.events import Events
 from bmhstream.readers.input_reader import InputReader, document_key
 from bmhstream.readers.sources import FileSource
+from bmhstream.store.tables.checkpoint_format import Checkpoint
 from bmhstream.tasks import map_ahead, thread_count
 from bmhstream.text import Tokenizer, bags_of_texts
 
-# Too short for a word to be over the limit of an element, however it is normalised.
-_LONGEST_BYTES = 1 << 16
+# In a file this short, no word can exceed the limit for an element, however it is normalised.
+_MAX_FILE_BYTES = 1 << 16
 _GROUP_BYTES = 1 << 19
-_FILES_AHEAD = 64
-# Signs of a binary file, an archive or a wide encoding.
-_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r"))
+_FILES_PREFETCHED = 64
+# These bytes are signs of a binary file, an archive or a wide encoding.
+_CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r"))
 
 
-class SmallText(NamedTuple):
+class _SmallText(NamedTuple):
     identity: InputIdentity
-    # What the store has of it.
+    # The checkpoint that the file may continue.
     latest: Checkpoint | None
-    # None if it has not been written since then.
+    # The file's bytes, or None if it has not been written since that checkpoint.
     data: bytes | None
 
-    def position(self, triples: EventRecords) -> FilePosition:
-        """Move past all the text's events, unless the store has just those."""
+    def final_position(self, records: EventRecords) -> FilePosition:
+        """Return the position after these events: UNCHANGED if the store has them, or FINISHED."""
         latest = self.latest
-        is_same = latest and latest.finished and latest.digest == digest_of(triples)
+        is_same = latest and latest.finished and latest.digest == digest_of(records)
         if self.data is None or is_same:
-            return FilePosition(self.identity, Resumption(latest, is_whole=True))
+            return FilePosition(self.identity, Resumption(latest, is_unchanged=True))
         position = FilePosition(self.identity, Resumption())
-        position.advance_by(triples)
+        position.advance(records)
         position.finish()
         return position
 
@@ -55,30 +58,32 @@ class SmallText(NamedTuple):
 def small_texts(
     paths: Iterable[str], reader: InputReader, ledger: FileLedger, room: int
 ) -> Iterator[tuple[list[FilePosition], Events]]:
-    """Read groups of files, each with the events of those that are news.
+    """Yield, for each group of files, their positions and the events of the new or changed ones.
 
-    There may be no pipe. Stops before the first file of another kind, or after about `room` events.
+    Stop before the first file that is no small text, or after about `room` events. None of the
+    paths may be a pipe.
     """
     if reader.form.encoding not in (None, "utf-8"):
         return
     groups = filter(None, _groups(paths, reader, ledger, room * bytes_per_shingle(reader.cut)))
-    cut = map_ahead(partial(_cut, reader.cut), groups, thread_count())
-    for texts, events, triples, offsets in cut:
+    tokenized = map_ahead(partial(_tokenize, reader.cut), groups, thread_count())
+    for texts, events, records, offsets in tokenized:
         positions = [
-            text.position(triples[start:stop])
+            text.final_position(records[start:stop])
             for text, (start, stop) in zip(texts, pairwise(offsets), strict=True)
         ]
-        news = np.array([position.state is ReadState.FINISHED for position in positions])
-        if not news.all():
-            events = events.take(np.flatnonzero(news.repeat(np.diff(offsets))))
+        is_new = np.array([position.state is ReadState.FINISHED for position in positions])
+        if not is_new.all():
+            events = events.take(np.flatnonzero(is_new.repeat(np.diff(offsets))))
         yield positions, events
 
 
 def _groups(
-    paths: Iterable[str], reader: InputReader, ledger: FileLedger, most_bytes: int
-) -> Iterator[list[SmallText]]:
-    group: list[SmallText] = []
-    size = start = 0
+    paths: Iterable[str], reader: InputReader, ledger: FileLedger, max_bytes: int
+) -> Iterator[list[_SmallText]]:
+    """Yield the texts in groups, up to about `max_bytes` in all. The last group may be empty."""
+    group: list[_SmallText] = []
+    size = group_start = 0
     for text in _texts(iter(paths), ledger):
         if text.data is not None:
             reader.warn_if_records(text.identity.path, text.data)
@@ -86,66 +91,70 @@ def _groups(
                 reader.warn_if_unspaced([text.data.decode()])
         group.append(text)
         size += len(text.data or b"")
-        if size >= most_bytes:
+        if size >= max_bytes:
             break
-        if size - start >= _GROUP_BYTES:
+        if size - group_start >= _GROUP_BYTES:
             yield group
-            group, start = [], size
+            group, group_start = [], size
     yield group
 
 
-def _texts(paths: Iterator[str], ledger: FileLedger) -> Iterator[SmallText]:
-    while ahead := list(islice(paths, _FILES_AHEAD)):
-        is_asked_for = False
-        for index, path in enumerate(ahead):
+def _texts(paths: Iterator[str], ledger: FileLedger) -> Iterator[_SmallText]:
+    """Yield the files up to the first that is no small text, or that cannot be read."""
+    while batch := list(islice(paths, _FILES_PREFETCHED)):
+        is_prefetched = False
+        for index, path in enumerate(batch):
             try:
                 text = _read(path, ledger)
             except (OSError, InputError, UnicodeError):
-                return
+                return  # the general reader will deal with it
             if text is None:
                 return
             yield text
-            if text.data is not None and not is_asked_for:
-                _ask_for(ahead[index + 1 :])
-                is_asked_for = True
+            # Only once a file had to be read, since untouched files need no reading.
+            if text.data is not None and not is_prefetched:
+                _prefetch(batch[index + 1 :])
+                is_prefetched = True
 
 
-def _ask_for(paths: list[str]) -> None:
-    """A disk brings many files at once several times as fast as one after another."""
+def _prefetch(paths: list[str]) -> None:
+    """Ask the system for all these files at once, which is several times as fast as one by one."""
     for path in paths if hasattr(os, "posix_fadvise") else ():
         with suppress(OSError):
             descriptor = os.open(path, os.O_RDONLY)
             try:
-                os.posix_fadvise(descriptor, 0, _LONGEST_BYTES, os.POSIX_FADV_WILLNEED)
+                os.posix_fadvise(descriptor, 0, _MAX_FILE_BYTES, os.POSIX_FADV_WILLNEED)
             finally:
                 os.close(descriptor)
 
 
-def _read(path: str, ledger: FileLedger) -> SmallText | None:
+def _read(path: str, ledger: FileLedger) -> _SmallText | None:
+    """Read a file, or return None if it is too long or does not look like text."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         source = FileSource(path, descriptor)
-        if source.status.st_size > _LONGEST_BYTES:
+        if source.status.st_size > _MAX_FILE_BYTES:
             return None
         identity = ledger.identify(source)
-        document_key(identity.key_name)
+        document_key(identity.key_name)  # raises if the name cannot be a key
         latest = ledger.latest(identity)
         if latest and identity.is_untouched:
-            return SmallText(identity, latest, None)
-        data = source.read_at(0, _LONGEST_BYTES)
+            return _SmallText(identity, latest, None)
+        data = source.read_at(0, _MAX_FILE_BYTES)
     finally:
         os.close(descriptor)
-    if len(data.translate(None, _CONTROLS)) != source.status.st_size:
+    if len(data.translate(None, _CONTROL_BYTES)) != source.status.st_size:
         return None
     if not data.isascii():
-        data.decode()
-    return SmallText(identity, latest, data)
+        data.decode()  # raises unless it is UTF-8
+    return _SmallText(identity, latest, data)
 
 
-def _cut(
-    cut: Tokenizer, texts: list[SmallText]
-) -> tuple[list[SmallText], Events, EventRecords, list[int]]:
-    bags = bags_of_texts(binary_array([text.data or b"" for text in texts]), cut)
+def _tokenize(
+    tokenizer: Tokenizer, texts: list[_SmallText]
+) -> tuple[list[_SmallText], Events, EventRecords, list[int]]:
+    """Return the texts, their events, those as records, and where each text's events start."""
+    bags = bags_of_texts(binary_array([text.data or b"" for text in texts]), tokenizer)
     keys = text_array([text.identity.key_name for text in texts])
     events = events_of_bags(keys.dictionary_encode(), bags)
     return texts, events, event_records(events), bags.offsets.tolist()

@@ -1,27 +1,67 @@
-"""How a store's text was cut, so that later text is cut alike."""
+"""Record in a store how its text was tokenized, so that later text is tokenized the same way.
+
+The store's `text` setting lists the tokenizers that were used, each as its command-line flags.
+"""
+
+from dataclasses import replace
 
 from bmhstream.errors import FormatError
-from bmhstream.ingest.checkpoints import text_prefixes
+from bmhstream.ingest.checkpoints import PREFIX_LENGTH, text_prefixes
 from bmhstream.readers.input_reader import tokenizer_of
 from bmhstream.readers.options import Fields, FormatOptions, Notify
-from bmhstream.store import SketchStore
+from bmhstream.store import SketchStore, internal
 from bmhstream.text import Tokenizer
 
-TOKENIZER_SETTING = "text"
+_SETTING = "text"
 
 
-def tokenizer_flags(cut: Tokenizer) -> str:
-    unit = "characters" if cut.characters else "shingle"
-    return f"--{unit} {cut.length}" + " --fold" * cut.fold
+def with_stored_tokenizer(
+    fields: Fields, options: FormatOptions, store: SketchStore | None, notify: Notify
+) -> FormatOptions:
+    """Fill in the tokenizer options that the user left out, from the store's first tokenizer.
+
+    Give a notice if the store has text that was tokenized in another way.
+    """
+    stored = _stored_tokenizers(store, fields.as_key) if fields.reads_text(options) else []
+    if stored and not (options.shingle or options.characters):
+        shingle = None if stored[0].characters else stored[0].shingle
+        options = replace(options, shingle=shingle, characters=stored[0].characters)
+    if stored and options.fold is None:
+        options = replace(options, fold=stored[0].fold)
+    used = tokenizer_of(options)
+    if others := [_flags_of(tokenizer) for tokenizer in stored if tokenizer != used]:
+        notify(
+            f"the store has text that was cut with {' and with '.join(others)}, and this text is "
+            f"cut with {_flags_of(used)}; texts that are cut differently do not compare"
+        )
+    # False and None must give the same digest in checkpoints.
+    return replace(options, fold=options.fold or None)
 
 
-def stored_tokenizers(store: SketchStore | None, as_key: str | None = None) -> list[Tokenizer]:
-    """The oldest first. A store without the setting shows its shingles in its positions' names."""
+def tokenizer_settings(
+    fields: Fields, options: FormatOptions, store: SketchStore | None
+) -> list[tuple[str, str]]:
+    """Return the settings to record with a run's events: the store's tokenizers, then the run's."""
+    if not fields.reads_text(options):
+        return []
+    tokenizers = [*_stored_tokenizers(store, fields.as_key), tokenizer_of(options)]
+    return [(_SETTING, _flags_of(tokenizer)) for tokenizer in dict.fromkeys(tokenizers)]
+
+
+def forget_other_tokenizers(store: SketchStore, options: FormatOptions) -> None:
+    """Record that all of a store's text has now been tokenized with these options."""
+    with internal.ingest_batch(store) as batch:
+        batch.replace_setting(_SETTING, _flags_of(tokenizer_of(options)))
+
+
+def _stored_tokenizers(store: SketchStore | None, as_key: str | None) -> list[Tokenizer]:
+    """Return the tokenizers that a store's text was read with, oldest first."""
     if store is None:
         return []
-    if recorded := store._settings().get(TOKENIZER_SETTING):
-        return list(map(_parsed, recorded))
-    used = {name[: name.find(":", len("ingest:")) + 1] for name in store.positions()}
+    if recorded := internal.settings_of(store).get(_SETTING):
+        return list(map(_parse_flags, recorded))
+    # An older store has no such setting, but the names of its positions show the shingle lengths.
+    used = {name[:PREFIX_LENGTH] for name in store.positions()}
     for key in (as_key, None) if len(store) else ():
         found = [Tokenizer(n) for n, prefix in enumerate(text_prefixes(key), 1) if prefix in used]
         if found:
@@ -29,26 +69,12 @@ def stored_tokenizers(store: SketchStore | None, as_key: str | None = None) -> l
     return []
 
 
-def with_stored_tokenizer(
-    fields: Fields, form: FormatOptions, store: SketchStore | None, notify: Notify
-) -> FormatOptions:
-    """The form with what it omits of the cut filled in. One that differs gets a notice."""
-    cuts = stored_tokenizers(store, fields.as_key) if fields.reads_text(form) else []
-    if cuts and not (form.shingle or form.characters):
-        shingle = None if cuts[0].characters else cuts[0].shingle
-        form = form._replace(shingle=shingle, characters=cuts[0].characters)
-    if cuts and form.fold is None:
-        form = form._replace(fold=cuts[0].fold)
-    if others := [tokenizer_flags(cut) for cut in cuts if cut != tokenizer_of(form)]:
-        notify(
-            f"the store has text that was cut with {' and with '.join(others)}, and this text is "
-            f"cut with {tokenizer_flags(tokenizer_of(form))}; texts that are cut "
-            "differently do not compare"
-        )
-    return form._replace(fold=form.fold or None)
+def _flags_of(tokenizer: Tokenizer) -> str:
+    unit = "characters" if tokenizer.characters else "shingle"
+    return f"--{unit} {tokenizer.length}" + " --fold" * tokenizer.fold
 
 
-def _parsed(flags: str) -> Tokenizer:
+def _parse_flags(flags: str) -> Tokenizer:
     match flags.split():
         case ["--shingle" | "--characters" as unit, length, *rest] if length.isdecimal():
             if rest in ([], ["--fold"]):

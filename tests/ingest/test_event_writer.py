@@ -4,6 +4,7 @@ import pytest
 from bmhstream import SketchStore
 from bmhstream.ingest.event_writer import EventWriter
 from bmhstream.readers.events import Events
+from bmhstream.store import internal
 from bmhstream.store.batch import Batch
 
 
@@ -17,7 +18,7 @@ def test_the_counts_are_true_after_ctrl_c(tmp_path, monkeypatch, commits):
         raise KeyboardInterrupt
 
     with SketchStore(tmp_path / "s", repeats="sum") as store:
-        writer = EventWriter(store._params)
+        writer = EventWriter(internal.params_of(store))
         writer.write(store, [events], {}, {})
         monkeypatch.setattr(Batch, "__exit__", interrupted)
         with pytest.raises(KeyboardInterrupt):
