@@ -25,7 +25,6 @@ from typing import Any
 
 from bmhstream.forks import cached_property
 from bmhstream.ingest.checkpoints import (
-    COMPRESSION_SUFFIXES,
     Routes,
     has_bytes_of,
     inode_of,
@@ -36,6 +35,7 @@ from bmhstream.ingest.checkpoints import (
 )
 from bmhstream.ingest.file_position import InputIdentity
 from bmhstream.ingest.resumption import CandidateCheckpoints, ReadFromStart, Resumption, Risk
+from bmhstream.readers.compression import COMPRESSION_SUFFIXES
 from bmhstream.readers.future_times import FutureTimeFilter
 from bmhstream.readers.sources import STANDARD_INPUT, FileSource
 from bmhstream.store.tables.checkpoint_format import (

@@ -62,7 +62,6 @@ _LATER_OPTIONS = {"characters": None, "fold": None, "null": (), "escape": None, 
 _STAMP_MIN_AGE_NS = 2_000_000_000
 # How many of a file's last bytes are digested.
 _END_BYTES = 256
-COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 _CHUNK_BYTES = 1 << 16
 _ESCAPED_BYTE = re.compile(rb"\\x([89a-f][0-9a-f])")
 

@@ -18,13 +18,13 @@ import numpy as np
 from xxhash import xxh32_intdigest
 
 from bmhstream.ingest.checkpoints import (
-    COMPRESSION_SUFFIXES,
     EventDigest,
     EventRecords,
     boundary_of,
     ends_with_newline,
     event_records,
 )
+from bmhstream.readers.compression import COMPRESSION_SUFFIXES
 from bmhstream.readers.events import BadRow, Events
 from bmhstream.readers.future_times import FutureTimeFilter
 from bmhstream.readers.sources import FileSource, Source

@@ -7,6 +7,7 @@ import subprocess
 from collections import Counter
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 
 from bmhstream import Batch, SketchStore, ingest_files
@@ -324,6 +325,17 @@ def test_a_half_written_row_that_has_turned_bad_is_refused(ingest):
     append(text="2\n")
     ingest()
     assert stored("s") == signatures_of([*EVENTS[:5], ("bob", "tea", 100)])
+
+
+@pytest.mark.parametrize("suffix", [".zst", ".zstd"])
+def test_a_log_is_known_under_either_suffix_of_zstd(ingest, suffix):
+    append(EVENTS[:50])
+    ingest()
+    append(EVENTS[50:])
+    Path(f"{LOG}{suffix}").write_bytes(pa.compress(LOG.read_bytes(), "zstd", asbytes=True))
+    LOG.write_text("")
+    ingest()
+    assert stored("s") == signatures_of(EVENTS)
 
 
 @pytest.mark.parametrize(
