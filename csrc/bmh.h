@@ -33,7 +33,7 @@ bmh_status bmh_sketch_update(bmh_sketch *sketch, const uint64_t *ids, const doub
 /* Adds a buffer of n ids followed by n weights, and zeroes the weights in the same call, so that
  * an interrupted caller can offer the buffer again. */
 bmh_status bmh_sketch_consume(bmh_sketch *sketch, void *events, size_t n);
-/* Which event the last BMH_BAD_WEIGHT or BMH_TOTAL_TOO_LARGE was about. */
+/* The position of the event that caused the last BMH_BAD_WEIGHT or BMH_TOTAL_TOO_LARGE. */
 size_t bmh_sketch_culprit(const bmh_sketch *sketch);
 bmh_status bmh_sketch_signature(bmh_sketch *sketch, double *signature);
 double bmh_sketch_h_max(const bmh_sketch *sketch);
@@ -59,13 +59,14 @@ typedef struct {
     double *weights;
 } bmh_bags;
 
-/* Copies each of n events to the entry that its code's offset names, and advances that offset. */
+/* Copies event i to entry offsets[codes[i]], and advances that offset. */
 void bmh_bags_scatter(bmh_bags *bags, const int64_t *codes, const uint64_t *ids,
                       const double *weights, size_t n);
 /* In place: orders each bag by id and folds repeats into the largest weight or the exact total.
  * An error leaves the bags spoilt. */
 bmh_status bmh_bags_reduce(bmh_bags *bags, bool sums);
-/* Lowers row i of `signatures` by bag i. On an error the rows before the failed one are done. */
+/* Sets row i of `signatures` to the minimum of itself and the signature of bag i. On an error, the
+ * rows before the failed one are done. */
 bmh_status bmh_bags_lower(const bmh_bags *bags, const bmh_params *params, double *signatures);
 /* cffi: end */
 

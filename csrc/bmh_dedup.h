@@ -1,4 +1,5 @@
-/* Takes documents in turn, and keeps each unless it is similar to one that was kept before. */
+/* Greedy deduplication: takes documents in turn, and keeps each unless it is similar to one that
+ * was kept before. */
 #ifndef BMH_DEDUP_H
 #define BMH_DEDUP_H
 
@@ -15,7 +16,7 @@ static inline size_t bmh_place(uint64_t hash, size_t count) {
 bmh_status bmh_dedup_prepare(size_t count, const int64_t *offsets, uint64_t *ids, size_t bands,
                              size_t width, uint32_t *band_keys);
 
-/* Two chains of postings, shared by the keys that hash here. */
+/* A hash bucket: two linked lists of postings, shared by all keys that hash to it. */
 typedef struct {
     uint32_t newest[2], length[2];
 } bmh_slot;
@@ -31,7 +32,7 @@ typedef struct {
     uint32_t slot_count, posting_count;
 } bmh_postings;
 
-/* One cache line that settles most comparisons. Each shingle flips one bit of `parity`, so two
+/* One cache line that decides most comparisons. Each shingle flips one bit of `parity`, so two
  * documents differ in at least as many shingles as bits. */
 typedef struct {
     uint64_t parity[7];
@@ -41,7 +42,7 @@ typedef struct {
 typedef struct {
     double threshold;
     size_t count;
-    /* As bmh_dedup_prepare leaves them. With no bands, all documents go by their prefixes. */
+    /* As bmh_dedup_prepare leaves them. With no bands, only prefix filtering is used. */
     const int64_t *offsets;
     const uint64_t *ids;
     size_t bands;
@@ -62,7 +63,7 @@ typedef struct {
 } bmh_dedup;
 
 /* Takes the documents listed until its work passes `work_limit`, and returns how many it took.
- * References are kept whatever they are like. */
+ * References are always kept, even if they are similar. */
 size_t bmh_dedup_take(bmh_dedup *dedup, const int64_t *documents, size_t n, bool references,
                       uint64_t work_limit);
 /* cffi: end */

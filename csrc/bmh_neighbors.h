@@ -1,9 +1,10 @@
-/* Each query's nearest bags, by an exact join on the elements.
+/* The exact top-k join: each query's nearest bags, found through an inverted index.
  *
- * An index puts its bags in places by rising total, and cuts the places into slabs and those into
- * strips. A rare element has a list of the places that hold it. A popular one has a column of
- * weights, rounded up to 16 bits. Adding up a query's lists and columns bounds the weight that it
- * shares with every bag, and only the bags that might improve on its nearest so far are scored. */
+ * The index sorts its bags by total weight, and a bag's position in that order is its "place". The
+ * places are split into slabs, and each slab into strips. A rare element has a posting list of the
+ * places that hold it. A popular one has a dense column of weights, rounded up to 16 bits. Adding up
+ * a query's lists and columns gives an upper bound on the weight that it shares with each bag. Only
+ * the bags that might beat its nearest so far are then scored. */
 #ifndef BMH_NEIGHBORS_H
 #define BMH_NEIGHBORS_H
 
@@ -58,7 +59,7 @@ typedef struct {
     bmh_neighbor *heaps;
 } bmh_nearest;
 
-/* Improves `nearest` by the indexed bags. Of tied bags, the lowest numbers stay. */
+/* Adds to `nearest` the indexed bags that beat those in it. In a tie, the lower number wins. */
 bmh_status bmh_find_nearest(const bmh_element_index *index, const bmh_bags *indexed,
                             const bmh_queries *queries, const bmh_bags *asking,
                             bmh_nearest *nearest);

@@ -1,4 +1,5 @@
-/* All pairs of keys that reach a threshold, as a list or as connected clusters. */
+/* The verification step of the threshold join. It gives the candidate pairs that reach the
+ * threshold, as a list or as connected clusters. */
 #ifndef BMH_PAIRS_H
 #define BMH_PAIRS_H
 
@@ -9,14 +10,15 @@
 
 typedef struct {
     uint32_t count, size;
-    /* Key a is tried against members[probes[i]] and the rest of that group, for each i from
-     * offsets[a] to offsets[a + 1]. Those all come after a. */
+    /* Key a is compared with members[probes[i]] and the rest of that group, for each i from
+     * offsets[a] to offsets[a + 1]. All of those keys come after a. */
     const int64_t *offsets, *probes;
     const uint32_t *members;
-    /* The first plane, and 8 spare words. A pair with fewer equal parts is not scored. */
+    /* The fingerprints' first plane, and 8 spare words. A pair with fewer than `fewest_parts` equal
+     * parts in it is not scored. */
     const uint64_t *rows;
     uint32_t fewest_parts;
-    /* Two keys that are `held` are scored by their settled bags, any others by their signatures. */
+    /* Two keys that are `held` are scored by their finalized bags, others by their signatures. */
     const bool *held;
     bmh_bags bags;
     const double *totals, *signatures;
@@ -28,8 +30,9 @@ typedef struct {
     double score;
 } bmh_pair;
 
-/* Writes the pairs in order, going on from a = *first for a bounded time and while there is room
- * for `count` more. Returns how many. `seen` holds `count` words that start as zeros. */
+/* Writes the verified pairs in order, from key *first on, and advances *first. Stops after a bounded
+ * time, or when `found` lacks room for `count` more. Returns how many it wrote.
+ * `seen` holds `count` words that start as zeros. */
 size_t bmh_find_pairs(const bmh_candidates *candidates, uint32_t *first, uint32_t *seen,
                       bmh_pair *found, size_t room);
 
@@ -39,7 +42,8 @@ typedef struct {
     uint32_t *seen;   /* a zero for each key */
 } bmh_clusters;
 
-/* Joins the clusters of such pairs, going on from a = *first for a bounded time. */
+/* Unites the clusters of each verified pair, from key *first on, and advances *first. Stops after a
+ * bounded time. */
 void bmh_join_clusters(const bmh_candidates *candidates, uint32_t *first, bmh_clusters *clusters);
 /* cffi: end */
 

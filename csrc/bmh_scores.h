@@ -9,15 +9,16 @@
 #include "bmh.h"
 
 /* cffi: begin */
-/* In place, from what `bmh_bags_reduce` gives to one positive weight for each id, as the grid
- * counts it. False, with the bags spoilt, if they were not in order. */
+/* Finalizes the result of `bmh_bags_reduce` in place: each id gets one positive weight, rounded to
+ * the grid. Returns false, with the bags spoilt, if their ids were not in order. */
 bool bmh_bags_settle(bmh_bags *bags, const bmh_params *params, double *totals);
-/* shared[i] is the weight that settled bag rows_a[i] of `a` shares with bag rows_b[i] of `b`. */
+/* shared[i] is the weight that bag rows_a[i] of `a` shares with bag rows_b[i] of `b`. Both
+ * must be finalized. */
 void bmh_shared_weights(const bmh_bags *a, const int64_t *rows_a, const bmh_bags *b,
                         const int64_t *rows_b, size_t n, double *shared);
 /* cffi: end */
 
-/* The entries of one settled bag. */
+/* The entries of one finalized bag. */
 typedef struct {
     const uint64_t *ids;
     const double *weights;

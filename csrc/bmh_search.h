@@ -1,6 +1,6 @@
 /* Searching many signatures.
  *
- * Each component has a 16-bit fingerprint, cut into four planes of 4 bits. A signature's row in a
+ * Each component has a 16-bit fingerprint, split into four planes of 4 bits. A signature's row in a
  * plane is `row_words` words of 16 fingerprint parts each. Equal components have equal parts, so
  * the first planes alone bound the number of matches from above. */
 #ifndef BMH_SEARCH_H
@@ -30,8 +30,9 @@ typedef struct {
     size_t count, sealed; /* the first `sealed` have their checksums */
 } bmh_pieces;
 
-/* Copies out the rows that start at these words, checksums not counted. Unless `new_rows` is NULL,
- * puts them there and seals all pieces. False if a checksum fails. */
+/* Copies the n rows at `starts` to `old_rows`. A start counts words, leaving out the checksums.
+ * Unless `new_rows` is NULL, replaces the rows and writes every piece's checksum. Returns false if a
+ * checksum was wrong. */
 bool bmh_swap_rows(const bmh_pieces *pieces, const int64_t *starts, size_t n, size_t row_words,
                    uint64_t *old_rows, const uint64_t *new_rows);
 /* For each of `count` rows, how many components differ from query[plane][word] in the given planes.
@@ -39,16 +40,16 @@ bool bmh_swap_rows(const bmh_pieces *pieces, const int64_t *starts, size_t n, si
 void bmh_count_unequal(const uint64_t *const *rows, size_t planes, size_t count,
                        const uint64_t *query, size_t row_words, uint32_t *unequal);
 
-/* The planes' pieces where they lie: in the mapped file of an LMDB 0.9, under a read transaction. */
+/* The location of the planes in a mapped LMDB 0.9 file. The caller holds a read transaction. */
 typedef struct {
     const uint8_t *file;
-    size_t pages, page_bytes, first_plane; /* the number that the first has in its pieces' names */
+    size_t pages, page_bytes, first_plane; /* the plane number in the first tree's piece names */
     struct {
         uint64_t root, depth;
     } trees[BMH_PLANES];
 } bmh_stored_rows;
 
-/* `bmh_count_unequal` for `count` rows from each of the `starts` on, with no copy but in the cache.
+/* Does `bmh_count_unequal` directly on the file, for `count` rows from each of the `starts` on.
  * Returns the first plane with a piece that is missing or fails its checksum, `planes` if there is
  * none, or -1 if memory is short. */
 int bmh_scan_stored_rows(const bmh_stored_rows *stored, size_t planes, const int64_t *starts,

@@ -1,7 +1,7 @@
-/* Kept documents are found by the bands of their signatures. Boilerplate makes a band's bucket long,
- * so those that come LATE to a bucket are also filed under a prefix of their shingles, rarest first.
- * Two similar documents must share a shingle of their prefixes, and a search takes whichever way to
- * the latecomers is shorter. */
+/* Kept documents are found through LSH bands. Boilerplate makes a band's bucket long, so a document
+ * that comes LATE to a bucket is also indexed for prefix filtering: under its rarest shingles, one
+ * of which any similar document must share. A search reaches the late documents through whichever
+ * of the two indexes has fewer postings to follow. */
 #include <math.h>
 
 #include "bmh_dedup.h"
@@ -25,7 +25,7 @@ static document document_at(const bmh_dedup *d, size_t i) {
     return (document){(uint32_t)i, d->ids + d->offsets[i], size, {0, 0}};
 }
 
-/* Never above the true ceiling, whatever was rounded. */
+/* ceil(size * share), which rounding errors can make smaller but never larger. */
 static size_t share_of(size_t size, double share) {
     return (size_t)ceil((double)size * share * (1 - 1e-12));
 }
@@ -121,7 +121,8 @@ static uint16_t *frequency_of(const bmh_dedup *d, uint64_t id) {
     return d->frequencies + bmh_place(id, d->frequency_count);
 }
 
-/* Shingles share counters. Any order of them gives the right answer, and this one gives it soon. */
+/* Counts the shingles roughly, as several share a counter. Prefix filtering is correct under any
+ * order of the shingles, so the counts only affect its speed. */
 static void count_frequencies(bmh_dedup *d) {
     for (int64_t i = 0; i < d->offsets[d->count]; i++) {
         uint16_t *frequency = frequency_of(d, d->ids[i]);
@@ -136,7 +137,8 @@ static void count_frequencies(bmh_dedup *d) {
     d->frequencies_counted = true;
 }
 
-/* A similar document has one of these keys, and if it is no smaller, one of the EARLY ones. */
+/* Puts the keys of x's rarest shingles in `d->prefix`. Any similar document has one of them, and one
+ * that is at least as long as x has one from the EARLY part. */
 static void find_prefix(bmh_dedup *d, document *x) {
     if (x->prefix_ends[LATE]) return;
     if (!d->frequencies_counted) count_frequencies(d);

@@ -10,7 +10,7 @@
 #define SCRAMBLE UINT64_C(0xD1342543DE82EF95)
 #define SMALL_BUCKET 64
 
-/* One to one. */
+/* A one-to-one hash, so distinct ids stay distinct. */
 static uint64_t mixed(uint64_t x) {
     x = (x ^ x >> 32) * SCRAMBLE;
     return (x ^ x >> 29) * GOLDEN;
@@ -42,8 +42,8 @@ static void mix_and_sort(uint64_t *ids, size_t n, uint64_t *spare, size_t *start
     }
 }
 
-/* In each round every element offers a value to one component, and earlier rounds win. Two sets
- * agree in a component with their similarity as the chance. */
+/* In each round every element offers a value to one component, and earlier rounds win. The chance
+ * that two sets agree in a component is their similarity. */
 static void sketch(const uint64_t *ids, size_t n, uint64_t *elements, uint64_t *signature,
                    size_t size) {
     for (uint64_t i = 0, repeat = 0; i < n; i++) {

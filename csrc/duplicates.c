@@ -1,4 +1,4 @@
-/* Verifies candidate pairs. The rows, a sixteenth of the signatures' bytes, rule out most. */
+/* Verifies candidate pairs. Fingerprints, a sixteenth of the signatures' bytes, rule out most. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -90,7 +90,8 @@ static size_t first_outsider(const uint32_t *members, bmh_clusters *clusters, si
     return outsider;
 }
 
-/* Of keys that score 1, which rounding also gives to bags that differ by very little. */
+/* Whether two keys that score 1 are interchangeable. Rounding also gives 1 to bags that differ by
+ * very little. */
 static bool are_copies(const bmh_candidates *c, uint32_t a, uint32_t b) {
     if (!are_held(c, a, b)) return c->held[a] == c->held[b];
     bmh_bag ours = bmh_bag_at(&c->bags, a), theirs = bmh_bag_at(&c->bags, b);

@@ -44,7 +44,7 @@ typedef struct {
     size_t (*keep_close)(const uint64_t *rows, size_t row_words, uint32_t a, const uint32_t *members,
                          size_t n, uint32_t most_unequal, uint32_t *kept);
     size_t (*count_matches)(const double *a, const double *b, size_t size);
-    /* To the grid's steps, or to 0 below them. */
+    /* Rounds each weight to a step of the grid, or to 0 if it is below the first. */
     void (*round_weights)(const bmh_params *params, double *weights, size_t n);
     double (*shared_weight)(bmh_bag a, bmh_bag b);
     /* For each place of a slab the sum of the smaller cells, and for each strip the largest sum. */

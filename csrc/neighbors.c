@@ -78,7 +78,7 @@ static bool find_terms(search *s, const int64_t *codes) {
     return columns || lists;
 }
 
-/* Returns the number of entries in them. */
+/* Adds the query's posting lists to `listed`, and returns how many entries they have. */
 static size_t add_lists(search *s) {
     const bmh_element_index *index = s->index;
     size_t entries = 0;
@@ -104,7 +104,7 @@ static void clear_lists(search *s, size_t entries, size_t places) {
         for (int64_t at = list->start; at < list->end; at++) s->listed[s->index->places[at]] = 0;
 }
 
-/* A bound on the similarity that is under this cannot reach the bar. */
+/* The bar, lowered to allow for rounding: a bag whose upper bound is below this cannot beat it. */
 static inline double safe_bar(const search *s) {
     return s->best.bar.jaccard * (1 - (double)(s->bag.n + 2) * ROUNDING_PER_TERM);
 }
@@ -185,7 +185,7 @@ static void search_slab(search *s, size_t slab) {
     }
     for (size_t i = 0; i < STRIPS; i++) widest = greater(widest, margins[i]);
     if (widest == 0) return;
-    /* The likeliest strip goes first, lest steadily nearer bags should all be scored. */
+    /* Search the likeliest strip first, or a series of ever nearer bags would all be scored. */
     while (margins[likeliest] < widest) likeliest++;
     for (size_t step = 0; step < STRIPS; step++) {
         size_t i = step ^ likeliest;
@@ -194,7 +194,7 @@ static void search_slab(search *s, size_t slab) {
     }
 }
 
-/* Outwards from the query's own total, as far as the ratio of two totals can reach the bar. */
+/* Searches outwards from the query's own total, while the ratio of the totals can reach the bar. */
 static void search_slabs(search *s, size_t slabs) {
     const double *totals = s->index->least_totals;
     size_t own = 0;

@@ -7,7 +7,7 @@ bool bmh_bags_settle(bmh_bags *bags, const bmh_params *params, double *totals) {
     int64_t *offsets = bags->offsets, count = 0;
     uint64_t *ids = bags->ids;
     double *weights = bags->weights;
-    /* Only float32's own steps are finer than any weight that a user means. */
+    /* The float32 grid is not applied: its steps are finer than a user means to tell apart. */
     if (params->epsilon > 0 || params->smallest == params->largest)
         bmh_active->round_weights(params, weights, (size_t)offsets[bags->count]);
     for (size_t bag = 0; bag < bags->count; bag++) {

@@ -130,7 +130,7 @@ size_t bmh_sketch_bytes(const bmh_sketch *sketch) {
            bmh_table_bytes(&sketch->state.retained) + bmh_table_bytes(&sketch->totals);
 }
 
-/* Totals say everything, so a sum sketch saves nothing else. */
+/* The totals determine the signature, so a sum sketch saves nothing else. */
 static size_t save_totals(const bmh_table *totals, uint64_t *ids, double *weights) {
     size_t count = 0;
     for (size_t i = 0; i < totals->count; i++) {

@@ -48,7 +48,7 @@ static bool expand(bmh_state *state, const uint64_t *ids, const double *weights,
     return bmh_maxtree_repair(&state->tree) <= limit;
 }
 
-/* Needs the tree. */
+/* Applies the points of the retained processes not yet drained. The tree must be allocated. */
 static void apply_retained(bmh_state *state) {
     size_t n = state->retained.count - state->drained;
     if (n == 0) return;
@@ -222,7 +222,7 @@ bool bmh_state_update(bmh_state *state, const uint64_t *ids, const double *weigh
         if (complete) return true;
     }
     retain_batch(state, ids, weights, n);
-    /* Nor may a table that a large batch has grown outlast it. */
+    /* Drain a table that is over its cap, and also one that a large batch has left oversized. */
     if (may_drain && (table->count > cap || table->capacity > 2 * (cap + CHUNK))) {
         apply_retained(state);
         forget_retained(state);

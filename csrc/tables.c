@@ -21,7 +21,7 @@ void bmh_gather(const uint8_t *from, const int64_t *starts, const int64_t *lengt
     for (size_t i = 0; i < n; to += lengths[i++]) memcpy(to, from + starts[i], (size_t)lengths[i]);
 }
 
-/* Reads the few kinds of msgpack that a block has. After a fault it stays failed, and gives zeros. */
+/* Reads the few kinds of msgpack that a block has. After an error it only gives zeros. */
 typedef struct {
     const uint8_t *at, *end;
     bool failed;
@@ -47,7 +47,8 @@ static inline uint32_t tagged(reader *from, uint32_t fix, uint32_t fixes, uint32
     return from->failed ? 0 : big_endian(from, 1u << (tag - tag8));
 }
 
-/* msgpack has no list with a length of 1 byte, so the tag before its first stands in. */
+/* The `tag8` of each kind. msgpack has no list with a 1-byte length, so LIST is the tag just before
+ * that for a 2-byte length. */
 enum { BIN = 0xc4, NUMBER = 0xcc, LIST = 0xdb };
 
 static uint32_t list_length(reader *from) { return tagged(from, 0x90, 16, LIST); }
@@ -126,7 +127,7 @@ size_t bmh_enter_names(const bmh_names *names, size_t first, size_t stop, const 
     return (size_t)(end - to);
 }
 
-/* Where the table has the slot's place + 1, or else a zero. It is never full. */
+/* The table's cell that holds the slot's place + 1, or else an empty one. It is never full. */
 static size_t cell_of(const bmh_places *places, uint32_t slot) {
     size_t cell = (size_t)(slot * UINT64_C(0x9E3779B97F4A7C15) >> 32) & places->mask;
     while (places->table[cell] && places->slots[places->table[cell] - 1] != slot)
