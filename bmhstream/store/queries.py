@@ -235,6 +235,7 @@ class Query(NamedTuple):
 
 
 def _read_query(transaction: Transaction, query: QueryLike, wants_bag: bool) -> Query:
+    """Convert any kind of query, looking it up in the store if it is a key."""
     if isinstance(query, Mapping) or is_sparse(query):
         bag, params = query, transaction.params
         # A sum sketch holds a bag of any size.
@@ -271,6 +272,7 @@ def _checked_signature(query: Any, size: int) -> Floats:
         return row
     if not (row.min() > 0 and row.max() < np.inf):
         raise ParameterError("this row is no signature: components are positive and finite")
+    # A float32 leaves the low 29 bits of a double's mantissa zero.
     if not (row.view(np.uint64) % 2**29).any():
         raise ParameterError("this row has been rounded to float32; a signature needs float64")
     return row

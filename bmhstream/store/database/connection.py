@@ -127,17 +127,16 @@ class Connection(Generic[TransactionT]):
         if budget is not None:
             with suppress(OvertakenError):  # the writer that overtook us has verified them
                 self.verify_pages(budget)
+        known = list(self._transaction_type.TABLES)
         if not self._locks.seen_by_writers:
-            self._tables = {name: name for name in self._transaction_type.TABLES}
+            self._tables = {name: name for name in known}
             return
         # Read the format first, because it decides which other tables there are.
-        self._open_tables([next(iter(self._transaction_type.TABLES))])
+        self._open_tables(known[:1])
         with self._begin(write=False) as handles:
             present = self._transaction_type(handles).tables
         self._open_tables(present)
-        if self.writable and (
-            newer := [name for name in self._transaction_type.TABLES if name not in present]
-        ):
+        if self.writable and (newer := [name for name in known if name not in present]):
             # These belong to a newer format. While they are empty, older releases ignore them.
             self._open_tables(newer, create=True)
 

@@ -251,9 +251,7 @@ class Environment(Generic[TransactionT]):
 
     def _connect(self, writable: bool, min_bytes: int, room: int) -> None:
         self._data_path()  # checks that the store is still there
-        min_bytes = max(
-            min_bytes, read_header(self._descriptor, self._transaction_type.MARKS).file_bytes
-        )
+        header = read_header(self._descriptor, self._transaction_type.MARKS)
         budget = None if self._verified else WRITER_BUDGET if writable else READER_BUDGET
         is_open = False
 
@@ -265,7 +263,7 @@ class Environment(Generic[TransactionT]):
             with holding(_state_lock):  # so that a forked child knows every descriptor to close
                 self._disconnect()
                 self._connection = Connection(self._folder, self._transaction_type, writable)
-            self._connection.open(min_bytes, room, budget)
+            self._connection.open(max(min_bytes, header.file_bytes), room, budget)
             is_open = self._verified = True
 
     def _disconnect(self, busy: bool = False) -> None:

@@ -69,8 +69,8 @@ class Tree(NamedTuple):
         return self.branch_pages + self.leaf_pages + self.overflow_pages
 
 
-class Commit(NamedTuple):
-    """The contents of one meta page."""
+class MetaPage(NamedTuple):
+    """The contents of one meta page, which describes one commit."""
 
     free: Tree
     main: Tree
@@ -79,8 +79,8 @@ class Commit(NamedTuple):
 
 
 class Header(NamedTuple):
-    newest: Commit
-    previous: Commit
+    newest: MetaPage
+    previous: MetaPage
     file_bytes: int
 
     @property
@@ -116,7 +116,7 @@ def is_intact(descriptor: int, header: Header) -> bool:
     page = os.pread(descriptor, _META_BYTES, commit.number % META_PAGES * header.page_bytes)
     if len(page) < _META_BYTES:
         raise header._replace(file_bytes=os.fstat(descriptor).st_size).truncation_error()
-    return _parse_commit(page) == commit
+    return _parse_meta_page(page) == commit
 
 
 def _require_ours(descriptor: int, header: Header, names: tuple[bytes, ...]) -> None:
@@ -135,7 +135,7 @@ def _require_ours(descriptor: int, header: Header, names: tuple[bytes, ...]) -> 
 
 def _meta_pages(descriptor: int) -> tuple[bytes, bytes]:
     first = os.pread(descriptor, _META_BYTES, 0)
-    page_bytes = _parse_commit(first).free.page_bytes if len(first) == _META_BYTES else 0
+    page_bytes = _parse_meta_page(first).free.page_bytes if len(first) == _META_BYTES else 0
     return first, os.pread(descriptor, _META_BYTES, page_bytes)
 
 
@@ -151,7 +151,7 @@ def _parse_header(pages: tuple[bytes, bytes], file_bytes: int) -> Header:
             _META_START.unpack_from(page) != (number, _META_FLAG, _MAGIC, 1)
         ):
             raise DamageError("its data file does not begin with LMDB's header")
-    even, odd = map(_parse_commit, pages)
+    even, odd = map(_parse_meta_page, pages)
     if even.free.page_bytes not in _PAGE_SIZES or odd.free.page_bytes != even.free.page_bytes:
         raise DamageError("its data file's header has a wrong page size")
     if odd.number and (even.number % 2 or abs(even.number - odd.number) != 1):
@@ -160,10 +160,10 @@ def _parse_header(pages: tuple[bytes, bytes], file_bytes: int) -> Header:
     return Header(newest, previous, file_bytes)
 
 
-def _parse_commit(page: bytes) -> Commit:
+def _parse_meta_page(page: bytes) -> MetaPage:
     free = Tree(*TREE.unpack_from(page, _META_START.size))
     main = Tree(*TREE.unpack_from(page, _META_START.size + TREE.size))
-    return Commit(free, main, *_META_END.unpack_from(page, _META_BYTES - _META_END.size))
+    return MetaPage(free, main, *_META_END.unpack_from(page, _META_BYTES - _META_END.size))
 
 
 # Verifying the pages

@@ -51,7 +51,7 @@ def require_sound(condition: object, cause: str) -> None:
 
 @contextmanager
 def translate_errors(path: Path, action: str) -> Iterator[None]:
-    """Raise a `FormatError` or `StoreError` with_path `path` for any error of LMDB or the system.
+    """Raise a `FormatError` or `StoreError` about `path` for any error of LMDB or the system.
 
     `action` is the verb in "cannot read ...". Errors that a larger map cures pass unchanged.
     """

@@ -14,6 +14,7 @@ from pathlib import Path
 import lmdb
 
 from bmhstream.errors import StoreError
+from bmhstream.file_output import sync_path
 from bmhstream.store.database.cleanup import contextmanager, finishing
 from bmhstream.store.database.store_errors import DamageError, ForeignFileError
 
@@ -33,7 +34,7 @@ _REMOTE_TYPES = (
 
 # Linux's "open file description" locks, which belong to a descriptor rather than a process.
 HAS_DESCRIPTOR_LOCKS = sys.platform == "linux"
-SEMAPHORE_SECONDS = 5.0
+SEMAPHORE_SECONDS = 5.0  # how long to wait for LMDB's write semaphore
 _LOCK_FILE_BYTES = 2**16  # room for about a thousand readers
 _IN_USE_BYTE = 0
 _OPENING_BYTE = 2**31  # beyond any process id
@@ -110,9 +111,17 @@ def create_store(path: Path, fill: Callable[[Path], None]) -> bool:
             return False
         unfinished = path / _UNFINISHED_FILE
         unfinished.unlink(missing_ok=True)
-        with replacing(path / DATA_FILE, unfinished):
+        # Not `atomic_file`, because LMDB needs a file name to write to.
+        try:
             fill(unfinished)
-        _sync(path.parent)
+            sync_path(unfinished)
+            unfinished.replace(path / DATA_FILE)
+        except BaseException:
+            with suppress(OSError):
+                unfinished.unlink()
+            raise
+        sync_path(path)
+        sync_path(path.parent)
     return True
 
 
@@ -121,13 +130,13 @@ def replacing(path: Path, unfinished: Path) -> Iterator[None]:
     """Durably move `unfinished` to `path` if the block succeeds, and remove it otherwise."""
     try:
         yield
-        _sync(unfinished)
+        sync_path(unfinished)
         unfinished.replace(path)
     except BaseException:
         with suppress(OSError):
             unfinished.unlink()
         raise
-    _sync(path.parent)
+    sync_path(path.parent)
 
 
 @contextmanager
@@ -168,11 +177,6 @@ def _opened(path: Path) -> Iterator[int]:
         os.close(descriptor)
 
 
-def _sync(path: Path) -> None:
-    with _opened(path) as descriptor:
-        os.fsync(descriptor)
-
-
 class StoreLocks:
     """A connection's descriptors of the two files, and the locks that make LMDB's dependable.
 
@@ -211,7 +215,8 @@ class StoreLocks:
             # A killed reader had our process id, and so looks alive. Closing frees its slots.
             env.close()
             open_lmdb()
-        fcntl.lockf(self._lock_file, fcntl.LOCK_SH, 1, self.process)  # LMDB's would exclude ours
+        # LMDB locks our process's byte exclusively. Make that lock shared, or it would block ours.
+        fcntl.lockf(self._lock_file, fcntl.LOCK_SH, 1, self.process)
         self._lock(self.process, fcntl.F_RDLCK)
         self._lock(_IN_USE_BYTE, fcntl.F_RDLCK)
         self._lock(_OPENING_BYTE, fcntl.F_UNLCK)
