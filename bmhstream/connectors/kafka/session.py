@@ -17,8 +17,8 @@ from bmhstream.connectors.kafka.cluster import Cluster, is_caused_by, is_transie
 from bmhstream.connectors.kafka.errors import BrokerError, RetentionGapError
 from bmhstream.connectors.kafka.message_decoding import MessageDecoder
 from bmhstream.connectors.kafka.progress import UNREAD, LogPosition, OffsetLedger
-from bmhstream.errors import InputError, ParameterError, PositionConflictError
-from bmhstream.params import checked_integer
+from bmhstream.errors import InputError, PositionConflictError
+from bmhstream.ingest.options import CommitOptions
 from bmhstream.readers.events import Events
 from bmhstream.readers.future_times import FutureTimeFilter, JumpLimit
 from bmhstream.readers.options import Notify, silently
@@ -80,7 +80,7 @@ class Session:
     def poll(self) -> None:
         """Read the messages that are ready, and commit if a limit is reached."""
         self._verify_epochs()
-        room = self._limits.messages - self._ledger.pending_messages
+        room = self._limits.batch_size - self._ledger.pending_messages
         self._lost_in_this_poll = False
         messages = self._consumer.consume(min(room, _MAX_POLL_MESSAGES), POLL_SECONDS)
         self._cluster.client_errors.require_login()
@@ -140,7 +140,8 @@ class Session:
         # The lag of a drained partition is behind an open transaction, and not worth waiting for.
         waiting = sum(lag for p, lag in self._known_lags().items() if p not in self.drained)
         self._limits = self._options.limits.current(waiting, self._ledger.pending_bytes)
-        if self._ledger.pending_messages >= self._limits.messages or waited >= self._limits.seconds:
+        is_full = self._ledger.pending_messages >= self._limits.batch_size
+        if is_full or waited >= self._limits.commit_every:
             self.commit()
 
     def _commit_and_end(self) -> None:
@@ -319,15 +320,10 @@ class _DefaultSeconds(float):
     """Marks the default commit interval in the same way."""
 
 
-class _Limits(NamedTuple):
-    messages: int
-    seconds: float
-
-
 BATCH_SIZE, COMMIT_EVERY = _DefaultSize(1_000_000), _DefaultSeconds(1)
 # A consumer has a backlog while at least this many messages wait for it.
 _BACKLOG_MESSAGES = 20_000
-_BACKLOG_LIMITS = _Limits(4_000_000, 15.0)
+_BACKLOG_LIMITS = CommitOptions(batch_size=4_000_000, commit_every=15.0)
 _BACKLOG_MAX_BYTES = 128 << 20
 
 
@@ -339,15 +335,13 @@ class CommitLimits:
     """
 
     def __init__(self, batch_size: int, commit_every: float) -> None:
-        if not commit_every >= 0:
-            raise ParameterError(f"commit_every must be 0 seconds or more, not {commit_every}")
-        self.usual = _Limits(checked_integer("batch_size", batch_size, 1, 2**63), commit_every)
-        self._for_backlog = _Limits(
-            (_BACKLOG_LIMITS if batch_size is BATCH_SIZE else self.usual).messages,
-            (_BACKLOG_LIMITS if commit_every is COMMIT_EVERY else self.usual).seconds,
+        self.usual = CommitOptions(batch_size, commit_every)
+        self._for_backlog = CommitOptions(
+            (_BACKLOG_LIMITS if batch_size is BATCH_SIZE else self.usual).batch_size,
+            (_BACKLOG_LIMITS if commit_every is COMMIT_EVERY else self.usual).commit_every,
         )
 
-    def current(self, waiting_messages: int, pending_bytes: int) -> _Limits:
+    def current(self, waiting_messages: int, pending_bytes: int) -> CommitOptions:
         gathers = waiting_messages >= _BACKLOG_MESSAGES and pending_bytes < _BACKLOG_MAX_BYTES
         return self._for_backlog if gathers else self.usual
 

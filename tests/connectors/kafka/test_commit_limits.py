@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from bmhstream.cli import main
 from bmhstream.connectors.kafka import session
 from bmhstream.connectors.kafka.progress import OffsetLedger
+from bmhstream.ingest.options import CommitOptions
 from tests.connectors.kafka.topics import assert_holds_exactly, purchases, running, wait_for_offset
 
 pytestmark = pytest.mark.kafka
@@ -53,7 +54,7 @@ def test_only_the_defaults_grow_for_a_backlog(scripted, store, commits, options,
 
 def test_a_given_batch_size_holds_even_if_it_equals_the_default():
     def behind(batch_size):
-        return session.CommitLimits(batch_size, 1).current(10**9, 0).messages
+        return session.CommitLimits(batch_size, 1).current(10**9, 0).batch_size
 
     assert behind(1_000_000) == 1_000_000 < behind(session.BATCH_SIZE)
 
@@ -67,7 +68,7 @@ def test_memory_ends_the_gathering(scripted, store, commits, monkeypatch):
 
 
 def test_what_an_open_transaction_holds_back_is_no_backlog(scripted, store, commits, monkeypatch):
-    monkeypatch.setattr(session, "_BACKLOG_LIMITS", session._Limits(10**6, 3600))
+    monkeypatch.setattr(session, "_BACKLOG_LIMITS", CommitOptions(10**6, 3600))
     scripted.create_topic(RECORDS[:10])
     scripted.partitions[0].append(RECORDS[10:], producer=1)
     with running(scripted.consumer(), store) as future:
