@@ -1,4 +1,9 @@
-"""Picks the columns of a frame, and refuses on the driver what its schema already shows."""
+"""Turns a frame of events or sketches into one sketch per key.
+
+The driver selects the columns and checks their types. Each executor reads its partition into
+partial sketches and combines them. Spark then shuffles and sorts these by key, and the executors
+combine them once more.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -15,25 +20,23 @@ from bmhstream import codec
 from bmhstream._core import Integers
 from bmhstream.bags import Bags, combine_bags, mask_bags, offsets_of
 from bmhstream.codec import Snapshot
-from bmhstream.columns import (
-    MAX_KEY_BYTES,
-    element_ids,
-    key_codes,
-    weight_values,
-    whole_numbers,
-)
-from bmhstream.columns.arrow_buffers import to_numpy
+from bmhstream.columns import MAX_KEY_BYTES, element_ids, key_codes, weight_values
+from bmhstream.columns.arrow_buffers import STRING_TYPES, to_numpy
+from bmhstream.columns.arrow_columns import label_values
 from bmhstream.columns.times import time_column
 from bmhstream.connectors.spark.partials import (
     ROW_SCHEMA,
     PartialSketches,
-    combining,
+    combine_stream,
     common_params,
+    merge_sorted,
+    shuffle_batches,
 )
 from bmhstream.errors import BmhstreamError, FormatError, InputError
 from bmhstream.params import Params, Repeats, checked_params
 from bmhstream.store.windows.spans import Window, step_of
 
+T = TypeVar("T")
 ColumnOrName = Column | str
 
 
@@ -44,28 +47,94 @@ class EventColumns(NamedTuple):
     time: ColumnOrName | None = None
 
 
-class Selected(NamedTuple):
-    frame: DataFrame  # its columns are named for their roles
-    names: dict[str, str]  # what the user calls each of them
+def sketch_by_key(
+    df: DataFrame,
+    *,
+    key: ColumnOrName = "key",
+    element: ColumnOrName = "element",
+    weight: ColumnOrName | None = None,
+    size: int = 256,
+    seed: int = 0,
+    repeats: Repeats = "max",
+    grid: str = "float32",
+) -> DataFrame:
+    """Sketch a frame of events: a row for each `key`, with its `sketch` as `to_bytes` gives it.
+
+    Without `weight`, a column of that name is used, or else every event weighs 1. An element that
+    comes again keeps its LARGEST weight, unless `repeats="sum"`.
+    """
+    params = checked_params(size, seed, repeats, grid)
+    return _finish(partials_of_events(df, EventColumns(key, element, weight), params))
 
 
-def select_events(df: DataFrame, columns: EventColumns) -> Selected:
+def merge_by_key(df: DataFrame) -> DataFrame:
+    """Merge the sketches that share a key. All in the frame must have the same parameters."""
+    return _finish(partials_of_sketches(df))
+
+
+def partials_of_events(
+    df: DataFrame, columns: EventColumns, params: Params, window: Window | None = None
+) -> DataFrame:
+    """Combine each partition of a frame of events into rows of `ROW_SCHEMA`."""
+    events, names = _select_events(df, columns)
+    read = partial(read_events, params=params, names=names, window=window)
+    return events.mapInArrow(partial(_combine_partition, read=read), ROW_SCHEMA)
+
+
+def partials_of_sketches(df: DataFrame) -> DataFrame:
+    """Combine each partition of a frame of sketches into rows of `ROW_SCHEMA`."""
+    read = partial(read_sketches, only_to_compare=False)
+    return select_sketches(df).mapInArrow(partial(_combine_partition, read=read), ROW_SCHEMA)
+
+
+def shuffle_sorted(rows: DataFrame, group_by: list[str], *then_by: str) -> DataFrame:
+    """Bring the rows of each group into one partition, and sort each partition.
+
+    Spark's sort spills to disk, so the next task needs to hold only a few groups at a time.
+    """
+    return rows.repartition(*group_by).sortWithinPartitions(*group_by, *then_by)
+
+
+def _combine_partition(
+    batches: Iterable[Any], read: Callable[[Any], PartialSketches]
+) -> Iterator[Any]:
+    return shuffle_batches(combine_stream(map(read, filter(len, batches)), in_key_order=False))
+
+
+def _finish(partials: DataFrame) -> DataFrame:
+    return shuffle_sorted(partials, ["key"]).mapInArrow(_encode, "key string, sketch binary")
+
+
+def _encode(batches: Iterable[Any]) -> Iterator[Any]:
+    for part in merge_sorted(batches):
+        sketches = pa.array(map(codec.encode, part.snapshots()), pa.binary())
+        yield pa.record_batch({"key": part.keys, "sketch": sketches})
+
+
+# On the driver: selecting the columns, and refusing what the schema already shows to be wrong
+
+
+def _select_events(df: DataFrame, columns: EventColumns) -> tuple[DataFrame, dict[str, str]]:
+    """Return one row per event, in columns named for their roles, and the user's name for each."""
     _require_batch_frame(df)
     if columns.weight is None and _has_column(df, "weight"):
         columns = columns._replace(weight="weight")
-    roles = columns._asdict()
-    roles = {role: c for role, c in roles.items() if c is not None or role in ("key", "element")}
-    frame, names = _select(df, roles)
-    return _checked(*_an_event_an_item(frame, names))
+    roles = {
+        role: column
+        for role, column in columns._asdict().items()
+        if column is not None or role in ("key", "element")
+    }
+    frame, names = _explode_collections(*_select(df, roles))
+    return _check_types(frame, names), names
 
 
 def select_sketches(df: DataFrame) -> DataFrame:
     _require_batch_frame(df)
-    return _checked(*_select(df, {"key": "key", "sketch": "sketch"})).frame
+    return _check_types(*_select(df, {"key": "key", "sketch": "sketch"}))
 
 
 def _require_batch_frame(df: Any) -> None:
-    if not _is_sparks(df, "DataFrame"):
+    if not _is_spark_instance(df, "DataFrame"):
         raise TypeError(
             f"expected a Spark DataFrame, not {type(df).__module__}.{type(df).__name__}"
         )
@@ -76,58 +145,25 @@ def _require_batch_frame(df: Any) -> None:
         )
 
 
-def _is_sparks(value: object, kind: str) -> bool:
-    """Before Spark 4, the classes of Spark Connect are not related to the classic ones."""
+def _is_spark_instance(value: object, class_name: str) -> bool:
+    """Test a value's class by name. Before Spark 4, Spark Connect has unrelated classes."""
     return any(
-        base.__name__ == kind and base.__module__.startswith("pyspark.sql.")
+        base.__name__ == class_name and base.__module__.startswith("pyspark.sql.")
         for base in type(value).__mro__
     )
 
 
-def _select(df: DataFrame, roles: dict[str, ColumnOrName]) -> Selected:
-    columns = {role: _column(df, role, given) for role, given in roles.items()}
+def _select(df: DataFrame, roles: dict[str, ColumnOrName]) -> tuple[DataFrame, dict[str, str]]:
+    columns = {role: _find_column(df, role, given) for role, given in roles.items()}
     names = {
         role: given if isinstance(given, str) else df.select(given).columns[0]
         for role, given in roles.items()
     }
-    return Selected(df.select(*(column.alias(role) for role, column in columns.items())), names)
+    return df.select(*(column.alias(role) for role, column in columns.items())), names
 
 
-def _an_event_an_item(frame: DataFrame, names: dict[str, str]) -> Selected:
-    """A list is an event for each item, and a map is elements with their weights.
-
-    A missing list becomes a missing item, as does a gap between lists of two lengths. Both fail.
-    """
-    kinds = {field.name: field.dataType for field in frame.schema}
-    if isinstance(kinds["element"], types.MapType):
-        if "weight" in names:
-            raise InputError(
-                f"the element column {names['element']!r} is a map, which holds its own weights, "
-                f"but there is a weight column {names['weight']!r} too; drop or rename that"
-            )
-        halves = frame.withColumns(
-            {"element": sql.map_keys("element"), "weight": sql.map_values("element")}
-        )
-        return _an_event_an_item(halves, names | {"weight": names["element"]})
-    if not isinstance(kinds["element"], types.ArrayType):
-        return Selected(frame, names)
-    lists = [role for role in kinds if role != "key" and isinstance(kinds[role], types.ArrayType)]
-    others = [role for role in kinds if role not in lists]
-    missing = sql.array(sql.lit(None))
-    filled = frame.select(*others, *(sql.coalesce(role, missing).alias(role) for role in lists))
-    return Selected(filled.select(*others, sql.inline(sql.arrays_zip(*lists))), names)
-
-
-def _checked(frame: DataFrame, names: dict[str, str]) -> Selected:
-    for field in frame.schema:
-        _check_type(field.name, names[field.name], field.dataType)
-        if isinstance(field.dataType, types.BooleanType):
-            frame = frame.withColumn(field.name, sql.col(field.name).cast("double"))
-    return Selected(frame, names)
-
-
-def _column(df: DataFrame, role: str, given: Any) -> Column:
-    if _is_sparks(given, "Column"):
+def _find_column(df: DataFrame, role: str, given: Any) -> Column:
+    if _is_spark_instance(given, "Column"):
         return cast(Column, given)
     if not isinstance(given, str):
         raise TypeError(f"{role} must be a column or its name, not {type(given).__name__}")
@@ -144,6 +180,43 @@ def _column(df: DataFrame, role: str, given: Any) -> Column:
 
 def _has_column(df: DataFrame, name: str) -> bool:
     return name.lower() in map(str.lower, df.columns)
+
+
+def _explode_collections(
+    frame: DataFrame, names: dict[str, str]
+) -> tuple[DataFrame, dict[str, str]]:
+    """Make one event of each item in a list of elements, or in a map from elements to weights.
+
+    A null list becomes one null item, and the shorter of two lists is padded with nulls. The
+    executors then refuse those nulls.
+    """
+    kinds = {field.name: field.dataType for field in frame.schema}
+    if isinstance(kinds["element"], types.MapType):
+        if "weight" in names:
+            raise InputError(
+                f"the element column {names['element']!r} is a map, which holds its own weights, "
+                f"but there is a weight column {names['weight']!r} too; drop or rename that"
+            )
+        as_lists = frame.withColumns(
+            {"element": sql.map_keys("element"), "weight": sql.map_values("element")}
+        )
+        return _explode_collections(as_lists, names | {"weight": names["element"]})
+    if not isinstance(kinds["element"], types.ArrayType):
+        return frame, names
+    lists = [role for role in kinds if role != "key" and isinstance(kinds[role], types.ArrayType)]
+    others = [role for role in kinds if role not in lists]
+    missing = sql.array(sql.lit(None))
+    filled = frame.select(*others, *(sql.coalesce(role, missing).alias(role) for role in lists))
+    return filled.select(*others, sql.inline(sql.arrays_zip(*lists))), names
+
+
+def _check_types(frame: DataFrame, names: dict[str, str]) -> DataFrame:
+    """Raise unless each column's type suits its role. Cast boolean weights to numbers."""
+    for field in frame.schema:
+        _check_type(field.name, names[field.name], field.dataType)
+        if isinstance(field.dataType, types.BooleanType):
+            frame = frame.withColumn(field.name, sql.col(field.name).cast("double"))
+    return frame
 
 
 def _check_type(role: str, name: str, kind: types.DataType) -> None:
@@ -168,148 +241,64 @@ def _check_type(role: str, name: str, kind: types.DataType) -> None:
         )
 
 
-# From events or sketches to one sketch a key: combine in each partition, shuffle, combine.
+# On the executors: reading Arrow batches into partial sketches
 
-
-# No real key is empty. Every partition sends its parameters under this one, so that a difference
-# is found even if the sketches that differ never meet.
-WITNESS = ""
-
-
-def sketch_by_key(
-    df: DataFrame,
-    *,
-    key: ColumnOrName = "key",
-    element: ColumnOrName = "element",
-    weight: ColumnOrName | None = None,
-    size: int = 256,
-    seed: int = 0,
-    repeats: Repeats = "max",
-    grid: str = "float32",
-) -> DataFrame:
-    """Sketch a frame of events: a row for each `key`, with its `sketch` as `to_bytes` gives it.
-
-    Without `weight`, a column of that name is used, or else every event weighs 1. An element that
-    comes again keeps its LARGEST weight, unless `repeats="sum"`.
-    """
-    params = checked_params(size, seed, repeats, grid)
-    return _as_sketches(rows_of_events(df, EventColumns(key, element, weight), params))
-
-
-def merge_by_key(df: DataFrame) -> DataFrame:
-    """Merge the sketches that share a key. All in the frame must have the same parameters."""
-    return _as_sketches(rows_of_sketches(df))
-
-
-def rows_of_events(
-    df: DataFrame, columns: EventColumns, params: Params, window: Window | None = None
-) -> DataFrame:
-    events, names = select_events(df, columns)
-    read = partial(read_events, params=params, names=names, window=window)
-    return events.mapInArrow(partial(_combine_partition, read=read), ROW_SCHEMA)
-
-
-def rows_of_sketches(df: DataFrame) -> DataFrame:
-    read = partial(read_sketches, only_to_compare=False)
-    return select_sketches(df).mapInArrow(partial(_combine_partition, read=read), ROW_SCHEMA)
-
-
-def sorted_by(rows: DataFrame, together: list[str], *then: str) -> DataFrame:
-    """Spark's sort spills to disk, so the task after it need hold only a few groups at a time."""
-    return rows.repartition(*together).sortWithinPartitions(*together, *then)
-
-
-def with_witness(parts: Iterable[PartialSketches]) -> Iterator[Any]:
-    """The rows of a partition, before the shuffle."""
-    seen: set[Params] = set()
-    for part in parts:
-        seen.add(part.params)
-        yield part.to_batch()
-    if seen:
-        empty = Bags(np.zeros(2, np.int64), np.empty(0, np.uint64), np.empty(0))
-        yield PartialSketches(common_params(seen), pa.array([WITNESS]), empty).to_batch()
-
-
-def merged(batches: Iterable[Any]) -> Iterator[PartialSketches]:
-    """One row a key, from the batches of a frame in key order."""
-    for part in combining(map(PartialSketches.of_batch, filter(len, batches)), in_key_order=True):
-        start = int(part.keys[0].as_py() == WITNESS)
-        if start < len(part):
-            yield part.rows(start, len(part))
-
-
-def _combine_partition(
-    batches: Iterable[Any], read: Callable[[Any], PartialSketches]
-) -> Iterator[Any]:
-    return with_witness(combining(map(read, filter(len, batches)), in_key_order=False))
-
-
-def _as_sketches(rows: DataFrame) -> DataFrame:
-    return sorted_by(rows, ["key"]).mapInArrow(_encode, "key string, sketch binary")
-
-
-def _encode(batches: Iterable[Any]) -> Iterator[Any]:
-    for part in merged(batches):
-        sketches = pa.array(map(codec.encode, part.snapshots()), pa.binary())
-        yield pa.record_batch({"key": part.keys, "sketch": sketches})
-
-
-# A frame's events or sketches as partials, on an executor. A refusal names its column and key.
-
-
-T = TypeVar("T")
-
-_REFUSALS = (BmhstreamError, TypeError)
-_IN_STEP = " in step "
+_VALUE_ERRORS = (BmhstreamError, TypeError)
+_STEP_SEPARATOR = " in step "
 
 
 def read_events(
     batch: Any, params: Params, names: Mapping[str, str], window: Window | None = None
 ) -> PartialSketches:
-    """`names` has the user's name for each column of the batch.
+    """Read a batch of events into one row each. `names` has the user's name for each column.
 
-    With a window, each step of a key is a key of its own, until `keys_and_steps` parts them.
+    With a window, each event's step is appended to its key, so that the steps of a key are
+    combined apart. `split_steps` undoes that.
     """
-    keys = _read(_text_keys, batch["key"], names["key"])
-    ids = _read(element_ids, batch["element"], names["element"], keys)
+    keys = _convert_column(_text_keys, batch["key"], names["key"])
+    ids = _convert_column(element_ids, batch["element"], names["element"], keys)
     if "weight" in names:
-        weights = _read(_weights, batch["weight"], names["weight"], keys)
+        weights = _convert_column(_weights, batch["weight"], names["weight"], keys)
     else:
         weights = np.ones(len(ids))
     if window is not None:
-        steps = _read(lambda c: step_of(window, time_column(c)), batch["time"], names["time"], keys)
-        keys = pc.binary_join_element_wise(keys, pa.array(steps).cast(pa.string()), _IN_STEP)
+        steps = _convert_column(partial(_steps, window), batch["time"], names["time"], keys)
+        keys = pc.binary_join_element_wise(keys, pa.array(steps).cast(pa.string()), _STEP_SEPARATOR)
     return PartialSketches(params, keys, Bags(np.arange(len(ids) + 1), ids, weights))
 
 
-def keys_and_steps(part: PartialSketches) -> tuple[Any, Integers]:
-    halves = pc.split_pattern(part.keys, _IN_STEP, max_splits=1, reverse=True)
+def split_steps(keys: Any) -> tuple[Any, Integers]:
+    """Split the keys that `read_events` makes for a window into the real keys and their steps."""
+    halves = pc.split_pattern(keys, _STEP_SEPARATOR, max_splits=1, reverse=True)
     return pc.list_element(halves, 0), to_numpy(pc.list_element(halves, 1).cast(pa.int64()))
 
 
 def read_sketches(batch: Any, only_to_compare: bool) -> PartialSketches:
-    """With `only_to_compare`, a sum sketch becomes the max sketch that has its signature."""
-    keys = _read(_text_keys, batch["key"], "key")
-    snapshots = _read(_snapshots, batch["sketch"], "sketch", keys)
+    """Read a batch of encoded sketches into one row each.
+
+    With `only_to_compare`, a sum sketch becomes the max sketch that has the same signature.
+    """
+    keys = _convert_column(_text_keys, batch["key"], "key")
+    snapshots = _convert_column(_decode_sketches, batch["sketch"], "sketch", keys)
     bags = Bags(
         offsets_of(np.array([len(snapshot.ids) for snapshot in snapshots])),
         np.concatenate([snapshot.ids for snapshot in snapshots]),
         np.concatenate([snapshot.weights for snapshot in snapshots]),
     )
-    every_params = {snapshot.params for snapshot in snapshots}
+    all_params = {snapshot.params for snapshot in snapshots}
     if only_to_compare:
         sums = np.array([snapshot.params.repeats == "sum" for snapshot in snapshots])
         bags = combine_bags(
             [mask_bags(bags, sums).reduced("sum"), mask_bags(bags, ~sums).reduced("max")]
         )
-        every_params = {params._replace(repeats="max") for params in every_params}
+        all_params = {params._replace(repeats="max") for params in all_params}
     signatures = {
         row: snapshot.signature
         for row, snapshot in enumerate(snapshots)
         if snapshot.signature is not None
     }
     return PartialSketches(
-        common_params(every_params),
+        common_params(all_params),
         keys,
         bags,
         np.array(list(signatures), np.int64),
@@ -318,36 +307,41 @@ def read_sketches(batch: Any, only_to_compare: bool) -> PartialSketches:
 
 
 def _text_keys(column: Any) -> Any:
-    if pa.types.is_floating(column.type) and not column.null_count:
-        column = pa.array(whole_numbers(to_numpy(column), "a key"))
-    # Spark lets a string hold any bytes, which the way through binary brings to light.
-    raw = column.cast(pa.binary()) if _is_text(column.type) else column
-    with suppress(pa.ArrowInvalid):
-        keys = raw.cast(pa.string())
-        lengths = pc.min_max(pc.binary_length(keys)).as_py()
-        if not keys.null_count and 0 < lengths["min"] <= lengths["max"] <= MAX_KEY_BYTES:
-            return keys
-    distinct, codes = key_codes(raw)  # slower, and says what is wrong
+    """Return a column of keys as checked Arrow strings."""
+    # A Spark string may hold any bytes. Arrow checks for UTF-8 only in a cast from binary.
+    if column.type in STRING_TYPES:
+        column = column.cast(pa.binary())
+    values, bad = label_values(column)
+    if not bad.any():
+        with suppress(pa.ArrowInvalid):
+            keys = values.cast(pa.string())
+            lengths = pc.min_max(pc.binary_length(keys)).as_py()
+            if 0 < lengths["min"] <= lengths["max"] <= MAX_KEY_BYTES:
+                return keys
+    distinct, codes = key_codes(column)  # slower, but its error says what is wrong
     return pa.array(distinct).take(codes)
-
-
-def _is_text(kind: Any) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
 def _weights(column: Any) -> Any:
     return weight_values(column, len(column))
 
 
-def _snapshots(column: Any) -> list[Snapshot]:
+def _steps(window: Window, column: Any) -> Any:
+    return step_of(window, time_column(column))
+
+
+def _decode_sketches(column: Any) -> list[Snapshot]:
     if column.null_count:
         raise FormatError("the sketch is null")
     return list(map(codec.decode, column.to_pylist()))
 
 
-def _read(convert: Callable[[Any], T], column: Any, name: str, keys: Any = None) -> T:
-    """A position in an Arrow batch would tell the user nothing, so an error gets the key."""
-    with suppress(*_REFUSALS):
+def _convert_column(convert: Callable[[Any], T], column: Any, name: str, keys: Any = None) -> T:
+    """Return `convert(column)`, or raise its error with the column's name and the bad row's key.
+
+    A position in an Arrow batch would mean nothing to the user. The row is found by bisection.
+    """
+    with suppress(*_VALUE_ERRORS):
         return convert(column)
     start, stop = 0, len(column)
     while stop - start > 1:
@@ -355,11 +349,11 @@ def _read(convert: Callable[[Any], T], column: Any, name: str, keys: Any = None)
         try:
             convert(column[start:middle])
             start = middle
-        except _REFUSALS:
+        except _VALUE_ERRORS:
             stop = middle
     try:
         convert(column[start:stop])
-    except _REFUSALS as error:
+    except _VALUE_ERRORS as error:
         under = "" if keys is None else f", under the key {keys[start].as_py()!r}"
         cause = str(error).replace(" at position 0", "")
         raise type(error)(f"in the column {name!r}{under}: {cause}") from None

@@ -1,7 +1,14 @@
-"""The first half of the LSH join, on executors: which keys share a bucket.
+"""Finds similar pairs of sketches on Spark, by a join on their LSH buckets.
 
-A key has a bucket in each of some dozens of bands. Spark's cost goes by rows, so these memberships
-are shuffled packed, thousands to a row, and only the shared buckets become rows of their own.
+1. Each key gets one bucket in each of some dozens of bands. Spark's cost goes by rows, so these
+   memberships are shuffled packed, thousands to a row.
+2. Only the buckets that several keys share become rows of their own.
+3. A shared bucket is split into blocks of keys. Each pair of its blocks is a tile, and any task
+   can take any tile, so one huge bucket does not hold up the job.
+4. Only then are the sketches joined in, and the pairs in each tile verified.
+
+Inside the join, a key is prefixed with its side: "0" for the first frame and "1" for the second.
+Its id is a 64-bit hash whose lowest bit is the side.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -19,21 +26,17 @@ from pyspark.sql import functions as sql
 from bmhstream._core import Floats, Integers
 from bmhstream.bags import offsets_of, ranges
 from bmhstream.columns.arrow_buffers import to_numpy
-from bmhstream.connectors.spark import partials
-from bmhstream.connectors.spark.frames import (
-    WITNESS,
-    read_sketches,
-    select_sketches,
-    sorted_by,
-    with_witness,
-)
+from bmhstream.connectors.spark.frames import read_sketches, select_sketches, shuffle_sorted
 from bmhstream.connectors.spark.partials import (
+    BUFFER_BYTES,
+    PARAMS_KEY,
     ROW_SCHEMA,
     PartialSketches,
     common_params,
-    compacted,
-    packed,
-    unpacked,
+    pack_arrays,
+    shrink_rows,
+    shuffle_batches,
+    unpack_arrays,
 )
 from bmhstream.errors import InputError
 from bmhstream.params import Params
@@ -41,102 +44,109 @@ from bmhstream.search.banding import banding_for_pairs, needed_matches
 from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.similar_pairs import pairs_in_runs
 
-PACKED_SCHEMA = "shard int, block_keys int, buckets binary, ids binary"
-SHARED_SCHEMA = "bucket long, block_keys int, roster long, seconds int, ids array<long>"
+_MEMBERSHIP_SCHEMA = "shard int, block_keys int, buckets binary, ids binary"
+# `id_sum` serves as a hash of a bucket's set of keys. `side1` counts those from the second frame.
+_BUCKET_SCHEMA = "bucket long, block_keys int, id_sum long, side1 int, ids array<long>"
+_PAIR_SCHEMA = "a string, b string, jaccard double, exact boolean"
+# The columns that identify a tile: the keys of one bucket that are in its blocks `low` and `high`.
+_TILE = ["bucket", "low", "high"]
 
 # A bucket's number has its band above this bit, so that buckets sort by band.
-BAND_SHIFT = 47
+_BAND_SHIFT = 47
 _SHARDS = 1024
-# A block's signatures take 4 MiB at most, and a tile's pairs about a second.
-_BLOCK_COMPONENTS = 2**19
-_BLOCK_KEYS = 2048
+# With these limits, a block's signatures take at most 4 MiB, and a tile's pairs about a second.
+_MAX_BLOCK_COMPONENTS = 2**19
+_MAX_BLOCK_KEYS = 2048
 
 
-class LshJoin(NamedTuple):
-    """A key starts with "0" or "1" for the frame that it is from, and its id ends in that bit."""
-
+class _LshJoin(NamedTuple):
     threshold: float
     refine: bool
     two_frames: bool
 
     def buckets(self, signatures: Floats) -> Integers:
-        """Components are random already, so the sum of a band's bits is its hash."""
+        """Return each signature's bucket in each band."""
         count, size = signatures.shape
-        # Where a pair may count without an equal component, all meet in one band of none.
+        # If a pair can qualify without any equal component, all keys meet in one band of width 0.
         bands, width = banding_for_pairs(size, self.threshold, False, self.refine) or (1, 0)
         bits = signatures[:, : bands * width].view(np.int64).reshape(count, bands, width)
-        buckets: Integers = bits.sum(axis=2) % 2**BAND_SHIFT + (np.arange(bands) << BAND_SHIFT)
+        # The components are random already, so the sum of their bits is a good hash.
+        buckets: Integers = bits.sum(axis=2) % 2**_BAND_SHIFT + (np.arange(bands) << _BAND_SHIFT)
         return buckets
 
 
-def block_keys(params: Params) -> int:
-    return min(_BLOCK_COMPONENTS // params.size, _BLOCK_KEYS)
+def similar_pairs(
+    df: DataFrame, threshold: float, *, refine: bool = False, against: DataFrame | None = None
+) -> DataFrame:
+    """Return the pairs of keys whose similarity is at least `threshold`, as `a`, `b`, `jaccard`.
 
-
-def packed_memberships(batches: Iterable[Any], join: LshJoin) -> Iterator[Any]:
-    """From rows in the order of their ids, each non-empty sketch's bucket in every band."""
-    seen: set[Params] = set()
-    previous, held = pa.array([WITNESS]), []
-    for batch in filter(len, batches):
-        part, ids = PartialSketches.of_batch(batch), to_numpy(batch["id"])
-        seen.add(part.params)
-        step = block_keys(common_params(seen))
-        _refuse_repeated(pa.concat_arrays([previous, part.keys]))
-        previous = part.keys[-1:]
-        for start in range(0, len(part), step):
-            signatures = part.rows(start, min(start + step, len(part))).signatures()
-            filled = np.isfinite(signatures[:, 0])
-            buckets = join.buckets(signatures[filled])
-            held.append([buckets.ravel(), ids[start:][:step][filled].repeat(buckets.shape[1])])
-            if 16 * sum(len(some) for some, _ in held) >= partials.GATHERED_BYTES:
-                yield _by_shard(held, step)
-                held = []
-    if held:
-        yield _by_shard(held, step)
-
-
-def shared_buckets(batches: Iterable[Any], join: LshJoin) -> Iterator[Any]:
-    """From packed rows in the order of their shards, the buckets in which a pair meets."""
-    for rows in regrouped(batches, ["shard"], lambda rows: partials.GATHERED_BYTES, "ids"):
-        buckets, ids = (unpacked(rows[name], np.int64)[1] for name in ("buckets", "ids"))
-        order = np.argsort(buckets)
-        buckets, ids = buckets[order], ids[order]
-        starts = np.flatnonzero(np.diff(buckets, prepend=-1))
-        sizes, seconds = np.diff(starts, append=len(ids)), np.add.reduceat(ids & 1, starts)
-        met = np.flatnonzero((seconds > 0) & (seconds < sizes) if join.two_frames else sizes > 1)
-        # Of buckets with the very same keys only the first band's is needed.
-        rosters, first = np.unique(np.add.reduceat(ids, starts)[met], return_index=True)
-        kept = met[first]
-        offsets = offsets_of(sizes[kept]).astype(np.int32)
-        yield pa.record_batch(
-            {
-                "bucket": buckets[starts[kept]],
-                "block_keys": pa.repeat(rows["block_keys"][0], len(kept)),
-                "roster": rosters,
-                "seconds": seconds[kept].astype(np.int32),
-                "ids": pa.ListArray.from_arrays(offsets, ids[ranges(starts[kept], sizes[kept])]),
-            }
-        )
-
-
-def _by_shard(held: list[list[Integers]], keys_per_block: int) -> Any:
-    buckets, ids = np.concatenate(held, axis=1)
-    shards = (buckets % _SHARDS).astype(np.uint16)
-    order, sizes = np.argsort(shards, kind="stable"), np.bincount(shards)
-    used = np.flatnonzero(sizes).astype(np.int32)
-    offsets = offsets_of(sizes[used])
-    return pa.record_batch(
-        {
-            "shard": used,
-            "block_keys": np.full(len(used), keys_per_block, np.int32),
-            "buckets": packed(offsets, buckets[order]),
-            "ids": packed(offsets, ids[order]),
-        }
+    Each pair comes once, with `a < b`; or with `a` from `df` and `b` from `against`. At least 99%
+    of the pairs at the threshold are found, and more of those above it. Scores are estimated from
+    the signatures. With `refine`, two sketches that still hold their bags are scored exactly, and
+    the column `exact` says so.
+    """
+    needed_matches(1, threshold)  # refuses a bad threshold here rather than in a job
+    join = _LshJoin(float(threshold), bool(refine), against is not None)
+    frames = [
+        select_sketches(frame).mapInArrow(partial(_read_side, side=side, join=join), ROW_SCHEMA)
+        for side, frame in zip("01", [df] if against is None else [df, against], strict=False)
+    ]
+    key_id = sql.expr("shiftleft(xxhash64(key), 1) | if(startswith(key, '1'), 1, 0)")
+    # Read twice below. Spark shares the shuffle, so the frames are computed once.
+    sketches = reduce(lambda first, second: first.union(second), frames).withColumn("id", key_id)
+    sketches = shuffle_sorted(sketches, ["id"], "key")
+    memberships = sketches.mapInArrow(partial(_memberships, join=join), _MEMBERSHIP_SCHEMA)
+    buckets = shuffle_sorted(memberships, ["shard"]).mapInArrow(
+        partial(_shared_buckets, join=join), _BUCKET_SCHEMA
+    )
+    # Spark cannot estimate the size of either input, and without the hint might broadcast one.
+    tiles = _assign_tiles(_distinct_buckets(buckets), join).join(sketches.hint("merge"), "id")
+    pairs = shuffle_sorted(tiles, _TILE, "key").mapInArrow(
+        partial(_verify_tiles, join=join), _PAIR_SCHEMA
+    )
+    return pairs.selectExpr(
+        "substring(a, 2) a", "substring(b, 2) b", "jaccard", *["exact"] * join.refine
     )
 
 
+def _read_side(batches: Iterable[Any], side: str, join: _LshJoin) -> Iterator[Any]:
+    def read(batch: Any) -> PartialSketches:
+        part = read_sketches(batch, only_to_compare=True)
+        part = replace(part, keys=pc.binary_join_element_wise(side, part.keys, ""))
+        return part if join.refine else shrink_rows(part)
+
+    return shuffle_batches(map(read, filter(len, batches)))
+
+
+def _block_keys(params: Params) -> int:
+    return min(_MAX_BLOCK_COMPONENTS // params.size, _MAX_BLOCK_KEYS)
+
+
+def _memberships(batches: Iterable[Any], join: _LshJoin) -> Iterator[Any]:
+    """Step 1: from rows sorted by id, yield each non-empty sketch's buckets, packed by shard."""
+    seen: set[Params] = set()
+    previous_key, held = pa.array([PARAMS_KEY]), []
+    for batch in filter(len, batches):
+        part, ids = PartialSketches.from_batch(batch), to_numpy(batch["id"])
+        seen.add(part.params)
+        block_keys = _block_keys(common_params(seen))
+        _refuse_repeated(pa.concat_arrays([previous_key, part.keys]))
+        previous_key = part.keys[-1:]
+        for start in range(0, len(part), block_keys):
+            stop = min(start + block_keys, len(part))
+            signatures = part.rows(start, stop).full_signatures()
+            filled = np.isfinite(signatures[:, 0])
+            buckets = join.buckets(signatures[filled])
+            held.append([buckets.ravel(), ids[start:stop][filled].repeat(buckets.shape[1])])
+            if 16 * sum(len(some) for some, _ in held) >= BUFFER_BYTES:
+                yield _pack_by_shard(held, block_keys)
+                held = []
+    if held:
+        yield _pack_by_shard(held, block_keys)
+
+
 def _refuse_repeated(keys: Any) -> None:
-    repeated = pc.and_(pc.equal(keys[1:], keys[:-1]), pc.not_equal(keys[1:], WITNESS))
+    repeated = pc.and_(pc.equal(keys[1:], keys[:-1]), pc.not_equal(keys[1:], PARAMS_KEY))
     if repeated.true_count:
         key = keys[1:].filter(repeated)[0].as_py()[1:]
         raise InputError(
@@ -145,147 +155,144 @@ def _refuse_repeated(keys: Any) -> None:
         )
 
 
-def regrouped(
-    batches: Iterable[Any], by: list[str], limit: Callable[[Any], int], sized: str | None = None
-) -> Iterator[Any]:
-    """Cut sorted rows anew, only where `by` changes, into pieces of about `limit(first row)`.
+def _pack_by_shard(memberships: list[list[Integers]], block_keys: int) -> Any:
+    buckets, ids = np.concatenate(memberships, axis=1)
+    shards = (buckets % _SHARDS).astype(np.uint16)
+    order, sizes = np.argsort(shards, kind="stable"), np.bincount(shards)
+    used = np.flatnonzero(sizes).astype(np.int32)
+    offsets = offsets_of(sizes[used])
+    return pa.record_batch(
+        {
+            "shard": used,
+            "block_keys": np.full(len(used), block_keys, np.int32),
+            "buckets": pack_arrays(offsets, buckets[order]),
+            "ids": pack_arrays(offsets, ids[order]),
+        }
+    )
 
-    That counts rows, or the bytes of the column `sized`.
+
+def _shared_buckets(batches: Iterable[Any], join: _LshJoin) -> Iterator[Any]:
+    """Step 2: from memberships sorted by shard, yield the buckets in which a pair meets."""
+    for rows in _rebatch(batches, ["shard"], lambda _: BUFFER_BYTES, measured="ids"):
+        buckets, ids = (unpack_arrays(rows[name], np.int64)[1] for name in ("buckets", "ids"))
+        order = np.argsort(buckets)
+        buckets, ids = buckets[order], ids[order]
+        starts = np.flatnonzero(np.diff(buckets, prepend=-1))
+        sizes, side1 = np.diff(starts, append=len(ids)), np.add.reduceat(ids & 1, starts)
+        shared = np.flatnonzero((side1 > 0) & (side1 < sizes) if join.two_frames else sizes > 1)
+        # Of several buckets with the same keys, only the one of the first band is needed.
+        id_sums, first = np.unique(np.add.reduceat(ids, starts)[shared], return_index=True)
+        kept = shared[first]
+        offsets = offsets_of(sizes[kept]).astype(np.int32)
+        yield pa.record_batch(
+            {
+                "bucket": buckets[starts[kept]],
+                "block_keys": pa.repeat(rows["block_keys"][0], len(kept)),
+                "id_sum": id_sums,
+                "side1": side1[kept].astype(np.int32),
+                "ids": pa.ListArray.from_arrays(offsets, ids[ranges(starts[kept], sizes[kept])]),
+            }
+        )
+
+
+def _distinct_buckets(buckets: DataFrame) -> DataFrame:
+    """Drop each bucket that has the same keys as an earlier band's, so copies are compared once."""
+    first = sql.min("bucket").over(Window.partitionBy("id_sum"))
+    return buckets.withColumn("first", first).where("bucket = first")
+
+
+def _assign_tiles(buckets: DataFrame, join: _LshJoin) -> DataFrame:
+    """Step 3: return a row for each key of a bucket in each tile that the key belongs to.
+
+    With two frames, each side has its own blocks, and a tile pairs one block of either side.
+    """
+    members = buckets.selectExpr(
+        "bucket",
+        "ceil((size(ids) - side1) / block_keys) blocks0",
+        "ceil(side1 / block_keys) blocks1",
+        "explode(ids) id",
+    )
+    block = "if(id & 1 = 0, pmod(xxhash64(id), blocks0), blocks0 + pmod(xxhash64(id), blocks1))"
+    others = "sequence(0, blocks0 - 1)"
+    if join.two_frames:
+        others = f"if(id & 1 = 0, sequence(blocks0, blocks0 + blocks1 - 1), {others})"
+    placed = members.selectExpr("id", "bucket", f"{block} block", f"explode({others}) other")
+    low, high = sql.least("block", "other"), sql.greatest("block", "other")
+    return placed.withColumns({"low": low, "high": high}).drop("other")
+
+
+def _verify_tiles(batches: Iterable[Any], join: _LshJoin) -> Iterator[Any]:
+    """Step 4: from rows sorted by tile and key, yield the pairs that reach the threshold."""
+
+    def batch_rows(first_row: Any) -> int:
+        return _block_keys(PartialSketches.from_batch(first_row).params)
+
+    for tiles in _rebatch(batches, _TILE, batch_rows):
+        part = PartialSketches.from_batch(tiles)
+        signatures, has_bag = part.full_signatures(), np.full(len(part), join.refine)
+        has_bag[part.signature_rows] = False
+        bags = ExactBags.of(part.bags, part.params) if join.refine else None
+        labels = _duplicate_labels(tiles, join.buckets(signatures))
+        bounds = _group_bounds(tiles, _TILE)
+        for found in pairs_in_runs(signatures, bounds, join.threshold, bags, has_bag):
+            if len(pairs := _drop_duplicates(found, labels)):
+                keys = {side: part.keys.take(pairs[side]) for side in "ab"}
+                exact = has_bag[pairs["a"]] & has_bag[pairs["b"]]
+                yield pa.record_batch({**keys, "jaccard": pairs["score"], "exact": exact})
+
+
+def _duplicate_labels(tiles: Any, buckets: Integers) -> Integers:
+    """Return several labellings of the rows. Another tile reports a pair that shares any label.
+
+    A pair is reported in the first band in which it meets, so a row's buckets in the earlier bands
+    are labels. A pair within one block is reported by the tile of that block alone, so in other
+    tiles the block is a label. Where a labelling does not apply, each row's label is unique.
+    """
+    block, bucket, low, high = (to_numpy(tiles[name]) for name in ("block", *_TILE))
+    band, unique = bucket >> _BAND_SHIFT, -1 - np.arange(len(tiles))
+    earlier = np.arange(band.max())[:, np.newaxis]
+    return np.vstack(
+        [
+            np.where(low != high, block, unique),
+            np.where(earlier < band, buckets.T[: len(earlier)], unique),
+        ]
+    )
+
+
+def _drop_duplicates(pairs: Any, labellings: Integers) -> Any:
+    for labels in labellings:
+        pairs = pairs[labels[pairs["a"]] != labels[pairs["b"]]]
+        if not pairs.size:
+            break
+    return pairs
+
+
+def _rebatch(
+    batches: Iterable[Any],
+    group_by: list[str],
+    size: Callable[[Any], int],
+    measured: str | None = None,
+) -> Iterator[Any]:
+    """Regroup sorted rows into batches of about `size(first row)`, without splitting a group.
+
+    The size is in rows, or with `measured` in the bytes of that packed column.
     """
     held: list[Any] = []
     for batch in filter(len, batches):
         rows = pa.concat_batches([*held, batch])
-        bounds = run_bounds(rows, by)[:-1]  # the last run may go on in the next batch
-        before = bounds if sized is None else 8 * unpacked(rows[sized], np.int64)[0][bounds]
-        cuts = bounds[np.flatnonzero(np.diff(before // limit(rows[:1]), prepend=-1))]
+        starts = _group_bounds(rows, group_by)[:-1]  # the last group may go on in the next batch
+        before = starts
+        if measured is not None:
+            before = 8 * unpack_arrays(rows[measured], np.int64)[0][starts]
+        cuts = starts[np.flatnonzero(np.diff(before // size(rows[:1]), prepend=-1))]
         for start, stop in pairwise(cuts):
             yield rows[start:stop]
         held = [rows[cuts[-1] :]]
     yield from held
 
 
-def run_bounds(rows: Any, by: list[str]) -> Integers:
-    columns = np.array([to_numpy(rows[name]) for name in by])
+def _group_bounds(rows: Any, group_by: list[str]) -> Integers:
+    """Return the first row of each group in sorted rows, followed by the number of rows."""
+    columns = np.array([to_numpy(rows[name]) for name in group_by])
     changes = np.flatnonzero((columns[:, 1:] != columns[:, :-1]).any(axis=0)) + 1
     return np.concatenate([[0], changes, [len(rows)]])
-
-
-# The second half of the LSH join, on executors: verifying the pairs that met in a tile.
-
-
-PAIR_SCHEMA = "a string, b string, jaccard double, exact boolean"
-# The columns that name a tile: the keys of one bucket that are in its blocks `low` and `high`.
-TILE = ["bucket", "low", "high"]
-
-
-def verified_pairs(batches: Iterable[Any], join: LshJoin) -> Iterator[Any]:
-    """From rows in the order of tile and key, the pairs that reach the threshold."""
-    for tiles in regrouped(
-        batches, TILE, lambda rows: block_keys(PartialSketches.of_batch(rows).params)
-    ):
-        part = PartialSketches.of_batch(tiles)
-        signatures, held = part.signatures(), np.full(len(part), join.refine)
-        held[part.signed] = False
-        bags = ExactBags.of(part.bags, part.params) if join.refine else None
-        rivals = _rivals(tiles, join.buckets(signatures))
-        for found in pairs_in_runs(signatures, run_bounds(tiles, TILE), join.threshold, bags, held):
-            if len(ours := _without_rivals(found, rivals)):
-                keys = {side: part.keys.take(ours[side]) for side in "ab"}
-                exact = held[ours["a"]] & held[ours["b"]]
-                yield pa.record_batch({**keys, "jaccard": ours["score"], "exact": exact})
-
-
-def _rivals(tiles: Any, buckets: Integers) -> Integers:
-    """Labels of the rows, such that another tile answers for a pair that agrees in any of them.
-
-    A pair belongs to the first band in which it meets, and a pair within one block to the tile
-    that has only that block. Where a label does not apply, each row has its own.
-    """
-    block, bucket, low, high = (to_numpy(tiles[name]) for name in ("block", *TILE))
-    band, own = bucket >> BAND_SHIFT, -1 - np.arange(len(tiles))
-    earlier = np.arange(band.max())[:, np.newaxis]
-    return np.vstack(
-        [
-            np.where(low != high, block, own),
-            np.where(earlier < band, buckets.T[: len(earlier)], own),
-        ]
-    )
-
-
-def _without_rivals(found: Any, rivals: Integers) -> Any:
-    for labels in rivals:
-        found = found[labels[found["a"]] != labels[found["b"]]]
-        if not found.size:
-            break
-    return found
-
-
-# The plan of the LSH join: keys meet by band, and only then are their sketches brought in.
-
-
-def similar_pairs(
-    df: DataFrame, threshold: float, *, refine: bool = False, against: DataFrame | None = None
-) -> DataFrame:
-    """The pairs of keys whose similarity is at least `threshold`: `a`, `b` and `jaccard`.
-
-    Each pair comes once, with `a < b`; or with `a` from `df` and `b` from `against`. At least 99%
-    of the pairs at the threshold are found, and more of those above it. Scores are the signatures'
-    estimates. With `refine` they are those of the bags where both are held, as `exact` then says.
-    """
-    needed_matches(1, threshold)  # refuses a bad threshold here rather than in a job
-    join = LshJoin(float(threshold), bool(refine), against is not None)
-    frames = [
-        select_sketches(frame).mapInArrow(partial(_rows, side=side, join=join), ROW_SCHEMA)
-        for side, frame in zip("01", [df] if against is None else [df, against], strict=False)
-    ]
-    key_id = sql.expr("shiftleft(xxhash64(key), 1) | if(startswith(key, '1'), 1, 0)")
-    # Read twice below. Spark shares the shuffle, so the frames are computed once.
-    sketches = reduce(lambda first, second: first.union(second), frames).withColumn("id", key_id)
-    sketches = sorted_by(sketches, ["id"], "key")
-    packed = sketches.mapInArrow(partial(packed_memberships, join=join), PACKED_SCHEMA)
-    shared = sorted_by(packed, ["shard"]).mapInArrow(
-        partial(shared_buckets, join=join), SHARED_SCHEMA
-    )
-    # Spark cannot estimate either side, and might otherwise broadcast a huge one.
-    placed = _tiled(_distinct(shared), join).join(sketches.hint("merge"), "id")
-    pairs = sorted_by(placed, TILE, "key").mapInArrow(
-        partial(verified_pairs, join=join), PAIR_SCHEMA
-    )
-    return pairs.selectExpr(
-        "substring(a, 2) a", "substring(b, 2) b", "jaccard", *["exact"] * join.refine
-    )
-
-
-def _rows(batches: Iterable[Any], side: str, join: LshJoin) -> Iterator[Any]:
-    def comparable(batch: Any) -> PartialSketches:
-        part = read_sketches(batch, only_to_compare=True)
-        part = replace(part, keys=pc.binary_join_element_wise(side, part.keys, ""))
-        return part if join.refine else compacted(part)
-
-    return with_witness(map(comparable, filter(len, batches)))
-
-
-def _distinct(shared: DataFrame) -> DataFrame:
-    """Drop the buckets with the very keys of an earlier band's, so copies are compared once."""
-    first = sql.min("bucket").over(Window.partitionBy("roster"))
-    return shared.withColumn("first", first).where("bucket = first")
-
-
-def _tiled(shared: DataFrame, join: LshJoin) -> DataFrame:
-    """Cut a large bucket into blocks. Each two blocks are a tile, which any task can take.
-
-    With two frames, each has blocks of its own, and a tile has one of either.
-    """
-    members = shared.selectExpr(
-        "bucket",
-        "ceil((size(ids) - seconds) / block_keys) firsts",
-        "ceil(seconds / block_keys) seconds",
-        "explode(ids) id",
-    )
-    block = "if(id & 1 = 0, pmod(xxhash64(id), firsts), firsts + pmod(xxhash64(id), seconds))"
-    others = "sequence(0, firsts - 1)"
-    if join.two_frames:
-        others = f"if(id & 1 = 0, sequence(firsts, firsts + seconds - 1), {others})"
-    placed = members.selectExpr("id", "bucket", f"{block} block", f"explode({others}) other")
-    low, high = sql.least("block", "other"), sql.greatest("block", "other")
-    return placed.withColumns({"low": low, "high": high}).drop("other")

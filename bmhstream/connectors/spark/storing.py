@@ -1,8 +1,12 @@
-"""What the driver can find out about the streaming query whose batch it is handling."""
+"""Writes frames and streams to a store: each frame or batch in one transaction, and only once.
+
+The driver first fetches all the merged sketches into a scratch file. A job that fails therefore
+never touches the store, and the write lock is not held while Spark computes.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,175 +21,25 @@ from bmhstream.bags import sizes_of
 from bmhstream.connectors.spark.frames import (
     ColumnOrName,
     EventColumns,
-    keys_and_steps,
-    merged,
-    rows_of_events,
-    rows_of_sketches,
-    sorted_by,
+    partials_of_events,
+    partials_of_sketches,
+    shuffle_sorted,
+    split_steps,
 )
-from bmhstream.connectors.spark.partials import PartialSketches
+from bmhstream.connectors.spark.partials import PartialSketches, merge_sorted
 from bmhstream.errors import ParameterError, StoreError
 from bmhstream.ingest.event_writer import has_doubled, late_notice
-from bmhstream.ingest.spool_file import SpoolFile
+from bmhstream.ingest.spool_file import scratch_beside
 from bmhstream.params import Params, Repeats
-from bmhstream.store import SketchStore, windows, writing
+from bmhstream.store import SketchStore, internal
+from bmhstream.store.batch import Commit
+from bmhstream.store.changes import Changes
 from bmhstream.store.database import store_files
 from bmhstream.store.database.store_errors import translate_errors
 from bmhstream.store.database.store_files import StrPath
-from bmhstream.store.tables import positions
-from bmhstream.store.tables.transaction import Transaction
+from bmhstream.store.tables.positions import checked_name
 from bmhstream.store.windows import spans
 from bmhstream.store.windows.spans import Span, Window
-
-
-class RunningQuery(NamedTuple):
-    """Nothing is known on Spark Connect, or of a frame that is not a query's batch."""
-
-    id: str | None = None  # lasts as long as the checkpoint
-    run: str | None = None  # lasts until the query is restarted
-    # When the batch's input was chosen. A replay has the same; a restored checkpoint chooses anew.
-    planned: int | None = None
-    # In update or complete mode, an operator with state may send a row again with a new total.
-    may_repeat_rows: bool = False
-
-
-def running_query(df: DataFrame, batch_id: int) -> RunningQuery:
-    if ".connect." in type(df).__module__:
-        return RunningQuery()
-    from py4j.protocol import Py4JError  # Spark Connect's client has none
-
-    session: Any = df.sparkSession
-    ids = map(session.sparkContext.getLocalProperty, ("sql.streaming.queryId", "spark.jobGroup.id"))
-    query = RunningQuery(*ids)
-    # Not Spark's public interface. Without it, a batch that has changed is always refused.
-    with suppress(Py4JError):
-        running = session._jsparkSession.sharedState().activeStreamingQueries()
-        execution = running[session._jvm.java.util.UUID.fromString(query.id)] if query.id else None
-        if execution is not None:
-            mode = execution.outputMode().toString()
-            if mode.startswith(("Update", "Complete")):
-                plan = execution.lastExecution().sparkPlan()
-                query = query._replace(may_repeat_rows=_keeps_state(plan))
-            logged = execution.offsetLog().get(batch_id).get()
-            metadata = logged.metadataOpt() if "metadataOpt" in dir(logged) else logged.metadata()
-            query = query._replace(planned=metadata.get().batchTimestampMs())
-    return query
-
-
-def _keeps_state(plan: Any) -> bool:
-    """Whether a physical plan has a stateful streaming operator that may send a row again.
-
-    Those implement `StatefulOperator`, whose package differs between versions but not its method.
-    """
-    # Deduplication keeps state too, but only so as to send each row once.
-    if "stateInfo" in dir(plan) and not plan.nodeName().startswith("StreamingDeduplicate"):
-        return True
-    children = plan.children()
-    return any(_keeps_state(children.apply(index)) for index in range(children.size()))
-
-
-# A frame's sketches, brought to the driver a partition at a time and kept in a nameless file.
-
-
-_PARCEL_SCHEMA = "parcel binary, digest binary"
-_ROW_BYTES = "octet_length(key) + 2L * octet_length(ids) + octet_length(signature)"
-_PARTITION_BYTES = 2**25
-FEW_ROWS = 2**17
-
-
-class SketchSpool(SpoolFile):
-    """Waiting here, the sketches of a job that fails never reach the store, nor hold its lock."""
-
-    def __init__(self, store: Path) -> None:
-        super().__init__(store)
-        self.params: Params | None = None
-        self.keys = self._digest = 0
-
-    @property
-    def digest(self) -> str:
-        """Equal for frames that merge to the same sketches, however they are partitioned."""
-        return _wrapped(self._digest).hex()
-
-    def fill(self, rows: DataFrame) -> None:
-        for parcel, digest in _fetched(rows):
-            part = _opened(parcel)
-            self.params = part.params
-            self.keys += len(part)
-            self._digest += int.from_bytes(digest)
-            self.append(parcel)
-
-    def __iter__(self) -> Iterator[PartialSketches]:
-        return map(_opened, self.blocks())
-
-
-def _fetched(rows: DataFrame) -> Iterator[Any]:
-    """A partition costs a job, so without adaptive execution, as in a stream, we size them."""
-    if str(rows.sparkSession.conf.get("spark.sql.adaptive.enabled")).lower() == "true":
-        yield from _by_partition(sorted_by(rows, ["key"]))
-        return
-    # Caching also reads it to its end, as stateful queries need.
-    rows = rows.persist(StorageLevel.DISK_ONLY)
-    try:
-        first = rows.limit(FEW_ROWS).sortWithinPartitions("key")
-        parcels = first.mapInArrow(
-            partial(_parcels_if_few, most=FEW_ROWS), _PARCEL_SCHEMA
-        ).collect()
-        if all(parcel.digest for parcel in parcels):
-            yield from parcels
-            return
-        ((size,),) = rows.selectExpr(f"sum({_ROW_BYTES})").collect()
-        parts = rows.repartition(size // _PARTITION_BYTES + 2, "key")
-        yield from _by_partition(parts.sortWithinPartitions("key"))
-    finally:
-        rows.unpersist()
-
-
-def _by_partition(rows: DataFrame) -> Iterator[Any]:
-    return rows.mapInArrow(_parcels, _PARCEL_SCHEMA).toLocalIterator(prefetchPartitions=True)
-
-
-def _parcels_if_few(batches: Iterable[Any], most: int) -> Iterator[Any]:
-    """One empty parcel in place of all, if the rows reach their limit or fill a partition."""
-    held, count, size = [], 0, 0
-    for batch in batches:
-        count, size = count + len(batch), size + batch.nbytes
-        held += [batch] if size <= _PARTITION_BYTES else []
-    if count < most and size <= _PARTITION_BYTES:
-        return _parcels(held)
-    return iter([pa.record_batch({"parcel": [b""], "digest": [b""]})])
-
-
-def _parcels(batches: Iterable[Any]) -> Iterator[Any]:
-    """Many keys in one row, since the driver has to unpickle each row that it gets."""
-    for part in merged(batches):
-        rows, sink = part.to_batch(), pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, rows.schema) as writer:
-            writer.write_batch(rows)
-        parcel = sink.getvalue().to_pybytes()
-        yield pa.record_batch({"parcel": [parcel], "digest": [_digest(part)]})
-
-
-def _opened(parcel: bytes | memoryview) -> PartialSketches:
-    return PartialSketches.of_batch(pa.ipc.open_stream(parcel).read_next_batch())
-
-
-def _digest(part: PartialSketches) -> bytes:
-    """A sum over the keys, so that their order does not count. Only totals can be doubled."""
-    total = 0
-    if part.params.repeats == "sum":
-        for key, (_, _, ids, weights) in zip(part.keys.to_pylist(), part.snapshots(), strict=True):
-            hashed = xxh3_128(key.encode(), seed=len(ids))
-            hashed.update(ids.data)
-            hashed.update(weights.data)
-            total += hashed.intdigest()
-    return _wrapped(total)
-
-
-def _wrapped(total: int) -> bytes:
-    return (total % 2**128).to_bytes(16)
-
-
-# Frames and streams into a store: each frame or batch in one transaction, and only once.
 
 
 def to_store(
@@ -194,25 +48,33 @@ def to_store(
     """Merge a frame of sketches into a store, all or nothing, and return the number of keys.
 
     A path without a store gets one with the frame's parameters. A sum store remembers each frame
-    by its contents, or by `name`. It skips one that it holds, with a warning and a result of 0, and
-    refuses other contents under a name that it knows. `again=True` adds the frame regardless.
+    by its contents, or by `name`. It skips a frame that it holds, with a warning and a result of 0,
+    and refuses other contents under a name that it knows. `again=True` adds the frame regardless.
     """
-    rows = rows_of_sketches(df)
+    partials = partials_of_sketches(df)
     if name is not None:
-        positions.checked_name(name)
+        checked_name(name)
     path = _writable_path(store)
     if _has_window(path):
         raise StoreError(
             f"{path} has a window, and sketches have no times. Give it the events instead, "
             "as in StoreSink(store, time='ordered_at')(events, batch_id=0)"
         )
-    with SketchSpool(path) as spool:
-        spool.fill(rows)
-        if spool.params is None:
+    with closing(SketchSpool(path)) as spool:
+        spool.fill(partials)
+        if (params := spool.params) is None:
             return 0
-        with SketchStore(path, **spool.params._asdict()) as opened:
-            if opened._write(partial(_add_frame, spool=spool, name=name, again=again, path=path)):
-                return spool.keys
+
+        def add_frame(commit: Commit) -> bool:
+            # Adding a frame twice is harmless in a max store, which therefore records no frames.
+            if params.repeats == "max" or _record_frame(commit, name, spool.digest, again, path):
+                spool.write_to(commit, window=None)
+                return True
+            return False
+
+        with SketchStore(path, **params._asdict()) as opened:
+            if internal.commit(opened, add_frame):
+                return spool.key_count
     warnings.warn(
         f"{path} already holds this frame, so nothing was added; "
         "to count it twice, pass again=True or a new name",
@@ -221,15 +83,29 @@ def to_store(
     return 0
 
 
+def _record_frame(commit: Commit, name: str | None, digest: str, again: bool, path: Path) -> bool:
+    """Record a frame in the store's positions, and return whether the frame is to be added."""
+    position = f"spark/frame/{name or digest}"
+    known = None if again else commit.position(position)
+    if known not in (None, digest):
+        raise StoreError(
+            f"{path} already holds a frame named {name!r} with other contents, so this one could "
+            "count events twice; to add it all the same, pass again=True or a new name"
+        )
+    commit.set_positions({position: digest})
+    return known is None
+
+
 class StoreSink:
-    """For `writeStream.foreachBatch`: adds each batch of events to a store, exactly once.
+    """A function for `writeStream.foreachBatch` that adds each batch to a store exactly once.
 
     The columns are those of `sketch_by_key`, and the parameters those of `SketchStore`. The last
     batch is recorded under `name`, so each query that feeds a sum store needs a name of its own.
     A store with a window needs the column `time`.
     """
 
-    _window: Window | None = None  # which older pickles lack
+    # Spark pickles the sink, so its attributes keep their names. Older pickles lack this one.
+    _window: Window | None = None
 
     def __init__(
         self,
@@ -247,7 +123,7 @@ class StoreSink:
         step: Span | None = None,
         name: str = "default",
     ) -> None:
-        self._name = positions.checked_name(name)
+        self._name = checked_name(name)
         self._columns = key, element, weight, time
         self._path = _writable_path(store)
         if (window is not None or _has_window(self._path)) == (time is None):
@@ -259,12 +135,11 @@ class StoreSink:
         with SketchStore(
             self._path, size=size, seed=seed, repeats=repeats, grid=grid, window=window, step=step
         ) as opened:
-            self._params, self._window = opened._params, opened._window
+            self._params, self._window = internal.params_of(opened), internal.window_of(opened)
 
     def __call__(self, df: DataFrame, batch_id: int) -> None:
-        # A replay is read to its end too: a stateful query commits its state only if it is.
-        rows = rows_of_events(df, EventColumns(*self._columns), self._params, self._window)
-        query = running_query(df, batch_id)
+        partials = partials_of_events(df, EventColumns(*self._columns), self._params, self._window)
+        query = _running_query(df, batch_id)
         if query.may_repeat_rows and self._params.repeats == "sum":
             raise StoreError(
                 f"{self._path} adds weights up, and in update or complete mode a query that keeps "
@@ -272,42 +147,47 @@ class StoreSink:
                 "sink the events themselves, use append mode if each row comes only once, or keep "
                 "totals that only grow in a store with repeats='max'"
             )
-        ids = {"query": query.id, "run": query.run, "planned": query.planned}
-        with SketchStore(self._path, create=False) as store, SketchSpool(self._path) as spool:
-            store._params.require_mergeable(self._params)
-            spans.require_mergeable(store._window, self._window)
-            spool.fill(rows)
+        ids = {"query": query.id, "run": query.run_id, "planned": query.planned_at}
+        with (
+            SketchStore(self._path, create=False) as store,
+            closing(SketchSpool(self._path)) as spool,
+        ):
+            internal.params_of(store).require_mergeable(self._params)
+            spans.require_mergeable(internal.window_of(store), self._window)
+            # Even a replayed batch is read to its end, or a stateful query would not save state.
+            spool.fill(partials)
             batch = {**ids, "batch": batch_id, "digest": spool.digest}
-            if late := store._write(partial(self._add, spool=spool, batch=batch)):
+            if late := internal.commit(store, partial(self._add_batch, spool=spool, batch=batch)):
                 warnings.warn(f"so far, {late_notice(late, store)}", stacklevel=1)
 
-    def _add(self, transaction: Transaction, spool: SketchSpool, batch: dict[str, Any]) -> int:
-        """It decides under the write lock, so that of two racing jobs one wins.
+    def _add_batch(self, commit: Commit, spool: "SketchSpool", batch: dict[str, Any]) -> int:
+        """Add a batch unless a sum store has it already, and record it as the stream's position.
 
-        Return the stream's late events if there is news of them, and otherwise 0.
+        This runs under the write lock, so only one of two racing jobs adds the batch. Return the
+        stream's total of late events if a warning about them is due, and otherwise 0.
         """
         position = f"spark/stream/{self._name}"
-        last = positions.get(transaction, position)
+        last = commit.position(position)
         if last is not None and self._params.repeats == "sum" and self._is_replay(last, batch):
             return 0
-        expected = last["batch"] + 1 if last and _may_be_one_query(last, batch) else 0
+        expected = last["batch"] + 1 if last and _may_be_same_query(last, batch) else 0
         if batch["batch"] > expected:
             warnings.warn(
                 f"{self._path} gets batch {batch['batch']} of the stream {self._name!r} without "
                 f"having had batch {expected}: it may lack the events of the batches between",
                 stacklevel=1,
             )
-        late = _add_spool(transaction, spool, self._window)
-        before: int = last.get("late", 0) if last else 0
-        # A max store takes a replay, whose late events are counted already.
-        total = before + (late if batch["batch"] + 1 != expected else 0)
-        positions.put(transaction, {position: batch | ({"late": total} if total else {})})
-        return total if has_doubled(before, total) else 0
+        late = spool.write_to(commit, self._window)
+        late_before: int = last.get("late", 0) if last else 0
+        # A max store adds a replayed batch again, but its late events are counted already.
+        late_total = late_before + (late if batch["batch"] + 1 != expected else 0)
+        commit.set_positions({position: batch | ({"late": late_total} if late_total else {})})
+        return late_total if has_doubled(late_before, late_total) else 0
 
     def _is_replay(self, last: dict[str, Any], batch: dict[str, Any]) -> bool:
-        """False for a later batch, and an error for one that may or may not be in the store."""
+        """Return whether `batch` repeats the last stored one. Raise if that cannot be known."""
         holds = f"{self._path} holds the stream {self._name!r} up to batch {last['batch']}"
-        if not _may_be_one_query(last, batch) or last["batch"] > batch["batch"]:
+        if not _may_be_same_query(last, batch) or last["batch"] > batch["batch"]:
             raise StoreError(
                 f"{holds}, and batch {batch['batch']} comes from another or an older checkpoint, "
                 "so it was not added. If this query reads only events that the store lacks, give "
@@ -330,55 +210,9 @@ class StoreSink:
         return True
 
 
-def _may_be_one_query(last: dict[str, Any], batch: dict[str, Any]) -> bool:
+def _may_be_same_query(last: dict[str, Any], batch: dict[str, Any]) -> bool:
+    """Return False only if both query ids are known, and differ."""
     return len({last["query"], batch["query"]} - {None}) < 2
-
-
-def _add_frame(
-    transaction: Transaction, spool: SketchSpool, name: str | None, again: bool, path: Path
-) -> bool:
-    if is_new := _admit_frame(transaction, name, spool.digest, again, path):
-        _add_spool(transaction, spool, None)
-    return is_new
-
-
-def _admit_frame(
-    transaction: Transaction, name: str | None, digest: str, again: bool, path: Path
-) -> bool:
-    if transaction.params.repeats == "max":  # where adding twice is harmless
-        return True
-    position = f"spark/frame/{name or digest}"
-    known = None if again else positions.get(transaction, position)
-    if known not in (None, digest):
-        raise StoreError(
-            f"{path} already holds a frame named {name!r} with other contents, so this one could "
-            "count events twice; to add it all the same, pass again=True or a new name"
-        )
-    positions.put(transaction, {position: digest})
-    return known is None
-
-
-def _add_spool(transaction: Transaction, spool: SketchSpool, window: Window | None) -> int:
-    """Return how many events were too old for the window."""
-    if window and spool.keys:
-        # First, so that the order of the parts does not decide what is late.
-        windows.advance(transaction, max(int(keys_and_steps(part)[1].max()) for part in spool))
-    late = 0
-    for part in spool:
-        codes = np.repeat(np.arange(len(part)), sizes_of(part.bags))
-        signatures = dict(zip(part.signed.tolist(), part.stored_signatures, strict=True))
-        keys, steps = keys_and_steps(part) if window else (part.keys, None)
-        plain = writing.Changes(
-            keys.to_pylist(), codes, part.bags.ids, part.bags.weights, signatures
-        )
-        added = windows.add(
-            transaction,
-            plain if steps is None else windows.TimedChanges.of_parts(plain, steps, part.events),
-        )
-        if added.keys:
-            transaction.head.note_own_write()
-        late += added.late
-    return late
 
 
 def _has_window(path: Path) -> bool:
@@ -389,12 +223,195 @@ def _has_window(path: Path) -> bool:
 
 
 def _writable_path(store: SketchStore | StrPath) -> Path:
-    """Refuses what could never take the sketches before a job has run for them."""
+    """Return the store's absolute path. Refuse one that cannot be written, before any job runs."""
     if isinstance(store, SketchStore):
-        store._require_writable()
-        return store._absolute_path
+        internal.require_writable(store)
+        return internal.absolute_path_of(store)
     path = Path(store)
     with translate_errors(path, "open"):
         if not store_files.holds_store(path) and not path.parent.is_dir():
             raise StoreError(f"cannot create {path}: there is no local folder {path.parent}")
     return path.absolute()
+
+
+# Fetching sketches to the driver. It has to unpickle each row that it gets, so the executors send
+# "parcels": rows that each hold many keys, as an Arrow IPC stream.
+
+_PARCEL_SCHEMA = "parcel binary, digest binary"
+_ROW_BYTES = "octet_length(key) + 2L * octet_length(ids) + octet_length(signature)"
+_PARTITION_BYTES = 2**25
+_SMALL_FRAME_ROWS = 2**17
+
+
+class SketchSpool:
+    """A frame's merged sketches, kept in a scratch file on the driver until they are committed."""
+
+    def __init__(self, store: Path) -> None:
+        self._file = scratch_beside(store)
+        self.params: Params | None = None
+        self.key_count = self._digest_sum = 0
+
+    def close(self) -> None:
+        self._file.close()
+
+    @property
+    def digest(self) -> str:
+        """A digest that is equal for frames with the same totals, however they are partitioned."""
+        return _low_128_bits(self._digest_sum).hex()
+
+    def fill(self, partials: DataFrame) -> None:
+        """Run the job that merges `partials` by key, and keep its result."""
+        for parcel, digest in _fetch_parcels(partials):
+            part = _open_parcel(parcel)
+            self.params = part.params
+            self.key_count += len(part)
+            self._digest_sum += int.from_bytes(digest)
+            self._file.append(parcel)
+
+    def write_to(self, commit: Commit, window: Window | None) -> int:
+        """Add the sketches to a store, and return how many events were too old for its window."""
+        if window and self.key_count:
+            # The window moves first, so that the order of the parts does not decide what is late.
+            commit.advance(max(int(split_steps(part.keys)[1].max()) for part in self._parts()))
+        late = 0
+        for part in self._parts():
+            codes = np.repeat(np.arange(len(part)), sizes_of(part.bags))
+            keys, steps = split_steps(part.keys) if window else (part.keys, None)
+            changes = Changes(
+                keys.to_pylist(), codes, part.bags.ids, part.bags.weights, part.signatures_by_row()
+            )
+            if steps is not None:
+                changes = changes.with_steps(steps, part.event_counts)
+            late += commit.write(changes).late
+        return late
+
+    def _parts(self) -> Iterator[PartialSketches]:
+        return map(_open_parcel, self._file.blocks())
+
+
+def _fetch_parcels(partials: DataFrame) -> Iterator[Any]:
+    """Merge partial sketches by key, and yield the parcels one partition at a time.
+
+    Each partition costs a Spark job, so there should be few. Adaptive execution sees to that, but
+    it is off in a stream. Then a small frame is fetched whole, and a large one is sized here.
+    """
+    if str(partials.sparkSession.conf.get("spark.sql.adaptive.enabled")).lower() == "true":
+        yield from _fetch_by_partition(shuffle_sorted(partials, ["key"]))
+        return
+    # Caching also reads the frame to its end, which stateful queries need.
+    partials = partials.persist(StorageLevel.DISK_ONLY)
+    try:
+        head = partials.limit(_SMALL_FRAME_ROWS).sortWithinPartitions("key")
+        pack = partial(_pack_parcels_if_small, row_limit=_SMALL_FRAME_ROWS)
+        parcels = head.mapInArrow(pack, _PARCEL_SCHEMA).collect()
+        if all(parcel.digest for parcel in parcels):
+            yield from parcels
+            return
+        ((size,),) = partials.selectExpr(f"sum({_ROW_BYTES})").collect()
+        sized = partials.repartition(size // _PARTITION_BYTES + 2, "key")
+        yield from _fetch_by_partition(sized.sortWithinPartitions("key"))
+    finally:
+        partials.unpersist()
+
+
+def _fetch_by_partition(rows: DataFrame) -> Iterator[Any]:
+    return rows.mapInArrow(_pack_parcels, _PARCEL_SCHEMA).toLocalIterator(prefetchPartitions=True)
+
+
+def _pack_parcels_if_small(batches: Iterable[Any], row_limit: int) -> Iterator[Any]:
+    """Pack the rows, or return one empty parcel if they reach the limit or overfill a partition."""
+    held, count, size = [], 0, 0
+    for batch in batches:
+        count, size = count + len(batch), size + batch.nbytes
+        if size <= _PARTITION_BYTES:
+            held.append(batch)
+    if count < row_limit and size <= _PARTITION_BYTES:
+        return _pack_parcels(held)
+    return iter([pa.record_batch({"parcel": [b""], "digest": [b""]})])
+
+
+def _pack_parcels(batches: Iterable[Any]) -> Iterator[Any]:
+    for part in merge_sorted(batches):
+        rows, sink = part.to_batch(), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, rows.schema) as writer:
+            writer.write_batch(rows)
+        parcel = sink.getvalue().to_pybytes()
+        yield pa.record_batch({"parcel": [parcel], "digest": [_digest(part)]})
+
+
+def _open_parcel(parcel: bytes | memoryview) -> PartialSketches:
+    return PartialSketches.from_batch(pa.ipc.open_stream(parcel).read_next_batch())
+
+
+def _digest(part: PartialSketches) -> bytes:
+    """Return the sum of a hash of each key's totals, which does not depend on the keys' order.
+
+    Max sketches get a digest of zero, since adding them twice does no harm. Stores hold these
+    digests, so the definition must not change.
+    """
+    total = 0
+    if part.params.repeats == "sum":
+        for key, sketch in zip(part.keys.to_pylist(), part.snapshots(), strict=True):
+            hashed = xxh3_128(key.encode(), seed=len(sketch.ids))
+            hashed.update(sketch.ids.data)
+            hashed.update(sketch.weights.data)
+            total += hashed.intdigest()
+    return _low_128_bits(total)
+
+
+def _low_128_bits(total: int) -> bytes:
+    return (total % 2**128).to_bytes(16)
+
+
+# Finding out about the streaming query
+
+
+class _RunningQuery(NamedTuple):
+    """What the driver knows about the streaming query that a batch comes from.
+
+    Nothing is known on Spark Connect, or for a frame that is not a query's batch.
+    """
+
+    id: str | None = None  # stays the same as long as the checkpoint is kept
+    run_id: str | None = None  # changes when the query is restarted
+    # When the batch's input was chosen. A replay has the same time; a restored checkpoint does not.
+    planned_at: int | None = None
+    # In update or complete mode, a stateful operator may send a row again with a new total.
+    may_repeat_rows: bool = False
+
+
+def _running_query(df: DataFrame, batch_id: int) -> _RunningQuery:
+    if ".connect." in type(df).__module__:
+        return _RunningQuery()
+    from py4j.protocol import Py4JError  # Spark Connect's client is installed without py4j
+
+    session: Any = df.sparkSession
+    ids = map(session.sparkContext.getLocalProperty, ("sql.streaming.queryId", "spark.jobGroup.id"))
+    query = _RunningQuery(*ids)
+    # These calls are not Spark's public interface. If they fail, a replayed batch with other
+    # events is always refused.
+    with suppress(Py4JError):
+        running = session._jsparkSession.sharedState().activeStreamingQueries()
+        execution = running[session._jvm.java.util.UUID.fromString(query.id)] if query.id else None
+        if execution is not None:
+            mode = execution.outputMode().toString()
+            if mode.startswith(("Update", "Complete")):
+                plan = execution.lastExecution().sparkPlan()
+                query = query._replace(may_repeat_rows=_keeps_state(plan))
+            logged = execution.offsetLog().get(batch_id).get()
+            metadata = logged.metadataOpt() if "metadataOpt" in dir(logged) else logged.metadata()
+            query = query._replace(planned_at=metadata.get().batchTimestampMs())
+    return query
+
+
+def _keeps_state(plan: Any) -> bool:
+    """Return whether a physical plan has a stateful operator that may send a row again.
+
+    Such operators implement `StatefulOperator`. Its package differs between Spark versions, so
+    this looks for its method `stateInfo`.
+    """
+    # Deduplication keeps state too, but only in order to send each row once.
+    if "stateInfo" in dir(plan) and not plan.nodeName().startswith("StreamingDeduplicate"):
+        return True
+    children = plan.children()
+    return any(_keeps_state(children.apply(index)) for index in range(children.size()))

@@ -31,9 +31,9 @@ def read(params=None, **columns):
 
 def shuffled(parts, rows_per_batch):
     """Stands for Spark's sort between the two sides."""
-    rows = pa.Table.from_batches(frames.with_witness(parts)).sort_by("key")
+    rows = pa.Table.from_batches(partials.shuffle_batches(parts)).sort_by("key")
     sketches = {}
-    for part in frames.merged(rows.to_batches(rows_per_batch)):
+    for part in partials.merge_sorted(rows.to_batches(rows_per_batch)):
         for key, snapshot in zip(part.keys.to_pylist(), part.snapshots(), strict=True):
             assert key not in sketches
             sketches[key] = StreamingSketch._restore(snapshot)
@@ -44,10 +44,10 @@ def shuffled(parts, rows_per_batch):
 @pytest.mark.parametrize(("size", "grid"), [(1, "float32"), (16, "binary"), (256, "float32")])
 @pytest.mark.parametrize("gathered", [1, 5000, 100_000])
 def test_spilling_at_any_point_changes_nothing(monkeypatch, repeats, size, grid, gathered):
-    monkeypatch.setattr(partials, "GATHERED_BYTES", gathered)
+    monkeypatch.setattr(partials, "BUFFER_BYTES", gathered)
     table, params = events(6000), Params(size, 3, repeats, grid)
     parts = (frames.read_events(batch, params, NAMES) for batch in table.to_batches(97))
-    sketches = shuffled(partials.combining(parts, in_key_order=False), 13)
+    sketches = shuffled(partials.combine_stream(parts, in_key_order=False), 13)
     assert sketches == one_machine(table, **params._asdict())
 
 
@@ -64,12 +64,12 @@ def test_sketches_in_every_state_merge_as_they_would_one_by_one(repeats):
         expected[key] = expected.get(key, sketch_of([], size=16, repeats=repeats)) | sketch
     batches = sketch_table(items).to_batches(40)
     parts = (frames.read_sketches(batch, only_to_compare=False) for batch in batches)
-    assert shuffled(partials.combining(parts, in_key_order=False), 7) == expected
+    assert shuffled(partials.combine_stream(parts, in_key_order=False), 7) == expected
 
 
 @pytest.mark.parametrize(("repeats", "keys"), [("sum", 10**9), ("max", 10**9), ("max", 1)])
 def test_memory_does_not_grow_with_the_partition(monkeypatch, repeats, keys):
-    monkeypatch.setattr(partials, "GATHERED_BYTES", 2**18)
+    monkeypatch.setattr(partials, "BUFFER_BYTES", 2**18)
 
     def peak(batches):
         numbers = (np.arange(2000) + 2000 * batch for batch in range(batches))
@@ -79,7 +79,7 @@ def test_memory_does_not_grow_with_the_partition(monkeypatch, repeats, keys):
         )
         tracemalloc.start()
         most_in_arrow = max(
-            pa.total_allocated_bytes() for _ in partials.combining(parts, in_key_order=False)
+            pa.total_allocated_bytes() for _ in partials.combine_stream(parts, in_key_order=False)
         )
         most = tracemalloc.get_traced_memory()[1] + most_in_arrow
         tracemalloc.stop()
@@ -154,7 +154,7 @@ def test_each_parameter_that_differs_is_named_with_both_values(other):
 def test_totals_that_are_too_large_or_too_many_are_named_by_their_key(monkeypatch):
     part = read(Params(repeats="sum"), weight=[1, 3e38, 1])
     with pytest.raises(WeightError, match="under the key 'bob', an element's total would pass"):
-        partials.combined([part, part])
-    monkeypatch.setattr(partials, "MAX_ENTRIES", 3)
+        partials.combine([part, part])
+    monkeypatch.setattr(partials, "_MAX_ENTRIES", 3)
     with pytest.raises(InputError, match="the totals of the key 'bob' pass the 2 GiB"):
-        partials.combined([part, read(Params(repeats="sum"), key=["bob"] * 3, element=[1, 2, 3])])
+        partials.combine([part, read(Params(repeats="sum"), key=["bob"] * 3, element=[1, 2, 3])])

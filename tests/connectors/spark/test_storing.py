@@ -255,7 +255,7 @@ def test_a_large_batch_comes_by_partition_with_the_same_digest(spark, path, monk
     table, sink = events(2000), StoreSink(path, repeats="sum")
     with configured(spark, NOT_ADAPTIVE):
         with monkeypatch.context() as patch:
-            patch.setattr(connector(".storing"), "FEW_ROWS", 10)
+            patch.setattr(connector(".storing"), "_SMALL_FRAME_ROWS", 10)
             sink(frame(spark, table), 0)
         sink(frame(spark, table), 0)  # a replay, or it would be refused
     assert stored(path) == one_machine(table, repeats="sum")
