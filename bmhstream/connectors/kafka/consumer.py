@@ -29,7 +29,7 @@ from bmhstream.ingest.options import refuse_window_options
 from bmhstream.params import checked_integer
 from bmhstream.readers.bad_rows import BadRowPolicy, OnError
 from bmhstream.readers.options import DecimalMark, Fields, require_choice
-from bmhstream.store import SketchStore
+from bmhstream.store import SketchStore, internal
 from bmhstream.store.windows.spans import Span
 
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
@@ -132,7 +132,7 @@ class TopicConsumer:
         """
         if not progress_every > 0:
             raise ParameterError(f"progress_every must be above 0 seconds, not {progress_every}")
-        store._require_writable()
+        internal.require_writable(store)
         decoder = self._rules.decoder
         if store.window is None:
             refuse_window_options(decoder.fields.time, self._max_jump, store.path)

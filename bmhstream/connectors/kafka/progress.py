@@ -14,7 +14,7 @@ from bmhstream.ingest.event_writer import EventWriter, has_doubled, late_notice
 from bmhstream.readers.bad_rows import BadRowPolicy
 from bmhstream.readers.events import Events
 from bmhstream.readers.options import Notify
-from bmhstream.store import SketchStore
+from bmhstream.store import SketchStore, internal
 
 # The offset of a partition that the store has never read.
 UNREAD = -1
@@ -37,10 +37,9 @@ class OffsetLedger(EventWriter):
     def __init__(
         self, store: SketchStore, topic: str, policy: BadRowPolicy, notify: Notify
     ) -> None:
-        super().__init__(store._params)
+        super().__init__(internal.params_of(store), on_all_expired=notify)
         self._store, self._topic = store, topic
         self.policy, self._notify = policy, notify
-        self.on_all_expired = notify
         self.topic_id: str | None = None
         self.release_all()
 
