@@ -101,11 +101,11 @@ def state() -> Any:
     with SketchStore(_STORE, readonly=True) as store:
         sketches = {key: sketch.to_bytes() for key, sketch in store.items()}
         # A file has no stamp while it is so new that its times could hide a change.
-        marks = {
-            name: mark | {"stamp": ""} if name.startswith("ingest:") else mark
-            for name, mark in store.positions().items()
+        checkpoints = {
+            name: checkpoint | {"stamp": ""} if name.startswith("ingest:") else checkpoint
+            for name, checkpoint in store.positions().items()
         }
-        return store.check(), sketches, marks, store.index_threshold
+        return store.check(), sketches, checkpoints, store.index_threshold
 
 
 @contextmanager

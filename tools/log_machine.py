@@ -63,7 +63,7 @@ class Setup(NamedTuple):
     compression: str
     olddir: bool
     kept: int
-    # How many marks the store keeps under one name. Few lives would reach the real number.
+    # How many checkpoints the store keeps under one name. Few lives reach the real limit.
     remembered: int
 
     @classmethod
@@ -105,7 +105,8 @@ class LogFile:
     path: Path
     generation: Generation
     length: int = 0
-    # Whether a mark has its inode, if any has its events. A name of the user's own says no more.
+    # Whether ingest could find the file by its inode alone, as it must after the user renames it.
+    # That is not so for a copy or a compressed file until it has been ingested.
     is_traceable: bool = True
 
     @property
@@ -196,7 +197,7 @@ class Life:
                 if file.is_traceable and not file.generation.has_copies
                 if file is not self._live or not self.setup.needs_its_log
             ]
-            # Under a name of the user's own, a file whose mark was dropped is a new one.
+            # Under a name of the user's own, a file whose checkpoint was dropped is a new one.
             if movable and self.setup.remembered == MAX_CHECKPOINTS_PER_NAME:
                 self._rename(chance.choice(movable), f"saved{number}.txt")
             return

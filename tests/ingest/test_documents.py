@@ -247,8 +247,10 @@ def as_released(store_path):
     with SketchStore(store_path) as old, SketchStore("r", size=64, repeats="sum") as new:
         new.update(old)
         with new.batch() as batch:
-            for name, mark in old.positions().items():
-                batch.set_position(name, {k: mark[k] for k in mark.keys() - {"place", "reading"}})
+            for name, checkpoint in old.positions().items():
+                batch.set_position(
+                    name, {k: checkpoint[k] for k in checkpoint.keys() - {"place", "reading"}}
+                )
     shutil.rmtree(store_path)
     Path("r").rename(store_path)
 

@@ -91,10 +91,14 @@ def as_if_never_moved(case):
             return text
 
         for name, position in positions.items():
-            for mark in [position, *position["earlier"]] if "earlier" in position else ():
-                mark |= {key: replaced(mark[key]) for key in ("place", "round") if key in mark}
+            for checkpoint in [position, *position["earlier"]] if "earlier" in position else ():
+                checkpoint |= {
+                    key: replaced(checkpoint[key])
+                    for key in ("place", "round")
+                    if key in checkpoint
+                }
                 # The process that read a pipe is gone, but another may have its id now.
-                mark |= {"inode": inodes.get(tuple(mark["inode"]), []), "process": 0}
+                checkpoint |= {"inode": inodes.get(tuple(checkpoint["inode"]), []), "process": 0}
             batch.set_position(name, None)
             batch.set_position(replaced(name), position)
 
@@ -121,11 +125,17 @@ def assert_equals_an_unbroken_run(ingest):
 @each_case()
 def test_the_release_left_what_the_case_says(ingest, name):
     with SketchStore("store", readonly=True) as store:
-        marks = [mark for key, mark in store.positions().items() if key.startswith("ingest:")]
+        checkpoints = [
+            checkpoint for key, checkpoint in store.positions().items() if key.startswith("ingest:")
+        ]
         assert (store.window is not None) == ("timed" in name)
-    is_whole = len(marks) == len(list(Path("in").iterdir())) and all(m["finished"] for m in marks)
+    is_whole = len(checkpoints) == len(list(Path("in").iterdir())) and all(
+        m["finished"] for m in checkpoints
+    )
     assert is_whole == ("interrupted" not in name and "in-a-commit" not in name)
-    assert any(mark["settled"] < mark["events"] for mark in marks) == ("in-a-commit" in name)
+    assert any(checkpoint["settled"] < checkpoint["events"] for checkpoint in checkpoints) == (
+        "in-a-commit" in name
+    )
 
 
 @pytest.mark.parametrize("is_moved", [False, True], ids=["in place", "moved"])

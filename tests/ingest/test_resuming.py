@@ -288,8 +288,8 @@ def test_a_cut_commit_whose_last_row_was_half_written(ingest, interrupt_at, stop
     interrupt_at(stop)
     ingest(status=1)
     with SketchStore("s") as store:
-        (mark,) = store.positions().values()
-        assert 0 == mark["settled"] < mark["buckets"]
+        (checkpoint,) = store.positions().values()
+        assert 0 == checkpoint["settled"] < checkpoint["buckets"]
     append("5\nk2,y,1\n")
     ingest()
     assert stored("s") == signatures_of([*SCATTERED, ("k1", "x", 15), ("k2", "y", 1)])
@@ -342,8 +342,10 @@ def test_a_file_that_an_earlier_release_read_otherwise_is_not_counted_twice(inge
     LOG.write_text("key,element\na,café\n", "cp1252")
     ingest("--encoding", "cp1251")
     with SketchStore("s") as store, store.batch() as batch:
-        ((name, mark),) = store.positions().items()
-        batch.set_position(name, {entry: mark[entry] for entry in mark.keys() - {"reading"}})
+        ((name, checkpoint),) = store.positions().items()
+        batch.set_position(
+            name, {entry: checkpoint[entry] for entry in checkpoint.keys() - {"reading"}}
+        )
     assert "only a new store" in ingest()
     append("b,tea\n")
     assert "would count twice" in ingest(status=1)

@@ -81,7 +81,7 @@ def test_a_cut_commit_is_completed_once(ingest, interrupt_at):
 
 @pytest.mark.usefixtures("few_keys_a_transaction")
 @pytest.mark.parametrize("is_cut", [False, True])
-def test_the_old_marks_that_releases_left_behind_are_outranked(ingest, interrupt_at, is_cut):
+def test_the_old_checkpoints_that_releases_left_behind_are_outranked(ingest, interrupt_at, is_cut):
     append(EVENTS, "bob,tea,1")
     interrupt_at(1 if is_cut else -1)
     ingest(status=int(is_cut))
@@ -242,7 +242,7 @@ def test_a_rival_that_reads_the_log_under_its_next_name_is_not_doubled(ingest, m
 
 
 @pytest.mark.parametrize("by_a_release", [False, True])
-def test_a_rotated_file_whose_mark_was_dropped_is_refused(ingest, by_a_release):
+def test_a_rotated_file_whose_checkpoint_was_dropped_is_refused(ingest, by_a_release):
     for day in range(11):
         append(EVENTS[day * 10 : day * 10 + 10])
         os.utime(LOG, (day + 1, day + 1))
@@ -250,9 +250,9 @@ def test_a_rotated_file_whose_mark_was_dropped_is_refused(ingest, by_a_release):
         LOG.rename(f"{LOG}-202401{day + 1:02}")
     if by_a_release:
         ((name, position),) = positions().items()
-        for mark in (position, *position["earlier"]):
-            del mark["modified"]
-            mark.pop("forgotten", None)
+        for checkpoint in (position, *position["earlier"]):
+            del checkpoint["modified"]
+            checkpoint.pop("forgotten", None)
         with SketchStore("s") as store, store.batch() as batch:
             batch.set_position(name, position)
     append(EVENTS[110:])

@@ -215,13 +215,13 @@ def test_a_spooled_commit_that_was_cut_resumes_days_later(ingest, interrupt_at, 
     events = Random(2).sample(some_events(200, 50), 200)
     LOG.write_text(HEADER + lines(events))
     today(40)
-    marks = []
+    checkpoints = []
     for stop in stops:
         interrupt_at(stop)
         ingest("--on-error", "skip", "--batch-size", 30, status=1)
         with SketchStore("s") as store:
-            marks += store.positions().values()
-    assert marks[0]["settled"] < marks[0]["events"]
+            checkpoints += store.positions().values()
+    assert checkpoints[0]["settled"] < checkpoints[0]["events"]
     today(60)
     ingest("--on-error", "skip")
     assert stored("s") == model([event for event in events if event[3] <= START + 41 * DAY])
@@ -288,13 +288,13 @@ def test_a_window_that_has_emptied_is_not_said_to_be_cleared(ingest):
     assert stored("s") == {}
 
 
-def test_the_mark_of_a_file_without_times_is_as_it_was(cli):
+def test_the_checkpoint_of_a_file_without_times_is_as_it_was(cli):
     LOG.write_text(csv_text())
     cli("ingest", "s", LOG)
     with SketchStore("s") as store:
-        (mark,) = store.positions().values()
-    assert "future" not in mark
-    assert (mark["digest"], mark["reading"], len(mark["last"])) == (
+        (checkpoint,) = store.positions().values()
+    assert "future" not in checkpoint
+    assert (checkpoint["digest"], checkpoint["reading"], len(checkpoint["last"])) == (
         "203805db059aeb53",
         "04f4f26aacc1b3b6",
         3,

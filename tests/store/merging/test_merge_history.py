@@ -119,8 +119,8 @@ def test_the_positions_of_an_unfinished_merge_count(store, shards):
 
 
 def test_a_description_that_gave_way_to_ours_still_counts(store, shards):
-    for shard, mark in zip(shards, ({"a": 1}, {"a": 2, "b": 3}, {"b": 3, "a": 2}), strict=True):
-        set_positions(shard, {"file": mark})
+    for shard, position in zip(shards, ({"a": 1}, {"a": 2, "b": 3}, {"b": 3, "a": 2}), strict=True):
+        set_positions(shard, {"file": position})
     store.merge(shards[0])
     store.merge(shards[1])
     with pytest.raises(StoreError, match="both have read the source 'file'"):
