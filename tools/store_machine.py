@@ -571,7 +571,7 @@ class Stores:
             outcome, commits = "interrupted", _commits_of(store) - commits
             if done := steps[:commits]:
                 model.take(source, version, [k for step in done for k in step.changes.keys], again)
-                is_finished = done[-1].final
+                is_finished = done[-1].is_last
             elif commits:  # it was to be skipped, but for moving the window
                 model.advance(source.newest)
         except StoreError as error:

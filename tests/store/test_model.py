@@ -67,7 +67,7 @@ def disturb(by):
         ("merge_history.forget", None, disturb("clear")),
         ("merge_history.forget", 1, disturb("clear")),
         (
-            "merge_steps.Overlap._require_no_rival",
+            "merge_steps.Overlap._require_no_conflicting_merge",
             None,
             step("merge_a_store_and_its_shard", at=0, stop=1),
         ),
