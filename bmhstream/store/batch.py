@@ -302,11 +302,6 @@ class IngestBatch(Batch):
         self._settings[name] = [value]
         self._replaced_settings.add(name)
 
-    _move_positions = move_positions
-
-    def _note_setting(self, name: str, value: str, only: bool = False) -> None:
-        (self.replace_setting if only else self.add_setting)(name, value)
-
     def _apply(self, changes: Changes, transaction: Transaction) -> AddResult:
         added = super()._apply(changes, transaction)
         settings.add(transaction, self._settings, self._replaced_settings)

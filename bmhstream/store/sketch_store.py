@@ -15,7 +15,7 @@ from bmhstream.errors import StoreError, UnknownKeyError
 from bmhstream.forks import finish_imports_before_forks
 from bmhstream.sketch import StreamingSketch
 from bmhstream.store import checking, windows
-from bmhstream.store.batch import IngestBatch
+from bmhstream.store.batch import Batch
 from bmhstream.store.checking import CheckResult
 from bmhstream.store.database import store_files
 from bmhstream.store.database.cleanup import contextmanager
@@ -32,7 +32,7 @@ from bmhstream.store.merging.merge_sources import (
 from bmhstream.store.merging.merge_steps import MergeResult
 from bmhstream.store.queries import StoreQueries
 from bmhstream.store.store_handle import Key
-from bmhstream.store.tables import band_index, positions, settings, stored_sketches
+from bmhstream.store.tables import band_index, positions, stored_sketches
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import load_window_state, step_of
@@ -114,10 +114,10 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         """Iterate over the keys that start with `prefix`, in order, each with its signature."""
         return self._scan(prefix, _keys_and_signatures)
 
-    def batch(self) -> IngestBatch:
+    def batch(self) -> Batch:
         """Begin changes that are applied together on leaving a `with` block, or not at all."""
         self._require_writable()
-        return IngestBatch(self._params, self._write, self._window)
+        return Batch(self._params, self._write, self._window)
 
     def advance(self, time: Any = None) -> int:
         """Move the window up to `time`, by default now, and return how many keys disappear.
@@ -216,14 +216,6 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         given = self._params._asdict() | (self._window.options() if self._window else {})
         options = ", ".join(f"{name}={value!r}" for name, value in given.items())
         return f"SketchStore({str(self._path)!r}, {options})"
-
-    def _settings(self) -> dict[str, list[str]]:
-        with self._read() as transaction:
-            return settings.get_all(transaction)
-
-    def _was_cleared(self, position: str) -> bool:
-        with self._read() as transaction:
-            return positions.was_cleared(transaction, position)
 
     def _scan(
         self, prefix: str, load: Callable[[Transaction, list[str], list[int]], Iterable[T]]

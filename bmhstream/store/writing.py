@@ -56,8 +56,6 @@ from bmhstream.store.tables.transaction import META_TABLE, Transaction
 from bmhstream.store.tables.write_log import writer_for
 from bmhstream.tasks import map_ahead, thread_count
 
-__all__ = ["Changes", "add", "delete", "replace"]
-
 # A key whose events touch more stored totals than this is updated in several rounds.
 ROUND_ENTRIES = 2**19
 # A commit is large if it has this many keys, or this many entries.

@@ -6,6 +6,5 @@ expires. Every change to a store's keys goes through the functions here, also wi
 """
 
 from bmhstream.store.windows.sliding import add, advance, clear, delete
-from bmhstream.store.windows.timed_changes import TimedChanges
 
-__all__ = ["TimedChanges", "add", "advance", "clear", "delete"]
+__all__ = ["add", "advance", "clear", "delete"]

@@ -22,7 +22,6 @@ from bmhstream.store.windows.spans import (
     load_window_state,
 )
 from bmhstream.store.windows.stored_parts import DELETED, ExpiryQueue, SlotGroup, WindowParts
-from bmhstream.store.windows.timed_changes import TimedChanges
 
 # Each advance reads the whole window log, so the log is folded after this many advances.
 _MOST_LOG_READS = 8
@@ -44,13 +43,11 @@ class AddResult(NamedTuple):
     slide: Slide | None = None
 
 
-def add(transaction: Transaction, changes: Changes | TimedChanges) -> AddResult:
+def add(transaction: Transaction, changes: Changes) -> AddResult:
     """Add the changes to the store's keys.
 
     A window first moves up to the newest step of the changes. What is then too old is left out.
     """
-    if isinstance(changes, TimedChanges):
-        changes = Changes.of_entries(*changes)
     state = load_window_state(transaction)
     if state is None and changes.steps is None:
         return AddResult(changes.keys, writing.add(transaction, changes).repeated, 0)
