@@ -145,7 +145,7 @@ in_a_child(newly_imported)
 threading.Thread(target=SketchStore(sys.argv[1]).neighbors).start()
 while "bmhstream.search.all_neighbors" not in sys.modules:
     time.sleep(0.001)
-in_a_child(lambda: hasattr(sys.modules["bmhstream.search.all_neighbors"], "table_of"))
+in_a_child(lambda: hasattr(sys.modules["bmhstream.search.all_neighbors"], "neighbor_table"))
 """
     assert run_python(code, path) == "set()\nTrue\n"
 
