@@ -126,20 +126,6 @@ def create_store(path: Path, fill: Callable[[Path], None]) -> bool:
 
 
 @contextmanager
-def replacing(path: Path, unfinished: Path) -> Iterator[None]:
-    """Durably move `unfinished` to `path` if the block succeeds, and remove it otherwise."""
-    try:
-        yield
-        sync_path(unfinished)
-        unfinished.replace(path)
-    except BaseException:
-        with suppress(OSError):
-            unfinished.unlink()
-        raise
-    sync_path(path.parent)
-
-
-@contextmanager
 def flocked(descriptor: int) -> Iterator[None]:
     """Hold an exclusive `flock` on the file."""
     process = os.getpid()
