@@ -1,5 +1,6 @@
 """Ctrl-C at any line of a change, with its traceback kept, and during a wait for a lock."""
 
+import contextlib
 import fcntl
 import os
 import shutil
@@ -10,10 +11,12 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from inspect import CO_GENERATOR
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import bmhstream
 from bmhstream import PositionConflictError, SketchStore
 from bmhstream.store.database import cleanup, environment
 from bmhstream.tasks import map_ahead
@@ -30,6 +33,12 @@ OPTIONS = {"size": 8, "repeats": "sum"}
 def is_traced(file):
     is_locking = any(part in file for part in LOCKING)
     return EVERY_LINE or (is_locking and not any(part in file for part in NOT_LOCKING))
+
+
+def test_the_files_that_are_chosen_by_name_exist():
+    files = [*map(str, Path(bmhstream.__file__).parent.rglob("*.py"))]
+    files += [contextlib.__file__, threading.__file__]
+    assert [part for part in LOCKING + NOT_LOCKING if not any(part in f for f in files)] == []
 
 
 def interrupted(job, number):
