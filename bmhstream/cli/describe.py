@@ -132,14 +132,16 @@ def info(store_path: Path, output_format: str) -> None:
         facts["positions"] = _as_json(positions)
         print_rows(list(facts), [list(facts.values())], output_format)
         return
+    files = _ingested_files(positions)
+    listed = positions | files
     if output_format == "table":
         facts |= {name: "; ".join(values) for name, values in settings.items()}
         if len(positions) > _MAX_POSITIONS_LISTED:
-            facts["positions"] = _summary(positions)
-            others = {name: value for name, value in positions.items() if not _is_mark(name, value)}
-            positions = others if len(others) <= _MAX_POSITIONS_LISTED else {}
-    for name, value in positions.items():
-        facts[f"position {name}"] = _as_json(_brief(name, value))
+            facts["positions"] = _summarize_positions(len(positions), list(files.values()))
+            others = {name: value for name, value in positions.items() if name not in files}
+            listed = others if len(others) <= _MAX_POSITIONS_LISTED else {}
+    for name, value in listed.items():
+        facts[f"position {name}"] = _as_json(value)
     print_rows(("name", "value"), facts.items(), output_format, floats="g")
 
 
@@ -153,23 +155,22 @@ def _as_json(value: Any) -> Any:
     return value if is_number or isinstance(value, str | None) else repr(value)
 
 
-def _brief(name: str, position: Any) -> Any:
-    """Most of what `ingest` records is digests by which it knows a file again."""
-    if _is_mark(name, position):
-        return {part: position.get(part) for part in ("events", "skipped", "finished")}
-    return position
+def _ingested_files(positions: dict[str, Any]) -> dict[str, dict[str, int]]:
+    """Return the counts in each position that `ingest` wrote. The rest of it is mostly digests."""
+    from bmhstream.store.tables.checkpoint_format import checkpoints_if_any
+
+    return {
+        name: {"events": latest.events, "skipped": latest.skipped, "finished": latest.finished}
+        for name, value in positions.items()
+        for latest in checkpoints_if_any(name, value)[:1]
+    }
 
 
-def _is_mark(name: str, position: Any) -> bool:
-    return name.startswith("ingest:") and isinstance(position, dict)
-
-
-def _summary(positions: dict[str, Any]) -> str:
-    marks = [value for name, value in positions.items() if _is_mark(name, value)]
-    unfinished = sum(not mark.get("finished") for mark in marks)
-    with_bad_rows = sum(bool(mark.get("skipped")) for mark in marks)
-    files = (
-        f": {counted(len(marks), 'file')}, {unfinished:,} unfinished, "
+def _summarize_positions(count: int, files: list[dict[str, int]]) -> str:
+    unfinished = sum(not file["finished"] for file in files)
+    with_bad_rows = sum(bool(file["skipped"]) for file in files)
+    details = (
+        f": {counted(len(files), 'file')}, {unfinished:,} unfinished, "
         f"{with_bad_rows:,} with skipped rows"
     )
-    return f"{len(positions):,}{files if marks else ''} (--format json lists them)"
+    return f"{count:,}{details if files else ''} (--format json lists them)"

@@ -102,7 +102,7 @@ def ingest_files(
     resumes after a stop, or adds a file's new rows: nothing is counted twice. Notices go to
     `on_notice` as they come; without it, each is an `InputWarning` when the call ends.
     """
-    arguments = dict(locals())
+    arguments = dict(locals())  # each group of options takes its own from these, by name
     names = list(map(os.fsdecode, [files] if isinstance(files, str | os.PathLike) else files))
     if not names:
         raise ParameterError("give at least one file")
