@@ -1,1 +1,1 @@
-"""Sketches fed from other systems. Each module needs the extra of its own name."""
+"""Connectors to Kafka, Spark and scikit-learn. Each needs the extra of its own name."""

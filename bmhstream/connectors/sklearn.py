@@ -1,4 +1,4 @@
-"""A scikit-learn transformer from rows of weights to their graph of nearest neighbours."""
+"""A scikit-learn transformer that turns rows of weights into a graph of nearest neighbours."""
 
 from importlib.util import find_spec
 from typing import Any, Literal, Self
@@ -58,7 +58,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return self
 
     def transform(self, X: Any) -> Any:
-        """A CSR graph, with a row for each of `X` and a column for each fitted row."""
+        """Return a CSR graph with a row for each row of `X`, and a column for each fitted row."""
         check_is_fitted(self)
         top, threads = self._checked_settings()
         rows = self._checked_rows(X, reset=False)
@@ -71,7 +71,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         values = 1 - jaccards if self.mode == "distance" else np.ones_like(jaccards)
         kind = csr_array if get_config().get("sparse_interface") == "sparray" else csr_matrix
         starts = np.arange(0, numbers.size + 1, top)
-        graph = csr_matrix(  # which, unlike an array, narrows its indices as estimators need them
+        # Unlike `csr_array`, `csr_matrix` narrows its indices to int32, which estimators need.
+        graph = csr_matrix(
             (values.ravel(), numbers.ravel(), starts), shape=(len(numbers), self.n_samples_fit_)
         )
         return kind(graph)
@@ -82,7 +83,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return tags
 
     def _checked_settings(self) -> tuple[int, int]:
-        """How many entries a row of the graph has, and how many threads to use."""
+        """Return the number of entries in a row of the graph, and the number of threads."""
         if self.mode not in ("distance", "connectivity"):
             raise ParameterError(f"mode must be 'distance' or 'connectivity', not {self.mode!r}")
         count = checked_integer("n_neighbors", self.n_neighbors, 1, 2**31)
@@ -100,27 +101,32 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
 
 def _nearest(rows: Any, fitted: Any, top: int, threads: int) -> tuple[Integers, Floats]:
+    """Return the row numbers and the similarities of each row's `top` nearest fitted rows."""
     shape = rows.shape[0], top
     numbers, jaccards, unused = np.empty(shape, np.int64), np.zeros(shape), np.ones(shape, bool)
-    blocks = _blocks(rows, threads), _blocks(fitted, threads)
+    blocks = _index_rows(rows, threads), _index_rows(fitted, threads)
     for queries, others, scores in top_k_join(*blocks, JoinOptions(top, 0.0, 1), threads):
         ranks = np.arange(len(queries)) - queries.searchsorted(queries)
         numbers[queries, ranks], jaccards[queries, ranks] = others, scores
         unused[queries[others < top], others[others < top]] = False
-    # A row that shares elements with too few others is filled up with the first of the rest.
+    # A row may share elements with fewer than `top` fitted rows. The first fitted rows that it has
+    # not used yet then fill its remaining places, with similarity 0.
     missing = jaccards == 0
     fillers = unused & (unused.cumsum(axis=1) <= missing.sum(axis=1, keepdims=True))
     numbers[missing] = np.nonzero(fillers)[1]
     return numbers, jaccards
 
 
-def _blocks(rows: Any, threads: int) -> list[IndexedBlock]:
-    """An empty row gets an element beyond the last column, so that it is like itself."""
+def _index_rows(rows: Any, threads: int) -> list[IndexedBlock]:
+    """Index the rows for the join.
+
+    Each empty row gets one element beyond the last column, so that empty rows match each other.
+    """
     sizes, ids, weights = sparse_entries(rows)
     owners = np.repeat(np.arange(len(sizes)), sizes)
     empty = np.bincount(owners[weights >= MIN_WEIGHT], minlength=len(sizes)) == 0
     count = np.count_nonzero(empty)
     beyond = np.full(count, rows.shape[1], np.uint64)
-    marks = Bags(offsets_of(empty.astype(np.int64)), beyond, np.ones(count))
-    bags = combine_bags([Bags(offsets_of(sizes), ids, weights), marks])
+    placeholders = Bags(offsets_of(empty.astype(np.int64)), beyond, np.ones(count))
+    bags = combine_bags([Bags(offsets_of(sizes), ids, weights), placeholders])
     return list(index_blocks(runs_of_bags((), bags, Params(), threads), threads))

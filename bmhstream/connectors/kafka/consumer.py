@@ -1,4 +1,9 @@
-"""`TopicConsumer`: follows a topic into a store."""
+"""Follows a Kafka topic into a store.
+
+`TopicConsumer` checks the options. Each call of `run` starts a series of sessions (session.py).
+A session polls the topic, decodes the messages (message_decoding.py), and commits their events
+together with the offsets (progress.py).
+"""
 
 import logging
 import os
@@ -46,8 +51,8 @@ from bmhstream.store import SketchStore, internal
 from bmhstream.store.windows.spans import Span
 
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
-_LARGEST_INT32 = 2**31 - 1
-_LONGEST_TIMEOUT = 3600
+_MAX_PARTITION = 2**31 - 1
+_MAX_TIMEOUT_SECONDS = 3600
 
 
 class TopicConsumer:
@@ -57,7 +62,7 @@ class TopicConsumer:
     restarted, rebalanced or run beside another on one store. The options are those of
     `bmhstream consume`. `properties` go to librdkafka, and `on_notice` takes warnings, which
     otherwise go to the logger `bmhstream.kafka`. In a store with a window, an event's time is its
-    message's own, unless `time` names a field.
+    message's timestamp, unless `time` names a field.
     """
 
     def __init__(
@@ -98,8 +103,8 @@ class TopicConsumer:
         require_choice("message_format", message_format, "json", "msgpack")
         require_choice("decimal", decimal, "point", "comma", None)
         limits = CommitLimits(batch_size, commit_every)
-        if not 0.1 <= timeout <= _LONGEST_TIMEOUT:
-            raise ParameterError(f"timeout must be 0.1 to {_LONGEST_TIMEOUT} s, not {timeout}")
+        if not 0.1 <= timeout <= _MAX_TIMEOUT_SECONDS:
+            raise ParameterError(f"timeout must be 0.1 to {_MAX_TIMEOUT_SECONDS} s, not {timeout}")
 
         log = logging.getLogger("bmhstream.kafka").warning
         self._notify = log if on_notice is None else on_notice
@@ -116,7 +121,7 @@ class TopicConsumer:
         registry = open_registry(
             schema_registry, settings, fields, self._retry_policy, self._notify
         )
-        self._rules = SessionOptions(
+        self._options = SessionOptions(
             MessageDecoder(fields, message_key, message_format, decimal, registry),
             limits,
             accept_gaps,
@@ -129,7 +134,7 @@ class TopicConsumer:
     def check(self) -> None:
         """Raise `BrokerError` unless the brokers answer and have the topic and the partitions."""
         with suppress(StoppedError):
-            self._cluster.describe(self._rules.partitions or ())
+            self._cluster.describe(self._options.partitions or ())
 
     def run(
         self,
@@ -139,18 +144,19 @@ class TopicConsumer:
         on_progress: Callable[[Progress], None] | None = None,
         progress_every: float = 10.0,
     ) -> Progress:
-        """Consume until `stop` is called or, with `until_end`, until what is there now is read.
+        """Consume until `stop` is called, and return the final progress.
 
-        An error leaves the store at its last commit, from which the next run goes on.
+        With `until_end`, also stop once the messages that the topic has now are read. An error
+        leaves the store at its last commit, from which the next run goes on.
         """
         if not progress_every > 0:
             raise ParameterError(f"progress_every must be above 0 seconds, not {progress_every}")
         internal.require_writable(store)
-        decoder = self._rules.decoder
+        decoder = self._options.decoder
         if store.window is None:
             refuse_window_options(decoder.fields.time, self._max_jump, store.path)
         uses_message_time = store.window is not None and decoder.fields.time is None
-        rules = self._rules._replace(
+        options = self._options._replace(
             decoder=decoder._replace(uses_message_time=uses_message_time),
             jump_limit=jump_limit(self._max_jump, lambda: store),
             notify_once=cache(self._notify),
@@ -158,7 +164,7 @@ class TopicConsumer:
         ledger = OffsetLedger(store, self._cluster.topic, self._policy, self._notify)
         reporter = ProgressReporter(ledger, self._notify, on_progress, progress_every)
         try:
-            TopicRun(self._cluster, ledger, rules, reporter, self._notify, until_end).go()
+            _TopicRun(self._cluster, ledger, options, reporter, self._notify, until_end).run()
         except KafkaException as error:
             raise self._cluster.client_errors.failure(error.args[0]) from None
         finally:
@@ -171,14 +177,14 @@ class TopicConsumer:
 
 
 def _checked_partitions(partitions: Iterable[int]) -> list[int]:
-    numbers = {checked_integer("a partition", each, 0, _LARGEST_INT32) for each in partitions}
+    numbers = {checked_integer("a partition", each, 0, _MAX_PARTITION) for each in partitions}
     if not numbers:
         raise ParameterError("partitions must name at least one partition")
     return sorted(numbers)
 
 
-class TopicRun:
-    """Starts a new session whenever the last one ends, or the topic changes."""
+class _TopicRun:
+    """One run of a consumer. It starts a new session whenever one ends or the topic changes."""
 
     def __init__(
         self,
@@ -192,11 +198,11 @@ class TopicRun:
         self._cluster, self._ledger, self._options = cluster, ledger, options
         self._reporter, self._notify, self._until_end = reporter, notify, until_end
         self._group_assigns = options.has_group and options.partitions is None
-        self._ends: EndOffsets | None = None
+        self._ends: _EndOffsets | None = None
         self._partition_count = 0
         self._is_finished = False
 
-    def go(self) -> None:
+    def run(self) -> None:
         with suppress(StoppedError):
             # Outside the loop, because brokers that are unreachable at the start are an error.
             topic: TopicDescription | None = self._describe_topic()
@@ -231,7 +237,7 @@ class TopicRun:
         ledger.use_topic(topic.topic_id)
         partitions = self._options.partitions or topic.partitions
         if self._until_end and (self._ends is None or self._ends.topic_id != topic.topic_id):
-            self._ends = EndOffsets(cluster, ledger, partitions)
+            self._ends = _EndOffsets(cluster, ledger, partitions)
         on_skip = self._reporter.report_skipped
         with closing(Session(cluster, ledger, self._options, self._notify, on_skip)) as session:
             try:
@@ -299,7 +305,7 @@ class TopicRun:
             )
 
 
-class EndOffsets:
+class _EndOffsets:
     """The offsets at which a run with `until_end` stops, and how far it is from them.
 
     It compares them with the store's offsets, so the run also waits for the partitions that other
