@@ -20,6 +20,7 @@ from functools import cache, reduce
 from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple, TypeVar
 
+import msgpack
 from xxhash import xxh3_64_digest, xxh3_128_digest
 
 from bmhstream.store.database.store_errors import DamageError
@@ -294,7 +295,10 @@ def _position_origin(name: str, value: Any) -> bytes:
     """Return an origin that equal positions share. So do any two offsets under one name."""
     if type(value) is int:
         return _origin(name)
-    return _origin(name, sorted(map(pack, value.items())) if type(value) is dict else value)
+    if type(value) is dict:
+        # One packer for all items, since a store can have very many positions.
+        value = sorted(map(msgpack.Packer().pack, value.items()))
+    return _origin(name, value)
 
 
 def _end_origin(checkpoint: Checkpoint) -> bytes:

@@ -76,7 +76,7 @@ class Checkpoint:
     position_name: str = field(default="", compare=False)
 
 
-_STORED_FIELDS = {item.name for item in fields(Checkpoint)} - {"position_name"}
+_STORED_FIELDS = [item.name for item in fields(Checkpoint) if item.name != "position_name"]
 
 
 def decode_checkpoints(name: str, value: Any) -> list[Checkpoint]:
@@ -86,11 +86,11 @@ def decode_checkpoints(name: str, value: Any) -> list[Checkpoint]:
     try:
         checkpoints = [
             Checkpoint(
-                **{key: stored[key] for key in stored.keys() & _STORED_FIELDS}, position_name=name
+                **{key: stored[key] for key in _STORED_FIELDS if key in stored}, position_name=name
             )
             for stored in (value, *value["earlier"])
         ]
-    except (AttributeError, KeyError, TypeError):
+    except (KeyError, TypeError):
         raise FormatError("a position named ingest:... was not written by ingest") from None
     oldest = checkpoints[-1]
     if len(checkpoints) == MAX_CHECKPOINTS_PER_NAME and not oldest.modified:
