@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from itertools import pairwise
 from random import Random
 from typing import Any
 from unittest.mock import patch
@@ -27,7 +28,7 @@ from bmhstream.columns.arrow_columns import read_times
 from bmhstream.columns.time_parsing import explain_bad_time, parse_time
 from bmhstream.columns.unix_times import NO_TIME
 from bmhstream.errors import InputError
-from bmhstream.readers.csv_reader import ArrowParser
+from bmhstream.readers.csv_reader import ArrowCsvParser
 from bmhstream.readers.csv_syntax import Dialect, split_records
 from bmhstream.readers.data_warnings import DataWarnings
 from bmhstream.readers.json_reader import split_json
@@ -154,7 +155,7 @@ def csv_paths(random: Random) -> str:
             return str(error)
 
     quick = outcome()
-    with patch.object(ArrowParser, "parse", return_value=None):
+    with patch.object(ArrowCsvParser, "parse", return_value=None):
         assert outcome() == quick, (text, form)
     return "refused" if isinstance(quick, str) else "read"
 
@@ -186,7 +187,7 @@ def json_cutting(random: Random) -> str:
     window.extend()
     try:
         blocks = split_json(window)[1]
-        spans = [b[i:j] for b, ends in blocks for i, j in zip([0, *ends], ends, strict=False)]
+        spans = [block.data[i:j] for block in blocks for i, j in pairwise([0, *block.ends])]
         found = [json.loads(span) for span in spans if span.strip()]
     except (InputError, ValueError):
         assert not records, text

@@ -1,1 +1,1 @@
-"""Drop the documents that are near a kept one. It needs `text` and `readers`, and no store."""
+"""Drop the documents that are near-duplicates of a kept one. This needs no store."""

@@ -1,13 +1,16 @@
-"""Documents as shingles in a temporary file, and the choice of those that stay."""
+"""Decide which documents of a corpus are kept, and `bmhstream.dedup` for texts in memory.
+
+Each text is turned into shingle ids, which go to a temporary file, and into LSH band keys, which
+stay in memory. The C core then takes the documents in order. It finds candidates among those that
+it has kept, and drops a document if its exact similarity to one reaches the threshold.
+"""
 
 import math
-import mmap
-import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import IO, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,141 +19,20 @@ from bmhstream._core import Floats, Ids, Integers
 from bmhstream._core.documents import GreedyDedup, Texts, prepare_documents
 from bmhstream.errors import InputWarning, ParameterError
 from bmhstream.params import checked_integer
-from bmhstream.readers.options import Notify
-from bmhstream.scratch import large_array, tmpdir_errors
+from bmhstream.readers.options import Notify, require_choice
+from bmhstream.scratch import ScratchFile, large_array
 from bmhstream.tasks import map_ahead, thread_count
 from bmhstream.text import Tokenizer, text_tasks
 
 Keep = Literal["first", "longest"]
-# Given the share that is done.
-Progress = Callable[[float], None]
 
-# The chance that no band is the same in two documents whose similarity is just the threshold.
+# The accepted chance that two documents whose similarity is just the threshold share no band.
 _MISS_CHANCE = 0.002
-_MOST_BANDS = 24
-# In the sieve's units, which are roughly nanoseconds.
+_MAX_BANDS = 24
+# Work is counted in the units of `GreedyDedup.work`, which are roughly nanoseconds.
 _WORK_PER_STEP = 10**8
 _WORK_WORTH_A_NOTICE = 2 * 10**9
 _USUAL_WORK_PER_SHINGLE = 100
-
-
-class ShingledTexts(NamedTuple):
-    """Some documents, ready to join a corpus. An id stands as often as its shingle occurs."""
-
-    sizes: Integers
-    ids: Ids
-    band_keys: NDArray[np.uint32]
-    characters: Integers
-
-
-class Verdicts(NamedTuple):
-    """For each document, the number of the one that is kept for it, and their similarity."""
-
-    kept_for: Integers
-    similarities: Floats
-
-
-@dataclass(frozen=True)
-class DedupRule:
-    cut: Tokenizer
-    threshold: float
-    keep: Keep
-
-    @classmethod
-    def of(
-        cls, threshold: float, shingle: int | None, characters: int | None, keep: Keep
-    ) -> "DedupRule":
-        if isinstance(threshold, bool) or not isinstance(threshold, Real):
-            raise TypeError(f"threshold must be a number, not {type(threshold).__name__}")
-        if not 0 < threshold <= 1:
-            raise ParameterError(f"threshold must be above 0 and at most 1, not {threshold}")
-        if keep not in ("first", "longest"):
-            raise ParameterError(f"keep must be 'first' or 'longest', not {keep!r}")
-        if shingle is None:
-            shingle = 3 if characters is None else 1
-        return cls(Tokenizer(shingle, characters, fold=True), float(threshold), keep)
-
-    def documents(self, texts: Texts) -> ShingledTexts:
-        """Most of the work. Any thread may do it."""
-        offsets, ids = self.cut.ids(self.cut.words(texts))
-        band_keys = prepare_documents(offsets, ids, *banding(self.threshold))
-        characters = np.empty(0, np.int64)
-        if self.keep == "longest":
-            continuing = np.flatnonzero((texts.data & 0xC0) == 0x80)
-            characters = np.diff(texts.offsets - np.searchsorted(continuing, texts.offsets))
-        return ShingledTexts(np.diff(offsets), ids, band_keys, characters)
-
-
-def banding(threshold: float) -> tuple[int, int]:
-    """The number of bands and their width, as wide as fits. No bands, if the threshold is low."""
-    for width in range(8, 0, -1):
-        same = threshold**width
-        bands = 1 if same == 1 else math.log(_MISS_CHANCE) / min(math.log1p(-same), -1e-9)
-        if bands <= _MOST_BANDS:
-            return math.ceil(bands), width
-    return 0, 0
-
-
-class Corpus:
-    def __init__(self, rule: DedupRule, file: IO[bytes]) -> None:
-        self.count = 0
-        self.wordless = 0
-        self._rule, self._file = rule, file
-        # Once glibc has freed a block this large it keeps smaller ones, which saves page faults.
-        np.empty(16 << 20, np.uint8)
-        self._sizes, self._band_keys, self._characters = bytearray(8), bytearray(), bytearray()
-
-    def add(self, documents: ShingledTexts) -> None:
-        with tmpdir_errors():
-            self._file.write(documents.ids.data)
-        self._sizes += documents.sizes.tobytes()
-        self._band_keys += documents.band_keys.tobytes()
-        self._characters += documents.characters.tobytes()
-        self.count += len(documents.sizes)
-        self.wordless += int(np.count_nonzero(documents.sizes == 0))
-
-    def verdicts(self, count: int, notify: Notify, progress: Progress) -> Verdicts:
-        """On the first `count` documents. Those after them are references, which are all kept."""
-        offsets = np.cumsum(np.frombuffer(self._sizes, np.int64))
-        band_keys = np.frombuffer(self._band_keys, np.uint32)
-        band_keys = band_keys.reshape(self.count, banding(self._rule.threshold)[0])
-        sieve = GreedyDedup(offsets, self._ids(), band_keys, self._rule.threshold, _mapped_zeros)
-        order = np.arange(count)
-        if self._rule.keep == "longest":
-            order = np.argsort(-np.frombuffer(self._characters, np.int64)[:count], kind="stable")
-        too_much: float = max(_WORK_WORTH_A_NOTICE, _USUAL_WORK_PER_SHINGLE * int(offsets[-1]))
-        done = 0
-        for waiting, are_references in ((np.arange(count, self.count), True), (order, False)):
-            while len(waiting):
-                taken = sieve.take(waiting, are_references, _WORK_PER_STEP)
-                waiting, done = waiting[taken:], done + taken
-                progress(done / self.count)
-                if sieve.work > too_much:
-                    notify(_slow_notice(done, self.count))
-                    too_much = math.inf
-        return Verdicts(sieve.kept_for[:count], sieve.similarities[:count])
-
-    def _ids(self) -> Ids:
-        with tmpdir_errors():
-            self._file.flush()
-        if not self._file.tell():
-            return np.empty(0, np.uint64)
-        return np.frombuffer(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ), np.uint64)
-
-
-def _mapped_zeros(size: int) -> NDArray[np.uint8]:
-    return large_array((size,), np.uint8, heap_bytes=0)
-
-
-def _slow_notice(done: int, count: int) -> str:
-    return (
-        f"many documents share much of their text and have few rare shingles, so the time grows "
-        f"with the square of their number ({done:,} of {count:,} are done); "
-        "longer shingles or a higher threshold are quicker"
-    )
-
-
-# `dedup` for a list or column of texts.
 
 
 def dedup(
@@ -163,27 +45,145 @@ def dedup(
     against: Any = None,
     threads: int | None = None,
 ) -> Integers:
-    """For each text, the position of the one that is kept for it: its own, if it stays.
+    """Return for each text the position of the text that is kept for it: its own, if it is kept.
 
-    A text goes only if its exact similarity to a kept one reaches `threshold`. Texts are folded and
-    cut into runs of `shingle` words (3 by default), or of `characters` characters. Those that are
-    missing or have no words all stay. One that goes for `against[j]` gets `len(texts) + j`.
+    A text is dropped only if its exact similarity to a kept one reaches `threshold`. Texts are
+    folded and compared by their runs of `shingle` words (3 by default), or of `characters`
+    characters. Texts that are missing or have no words are all kept. A text that is dropped for
+    `against[j]` gets `len(texts) + j`.
     """
     rule = DedupRule.of(threshold, shingle, characters, keep)
-    workers = thread_count() if threads is None else checked_integer("threads", threads, 1, 1024)
-    with tempfile.TemporaryFile() as file:
-        corpus = Corpus(rule, file)
-
-        def add(column: Any) -> int:
-            for documents in map_ahead(rule.documents, text_tasks(column), workers):
-                corpus.add(documents)
-            return corpus.count
-
-        count = add(texts)
+    threads = thread_count() if threads is None else checked_integer("threads", threads, 1, 1024)
+    with ScratchFile() as file:
+        corpus = Corpus(rule, file, threads)
+        corpus.add(text_tasks(texts))
+        count = corpus.count
         if against is not None:
-            add(against)
-        return corpus.verdicts(count, _warn, lambda _: None).kept_for
+            corpus.add(text_tasks(against))
+        return corpus.decide(count, _warn, lambda _: None).kept_for
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=4)
+
+
+@dataclass(frozen=True)
+class DedupRule:
+    """What counts as a duplicate, and which of two is kept."""
+
+    tokenizer: Tokenizer
+    threshold: float
+    keep: Keep
+
+    @classmethod
+    def of(
+        cls, threshold: float, shingle: int | None, characters: int | None, keep: Keep
+    ) -> "DedupRule":
+        """Validate the user's options, and build the rule."""
+        if isinstance(threshold, bool) or not isinstance(threshold, Real):
+            raise TypeError(f"threshold must be a number, not {type(threshold).__name__}")
+        if not 0 < threshold <= 1:
+            raise ParameterError(f"threshold must be above 0 and at most 1, not {threshold}")
+        require_choice("keep", keep, "first", "longest")
+        if shingle is None:
+            shingle = 3 if characters is None else 1
+        return cls(Tokenizer(shingle, characters, fold=True), float(threshold), keep)
+
+
+class Verdicts(NamedTuple):
+    """For each document, the number of the one that is kept for it, and their similarity."""
+
+    kept_for: Integers
+    similarities: Floats
+
+
+class _ShingledTexts(NamedTuple):
+    """Some documents that are ready to join the corpus."""
+
+    # How many of the ids each document has. An id is repeated as often as its shingle occurs.
+    sizes: Integers
+    ids: Ids
+    band_keys: NDArray[np.uint32]
+    # Each document's length. It is counted only if the longest documents are to be kept.
+    characters: Integers
+
+
+class Corpus:
+    """Collects documents, which are numbered from 0, and then decides which of them to keep."""
+
+    def __init__(self, rule: DedupRule, ids_file: ScratchFile, threads: int) -> None:
+        self.count = 0
+        # How many of the documents have no words.
+        self.wordless = 0
+        self._rule, self._ids_file, self._threads = rule, ids_file, threads
+        self._bands, self._band_width = _choose_bands(rule.threshold)
+        # Once glibc has freed a block this large it keeps smaller ones, which saves page faults.
+        np.empty(16 << 20, np.uint8)
+        # Growing arrays. The sizes start with a zero, so that their running sum gives offsets.
+        self._sizes, self._band_keys, self._characters = bytearray(8), bytearray(), bytearray()
+
+    def add(self, chunks: Iterable[Texts]) -> None:
+        """Append documents. Their chunks are shingled in other threads."""
+        for documents in map_ahead(self._shingle, chunks, self._threads):
+            self._ids_file.append(documents.ids.data)
+            self._sizes += documents.sizes.tobytes()
+            self._band_keys += documents.band_keys.tobytes()
+            self._characters += documents.characters.tobytes()
+            self.count += len(documents.sizes)
+            self.wordless += int(np.count_nonzero(documents.sizes == 0))
+
+    def _shingle(self, texts: Texts) -> _ShingledTexts:
+        tokenizer = self._rule.tokenizer
+        offsets, ids = tokenizer.ids(tokenizer.words(texts))
+        band_keys = prepare_documents(offsets, ids, self._bands, self._band_width)
+        characters = np.empty(0, np.int64)
+        if self._rule.keep == "longest":
+            continuation_bytes = np.flatnonzero((texts.data & 0xC0) == 0x80)
+            characters = np.diff(texts.offsets - np.searchsorted(continuation_bytes, texts.offsets))
+        return _ShingledTexts(np.diff(offsets), ids, band_keys, characters)
+
+    def decide(self, count: int, notify: Notify, progress: Callable[[float], None]) -> Verdicts:
+        """Decide on the first `count` documents. The others are references, which are all kept.
+
+        `progress` is called with the share of the documents that is done.
+        """
+        offsets = np.cumsum(np.frombuffer(self._sizes, np.int64))
+        ids = np.frombuffer(self._ids_file.mapped(), np.uint64)
+        band_keys = np.frombuffer(self._band_keys, np.uint32).reshape(self.count, self._bands)
+        greedy = GreedyDedup(offsets, ids, band_keys, self._rule.threshold, _mapped_zeros)
+        order = np.arange(count)
+        if self._rule.keep == "longest":
+            order = np.argsort(-np.frombuffer(self._characters, np.int64)[:count], kind="stable")
+        too_much: float = max(_WORK_WORTH_A_NOTICE, _USUAL_WORK_PER_SHINGLE * len(ids))
+        done = 0
+        for waiting, are_references in ((np.arange(count, self.count), True), (order, False)):
+            while len(waiting):
+                taken = greedy.take(waiting, are_references, _WORK_PER_STEP)
+                waiting, done = waiting[taken:], done + taken
+                progress(done / self.count)
+                if greedy.work > too_much:
+                    notify(
+                        "many documents share much of their text and have few rare shingles, so "
+                        f"the time grows with the square of their number ({done:,} of "
+                        f"{self.count:,} are done); longer shingles or a higher threshold are "
+                        "quicker"
+                    )
+                    too_much = math.inf
+        return Verdicts(greedy.kept_for[:count], greedy.similarities[:count])
+
+
+def _choose_bands(threshold: float) -> tuple[int, int]:
+    """Return the number of LSH bands and their width, the widest that needs few enough bands.
+
+    A threshold that is too low for any width gets no bands, and is searched by prefix filtering.
+    """
+    for width in range(8, 0, -1):
+        same = threshold**width
+        bands = 1 if same == 1 else math.log(_MISS_CHANCE) / min(math.log1p(-same), -1e-9)
+        if bands <= _MAX_BANDS:
+            return math.ceil(bands), width
+    return 0, 0
+
+
+def _mapped_zeros(size: int) -> NDArray[np.uint8]:
+    return large_array((size,), np.uint8, heap_bytes=0)

@@ -1,4 +1,4 @@
-"""The names of outputs: that none is an input, and what their endings ask for."""
+"""Check the names of `dedup`'s outputs, and write records in the format in which they came."""
 
 import codecs
 import os
@@ -13,17 +13,26 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bmhstream.columns.arrow_buffers import number_array, value_bytes
-from bmhstream.deduplication.columnar_blocks import ARROW_FILE, ARROW_STREAM, PARQUET
-from bmhstream.deduplication.record_reading import RecordFile
 from bmhstream.errors import InputError
-from bmhstream.file_output import STANDARD_STREAM
+from bmhstream.file_output import STANDARD_STREAM, write_parquet
+from bmhstream.readers.compression import COMPRESSION_SUFFIXES
 from bmhstream.readers.options import Notify
-from bmhstream.readers.record_blocks import FileFormat
+from bmhstream.readers.record_blocks import (
+    ARROW_FILE,
+    ARROW_STREAM,
+    CSV,
+    JSON_ARRAY,
+    JSON_LINES,
+    JSON_OBJECTS,
+    PARQUET,
+    FileFormat,
+    RecordFile,
+)
 from bmhstream.readers.text_window import decoded
 
-_COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst", ".zstd")
-# The format that each ending promises. A name with any other ending promises none.
-_FORMATS = {
+_ROW_GROUP_BYTES = 32 << 20
+# The format that each suffix promises. A name with any other suffix promises none.
+_PROMISED_FORMATS = {
     ".csv": "csv",
     **dict.fromkeys((".tsv", ".tab"), "tsv"),
     ".json": "json",
@@ -38,11 +47,21 @@ _FORMATS = {
     **dict.fromkeys((".pkl", ".pickle", ".rds", ".rdata", ".dta", ".sav", ".sas7bdat"), "other"),
     **dict.fromkeys((".xml", ".html", ".htm", ".yaml", ".yml", ".pdf", ".docx"), "other"),
 }
+# For each promised format, the formats of input that keep the promise.
+_FITTING_FORMATS = {
+    "csv": {CSV},
+    "tsv": {CSV},
+    "json": {JSON_LINES, JSON_OBJECTS, JSON_ARRAY},
+    "jsonl": {JSON_LINES},
+    "parquet": {PARQUET},
+    "arrow": {ARROW_FILE, ARROW_STREAM},
+}
 
 
 def require_distinct_files(outputs: list[str], inputs: Iterable[str]) -> None:
-    read = {_identity(path, 0): path for path in inputs}
-    written = [_identity(path, 1) for path in outputs]
+    """Raise if an output is the same file as an input or another output, under any name."""
+    read = {_file_identity(path, 0): path for path in inputs}
+    written = [_file_identity(path, 1) for path in outputs]
     for path, identity in zip(outputs, written, strict=True):
         if identity is not None and identity in read:
             raise InputError(
@@ -53,73 +72,32 @@ def require_distinct_files(outputs: list[str], inputs: Iterable[str]) -> None:
             raise InputError(f"{path} is named for two outputs")
 
 
-def _identity(path: str, standard_stream: int) -> object:
-    """What all the names of one file share. None for a device or pipe, which loses nothing."""
+def _file_identity(path: str, standard_descriptor: int) -> object:
+    """Return a value that all names of one file share, or None for a device or a pipe."""
     try:
-        status = os.stat(standard_stream if path == STANDARD_STREAM else path)
+        status = os.stat(standard_descriptor if path == STANDARD_STREAM else path)
     except OSError:
         return os.path.realpath(path)
     return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
 
 
-def format_suffix(path: str) -> str:
-    """The ending of the name before that of a compression."""
-    name = PurePath(path.lower())
-    return name.with_suffix("").suffix if name.suffix in _COMPRESSIONS else name.suffix
-
-
 def promised_format(path: str) -> str | None:
-    """The format that a reader would expect of a file with this name, if any."""
-    return _FORMATS.get(format_suffix(path))
+    """Return the format that people would expect of a file with this name, if any."""
+    return _PROMISED_FORMATS.get(_format_suffix(path))
 
 
-@contextmanager
-def compressing(file: IO[bytes], path: str) -> Iterator[Any]:
-    """By the ending of the name. The file stays open."""
-    suffix = PurePath(path.lower()).suffix
-    packer: Any
-    if suffix == ".gz":
-        import gzip
-
-        packer = gzip.GzipFile("", "wb", 6, file, mtime=0)
-    elif suffix == ".bz2":
-        import bz2
-
-        packer = bz2.BZ2File(file, "wb")
-    elif suffix == ".xz":
-        import lzma
-
-        packer = lzma.LZMAFile(file, "wb")  # noqa: SIM115
-    elif suffix in _COMPRESSIONS:
-        packer = pa.CompressedOutputStream(open(file.fileno(), "wb", closefd=False), "zstd")  # noqa: SIM115
-    else:
-        yield file
-        return
-    with packer:
-        yield packer
+def _format_suffix(path: str) -> str:
+    """Return the name's suffix, or the one before it if it is that of a compression."""
+    name = PurePath(path.lower())
+    return name.with_suffix("").suffix if name.suffix in COMPRESSION_SUFFIXES else name.suffix
 
 
-# Write records as the files had them that they came from.
-
-
-_ROW_GROUP_BYTES = 32 << 20
-# The formats of records that may stand in a file whose name promises each format.
-_FITTING = {
-    "csv": {"CSV"},
-    "tsv": {"CSV"},
-    "json": {"JSON Lines", "JSON objects", "a JSON array"},
-    "jsonl": {"JSON Lines"},
-    "parquet": {PARQUET},
-    "arrow": {ARROW_FILE, ARROW_STREAM},
-}
-
-
-def require_fit(file: RecordFile, first: RecordFile, output: str) -> None:
-    """Refuse a file whose records cannot stand unchanged in the output."""
+def require_compatible(file: RecordFile, first: RecordFile, output: str) -> None:
+    """Raise unless a file's records suit the output's name, and can follow the first file's."""
     own, wanted = file.format, first.format
     promised = promised_format(output)
-    if promised is not None and format_suffix(output) != format_suffix(first.name):
-        if own.name not in _FITTING.get(promised, ()):
+    if promised is not None and _format_suffix(output) != _format_suffix(first.name):
+        if own.name not in _FITTING_FORMATS.get(promised, ()):
             raise InputError(
                 f"{output} would be {own.name}, as {file.name} is; give it such a name"
             )
@@ -142,7 +120,34 @@ def require_fit(file: RecordFile, first: RecordFile, output: str) -> None:
     )
 
 
-def chosen_rows(batch: pa.RecordBatch, wanted: NDArray[np.bool_]) -> pa.RecordBatch:
+@contextmanager
+def compressing(file: IO[bytes], path: str) -> Iterator[Any]:
+    """Wrap a file in the compression that the suffix of `path` names, if any. It stays open."""
+    suffix = PurePath(path.lower()).suffix
+    compressor: Any
+    if suffix == ".gz":
+        import gzip
+
+        compressor = gzip.GzipFile("", "wb", 6, file, mtime=0)
+    elif suffix == ".bz2":
+        import bz2
+
+        compressor = bz2.BZ2File(file, "wb")
+    elif suffix == ".xz":
+        import lzma
+
+        compressor = lzma.LZMAFile(file, "wb")  # noqa: SIM115
+    elif suffix in (".zst", ".zstd"):
+        # pyarrow closes what it writes to, so it gets a file object of its own.
+        compressor = pa.CompressedOutputStream(open(file.fileno(), "wb", closefd=False), "zstd")  # noqa: SIM115
+    else:
+        yield file
+        return
+    with compressor:
+        yield compressor
+
+
+def filter_batch(batch: pa.RecordBatch, wanted: NDArray[np.bool_]) -> pa.RecordBatch:
     if wanted.all():
         return batch
     try:
@@ -155,22 +160,19 @@ def chosen_rows(batch: pa.RecordBatch, wanted: NDArray[np.bool_]) -> pa.RecordBa
 def write_records(
     output: IO[bytes], batches: Iterable[pa.RecordBatch], files: list[RecordFile], notify: Notify
 ) -> None:
-    file_format = files[0].format
+    """Write the originals of records that came from these files, in the first file's format."""
+    file_format, batches = files[0].format, filter(len, batches)
     if len({file.format.escape for file in files} - {None}) > 1:
         raise InputError(
             "the files escape quotes in different ways, so they cannot share an output"
         )
-    if file_format.parquet_options is not None:
-        from pyarrow.parquet import ParquetWriter
-
-        with ParquetWriter(output, file_format.schema, **file_format.parquet_options) as writer:
-            for group in _row_groups(batches):
-                writer.write_table(pa.Table.from_batches(group, file_format.schema))
+    if (options := file_format.parquet_options) is not None:
+        write_parquet(output, file_format.schema, batches, group_bytes=_ROW_GROUP_BYTES, **options)
     elif file_format.name in (ARROW_FILE, ARROW_STREAM):
         _write_arrow(output, batches, file_format)
     else:
-        pieces = _pieces(batches, file_format, files[0].has_byte_order_mark)
-        encoding, *others = {file.encodings[-1] for file in files}
+        pieces = _text_pieces(batches, files[0])
+        encoding, *others = {file.encoding for file in files}
         if others:
             notify("the files differ in their encoding, so the output is UTF-8")
         elif encoding != "utf-8":
@@ -179,34 +181,27 @@ def write_records(
             output.write(piece)
 
 
-def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
-    group, size = [], 0
-    for batch in filter(len, batches):
-        group.append(batch)
-        size += batch.get_total_buffer_size()
-        if size > _ROW_GROUP_BYTES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
-
-
-def _write_arrow(output: IO[bytes], batches: Iterable[pa.RecordBatch], kind: FileFormat) -> None:
-    start = pa.ipc.new_file if kind.name == ARROW_FILE else pa.ipc.new_stream
-    options = pa.ipc.IpcWriteOptions(emit_dictionary_deltas=kind.name == ARROW_FILE)
+def _write_arrow(
+    output: IO[bytes], batches: Iterable[pa.RecordBatch], file_format: FileFormat
+) -> None:
+    is_file = file_format.name == ARROW_FILE
+    new_writer = pa.ipc.new_file if is_file else pa.ipc.new_stream
+    # A stream may replace a column's dictionary, but a file can only add to it.
+    options = pa.ipc.IpcWriteOptions(emit_dictionary_deltas=is_file)
     try:
-        with start(output, kind.schema, options=options) as writer:
-            for batch in filter(len, batches):
+        with new_writer(output, file_format.schema, options=options) as writer:
+            for batch in batches:
                 writer.write_batch(batch)
     except pa.ArrowInvalid as error:
         raise InputError(f"the files cannot share one Arrow file ({error})") from None
 
 
-def _pieces(batches: Iterable[pa.RecordBatch], kind: FileFormat, marked: bool) -> Iterator[bytes]:
-    yield codecs.BOM_UTF8 * marked + kind.head
-    for number, batch in enumerate(filter(len, batches)):
-        if kind.separator:
-            yield kind.separator.join([b""] * (number > 0) + batch[0].to_pylist())
+def _text_pieces(batches: Iterable[pa.RecordBatch], first: RecordFile) -> Iterator[bytes]:
+    """Yield a CSV or JSON output in pieces of UTF-8."""
+    yield codecs.BOM_UTF8 * first.has_byte_order_mark + first.format.head
+    for number, batch in enumerate(batches):
+        if separator := first.format.separator:
+            yield separator * (number > 0) + separator.join(batch[0].to_pylist())
         else:
             yield value_bytes(batch[0])
-    yield kind.tail
+    yield first.format.tail

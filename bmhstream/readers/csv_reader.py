@@ -1,7 +1,15 @@
-"""CSV and TSV to rows: through pyarrow where a block is clean, and line by line where not."""
+"""Read CSV and TSV files, as rows for `ingest` or as whole records for `dedup`.
 
+`csv_layout` detects the delimiter and the header. The rest of the file is parsed in blocks of whole
+lines with `csv_syntax`. For rows there is a fast path: pyarrow parses each block for which it is
+sure to give the same result.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
+from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +17,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from bmhstream.columns.arrow_buffers import byte_lengths, text_array, to_mask
+from bmhstream.columns.arrow_buffers import binary_array, byte_lengths, text_array, to_mask
 from bmhstream.errors import InputError
 from bmhstream.readers.column_lookup import find_columns, normalized_name, notice_spare_columns
 from bmhstream.readers.csv_layout import CsvLayout, read_layout
@@ -17,118 +25,264 @@ from bmhstream.readers.csv_syntax import (
     SPACES,
     CsvRecord,
     Dialect,
-    Survey,
-    is_aside,
+    Reread,
+    detect_escape,
+    detect_escape_in_file,
+    filled_width,
     is_footer,
     is_rule,
-    named_width,
-    shown_escape,
+    looks_like_non_data,
     split_records,
-    surveyed_escape,
-    written_delimiter,
 )
 from bmhstream.readers.events import MAX_LINE_BYTES, Origin, RowErrors, Rows, quote_value
 from bmhstream.readers.options import RUNS_OF_SPACES, Fields, FormatOptions, Notify
+from bmhstream.readers.record_blocks import (
+    CSV,
+    BlockTasks,
+    FileFormat,
+    RecordBlock,
+    RecordOptions,
+    text_originals,
+)
 from bmhstream.readers.table_folders import with_partitions
 from bmhstream.readers.text_window import LINE_LIMIT, TextWindow, decoded, encoded
 
-# A row may end in this many more empty cells than most do.
+T = TypeVar("T")
+
+# A row may end in this many more empty cells than most rows do.
 _SPARE_CELLS = 32
 
 
 def csv_rows(
     window: TextWindow,
     fields: Fields,
-    form: FormatOptions,
+    options: FormatOptions,
     notify: Notify,
     partitions: Mapping[str, str],
-    survey: Survey,
+    reread: Reread,
 ) -> Iterator[Rows]:
-    """`partitions` has a value for the roles whose columns a folder's name may stand for."""
-    layout = read_layout(window, fields, form, notify, frozenset(partitions))
+    """Yield the chosen columns. `partitions` has values for roles that the file may lack."""
+    layout = read_layout(window, fields, options, notify, frozenset(partitions))
     if layout is None:
         return
     supplied = {role: value for role, value in partitions.items() if role not in layout.columns}
-    names = layout.names[: layout.filled_width]
-    notice_spare_columns(fields, {*layout.columns, *supplied}, _spare(names, layout), notify)
-    reader = _Reader(window, layout, form, notify, survey)
-    while True:
-        while (block := window.whole_lines()) and (parsed := reader.parse(block)):
-            rows, size = parsed
-            rows = rows._replace(point_is_usual=layout.dialect.delimiter != ";", is_csv=True)
-            yield with_partitions(rows, fields, supplied, _with_cell(layout))
-            window.consume(size)
-        if len(block) > MAX_LINE_BYTES:
-            raise InputError(
-                f"{window.place()}: a quote is not closed within {LINE_LIMIT}; "
-                "if the file never quotes a cell, pass --no-quotes"
-            )
-        if not window.extend():
-            break
-    if reader.asides and not form.comment:
-        place, text = reader.first_aside
-        more = f" and {reader.asides - 1:,} more" if reader.asides > 1 else ""
-        notify(
-            f"{place}: passed over {quote_value(text)}{more}, as comments, rules or footers; "
-            "--comment '' reads such lines as rows"
-        )
+    notice_spare_columns(fields, {*layout.columns, *supplied}, _spare_columns(layout), notify)
+    parser = _RowParser(window, layout, options, notify, reread)
+    for rows in parser.blocks():
+        rows = rows._replace(point_is_usual=layout.dialect.delimiter != ";", is_csv=True)
+        yield with_partitions(rows, fields, supplied, partial(_prepend_cell, layout.dialect))
+    if not options.comment:
+        parser.report_non_data()
 
 
-def _spare(names: list[str], layout: CsvLayout) -> list[str]:
-    """A first column without a name is a data frame's index."""
+def csv_records(window: TextWindow, options: RecordOptions) -> tuple[FileFormat, BlockTasks] | None:
+    """Return the file's format and its records, or None if it has not even a header."""
+    required = options.fields if options.needs_key else replace(options.fields, key=None)
+    layout = read_layout(window, required, options.format_options, options.notify)
+    if layout is None:
+        return None
+    layout = layout._replace(columns=options.find_columns(layout.names, window.name))
+    head = window.take_head()
+    line_end = b"\r\n" if head.endswith(b"\r\n") else b"\n"
+    file_format = FileFormat(
+        CSV,
+        columns=f"{layout.names}, parted by {layout.dialect.delimiter!r}",
+        head=head and _with_line_end(head, line_end),
+        delimiter=layout.dialect.written_delimiter if len(layout.names) > 1 else None,
+        escape=layout.dialect.escape,
+    )
+    parser = _RecordParser(window, layout, options.format_options.null, line_end)
+    return file_format, parser.blocks()
+
+
+def _spare_columns(layout: CsvLayout) -> list[str]:
+    """Name the unused columns, but not a nameless first one, which is a data frame's index."""
     return [
         name or str(index + 1)
-        for index, name in enumerate(names)
+        for index, name in enumerate(layout.names[: layout.filled_width])
         if index not in layout.columns.values() and (name or index or not layout.header_text)
     ]
 
 
-def _with_cell(layout: CsvLayout) -> Callable[[Origin, str, str], Origin]:
-    def put_first(origin: Origin, name: str, value: str) -> Origin:
-        def before(text: str, cell: str) -> str:
-            quoted = '"' + cell.replace('"', '""') + '"' if layout.dialect.quotes else cell
-            return quoted + written_delimiter(layout.dialect.delimiter) + text
+def _prepend_cell(dialect: Dialect, origin: Origin, name: str, value: str) -> Origin:
+    """Put a partition's column before the text and the header of a rejected row."""
 
-        if not origin.header:
-            return origin
-        return origin._replace(text=before(origin.text, value), header=before(origin.header, name))
+    def prepend(cell: str, text: str) -> str:
+        quoted = '"' + cell.replace('"', '""') + '"' if dialect.quotes else cell
+        return quoted + dialect.written_delimiter + text
 
-    return put_first
+    if not origin.header:
+        return origin
+    return origin._replace(text=prepend(value, origin.text), header=prepend(name, origin.header))
 
 
-class _Reader:
+def _with_line_end(line: bytes, line_end: bytes) -> bytes:
+    return line if line.endswith((b"\n", b"\r")) else line + line_end
+
+
+class _BlockParser(ABC, Generic[T]):
+    """The loop over a file's blocks, and the rules that hold for both rows and records."""
+
+    def __init__(self, window: TextWindow, layout: CsvLayout, reread: Reread | None = None) -> None:
+        self._window, self._reread = window, reread
+        self._set_layout(layout)
+
+    def blocks(self) -> Iterator[T]:
+        """Parse the rest of the file."""
+        window = self._window
+        while True:
+            while block := window.whole_lines():
+                self._detect_escape(block)
+                parsed, size = self._parse(block)
+                if not size:
+                    break
+                yield parsed
+                window.consume(size)
+            if self._is_too_long(block):
+                raise InputError(
+                    f"{window.place()}: a quote is not closed within {LINE_LIMIT}; "
+                    "if the file never quotes a cell, pass --no-quotes"
+                )
+            if not window.extend():
+                return
+
+    @abstractmethod
+    def _parse(self, block: bytes) -> tuple[T, int]:
+        """Parse the block's whole records. Also return their size in bytes, which may be 0."""
+
+    def _is_too_long(self, open_record: bytes) -> bool:
+        return len(open_record) > MAX_LINE_BYTES
+
+    def _set_layout(self, layout: CsvLayout) -> None:
+        self._layout = layout
+
+    def _detect_escape(self, block: bytes) -> None:
+        """Learn from a block how quotes are escaped, if the earlier ones did not show it."""
+        dialect = self._layout.dialect
+        if dialect.escape is not None or not dialect.quotes or b"\\" not in block:
+            return
+        escape = detect_escape(decoded(block), dialect.delimiter, final=self._window.at_end)
+        # Two backslashes stand for one if the file escapes, so their cells need the answer now.
+        if escape is None and self._reread and b"\\\\" in block and b'"' in block:
+            escape = detect_escape_in_file(self._reread, dialect.delimiter)
+        if escape is not None:
+            self._set_layout(self._layout._replace(dialect=dialect._replace(escape=escape)))
+
+    def _refuse_ambiguous_quotes(self, record: CsvRecord) -> None:
+        """Refuse a record whose lines are valid rows too: two stray quotes may have joined them."""
+        unquoted = Dialect(self._layout.dialect.delimiter, quotes=False)
+        lines = [line for line in split_records(record.text, unquoted) if not line.is_blank]
+        if len(lines) > 1 and all(self._fits(line.cells, self._layout) for line in lines):
+            raise InputError(
+                f"{self._place(record)}: a quote here is ambiguous: the next {len(lines)} lines "
+                "are one row with --quotes, and a row each with --no-quotes"
+            )
+
+    def _fits(self, cells: list[str], layout: CsvLayout) -> bool:
+        """Return whether there are enough cells, and any beyond the header's are empty."""
+        return len(cells) >= layout.min_width and not any(cells[len(layout.names) :])
+
+    def _shape_error(self, record: CsvRecord, layout: CsvLayout) -> str:
+        """Return why a record's quoting or width is wrong, or "" if they are right."""
+        if record.error or self._fits(record.cells, layout):
+            return record.error
+        width, dialect, hints = len(record.cells), layout.dialect, []
+        if width > len(layout.names):
+            hints.append(f"a cell with a {dialect.written_delimiter!r} in it needs quotes")
+        if "\\" in record.text and not dialect.escapes_unquoted:
+            hints.append("if a backslash escapes what follows it, pass --escape '\\'")
+        elif width == layout.usual_width == len(layout.names) + 1:
+            hints.append("if each row starts with a name, give that column one in the header")
+        found = "1 field" if width == 1 else f"{width} fields"
+        return f"{found} instead of {layout.min_width}" + (
+            f" ({'; '.join(hints)})" if hints else ""
+        )
+
+    def _place(self, record: CsvRecord) -> str:
+        return self._window.place_of_line(self._window.line + record.line)
+
+
+class _RecordParser(_BlockParser[Callable[[], RecordBlock]]):
+    """Parses blocks into whole records, each with its own bytes.
+
+    Only empty lines are left out. A comment or a line of empty cells is a record without text, and
+    a repeated header is an ordinary record.
+    """
+
+    def __init__(
+        self, window: TextWindow, layout: CsvLayout, nulls: tuple[str, ...], line_end: bytes
+    ) -> None:
+        super().__init__(window, layout)
+        self._nulls, self._line_end = nulls, line_end
+
+    def _parse(self, block: bytes) -> tuple[Callable[[], RecordBlock], int]:
+        layout, text, end = self._layout, decoded(block), 0
+        originals: list[bytes] = []
+        texts, keys, errors = [], [], {}
+        for record in split_records(text, layout.dialect, final=self._window.at_end):
+            start, end = end, record.end
+            # With one column, an empty line is a record whose text is empty.
+            if record.text in ("", "\x1a") and len(layout.names) > 1:
+                continue
+            cells = {}
+            if not record.is_blank and not record.is_comment:
+                if layout.dialect.quotes_in_doubt and record.has_several_lines:
+                    self._refuse_ambiguous_quotes(record)
+                if error := self._shape_error(record, layout) or self._cell_error(record):
+                    errors[len(originals)] = f"{self._place(record)}: {error}"
+                else:
+                    used = ((role, record.cells[index]) for role, index in layout.columns.items())
+                    cells = {role: cell for role, cell in used if cell not in self._nulls}
+            originals.append(_with_line_end(encoded(text[start:end]), self._line_end))
+            texts.append(cells.get("element", "").encode())
+            keys.append(cells.get("key"))
+        task = partial(RecordBlock, text_originals(originals), binary_array(texts), keys, errors)
+        return task, len(encoded(text[:end]))
+
+    def _is_too_long(self, open_record: bytes) -> bool:
+        # The limit counts characters here, so a document in any script may be equally long.
+        return len(decoded(open_record)) > MAX_LINE_BYTES
+
+    def _cell_error(self, record: CsvRecord) -> str:
+        names = self._layout.names
+        if record.cells != names and sorted(record.cells) == sorted(names):
+            return "the header comes again in another order, so these rows cannot share one output"
+        return _utf8_error(record.cells[self._layout.columns["element"]], "text")
+
+
+class _RowParser(_BlockParser[Rows]):
+    """Parses blocks into rows, leaving out titles, repeated headers and lines without data."""
+
     def __init__(
         self,
         window: TextWindow,
         layout: CsvLayout,
-        form: FormatOptions,
+        options: FormatOptions,
         notify: Notify,
-        survey: Survey,
+        reread: Reread,
     ) -> None:
-        self._window, self._notify, self._survey = window, notify, survey
-        self._guesses_asides = form.comment != "" and layout.fields.text_column is None
+        super().__init__(window, layout, reread)
+        self._notify = notify
+        self._guesses_non_data = options.comment != "" and layout.fields.text_column is None
         self._is_under_header = bool(layout.header_text)
-        self.asides = len(layout.comments)
-        self.first_aside = layout.comments[0] if layout.comments else ("", "")
-        self._adopt(layout)
+        self._non_data_count = len(layout.comments)
+        self._first_non_data = layout.comments[0] if layout.comments else None
 
-    def _adopt(self, layout: CsvLayout) -> None:
-        most_cells = max(layout.usual_width, len(layout.names)) + _SPARE_CELLS
-        self._layout = layout._replace(dialect=layout.dialect._replace(most_cells=most_cells))
-        self._arrow = ArrowParser(layout)
+    def _set_layout(self, layout: CsvLayout) -> None:
+        max_cells = max(layout.usual_width, len(layout.names)) + _SPARE_CELLS
+        self._layout = layout._replace(dialect=layout.dialect._replace(max_cells=max_cells))
+        self._arrow = ArrowCsvParser(layout)
         self._names = list(map(normalized_name, layout.names))
-        self._telltale = normalized_name(layout.telltale)
+        self._header_fragment = normalized_name(layout.header_fragment)
 
-    def parse(self, block: bytes) -> tuple[Rows, int] | None:
-        """Rows and how many bytes they took; None if the first record is not whole yet."""
-        self._settle_escape(block)
-        parsed = None if self._may_have_asides(block) else self._arrow.parse(block)
+    def _parse(self, block: bytes) -> tuple[Rows, int]:
+        parsed = None if self._may_have_non_data(block) else self._arrow.parse(block)
         if parsed is None:
-            rows, size = self._parse_slowly(block)
-            return (rows, size) if size else None
+            return self._parse_slowly(block)
         columns, size = parsed
         self._is_under_header = False
 
+        # The records are split only if a bad row has to be shown.
         @cache
         def records() -> list[CsvRecord]:
             found = split_records(decoded(block[:size]), self._layout.dialect)
@@ -136,19 +290,79 @@ class _Reader:
 
         return Rows(columns, {}, lambda index: self._origin(records()[index], self._layout)), size
 
-    def _settle_escape(self, block: bytes) -> None:
-        dialect = self._layout.dialect
-        if dialect.escape is not None or not dialect.quotes or b"\\" not in block:
-            return
-        escape = shown_escape(decoded(block), dialect.delimiter, final=self._window.at_end)
-        # These cells cannot wait for a later one to show what their backslashes mean.
-        if escape is None and b"\\\\" in block and b'"' in block:
-            escape = surveyed_escape(self._survey, dialect.delimiter)
-        if escape is not None:
-            self._adopt(self._layout._replace(dialect=dialect._replace(escape=escape)))
+    def report_non_data(self) -> None:
+        if self._first_non_data is not None:
+            place, text = self._first_non_data
+            more = f" and {self._non_data_count - 1:,} more" if self._non_data_count > 1 else ""
+            self._notify(
+                f"{place}: passed over {quote_value(text)}{more}, as comments, rules or footers; "
+                "--comment '' reads such lines as rows"
+            )
 
-    def _may_have_asides(self, block: bytes) -> bool:
-        """Whether a line may have the width of a row, and yet be none."""
+    def _parse_slowly(self, block: bytes) -> tuple[Rows, int]:
+        """Parse record by record. Stop after a repeated header that changes the columns."""
+        layout, text = self._layout, decoded(block)
+        records: list[CsvRecord] = []
+        end = 0
+        for record in split_records(text, layout.dialect, final=self._window.at_end):
+            end = record.end
+            if record.is_blank or record.text in layout.titles:
+                continue
+            if self._is_non_data(record):
+                self._first_non_data = self._first_non_data or (self._place(record), record.text)
+                self._non_data_count += 1
+                continue
+            if layout.dialect.quotes_in_doubt and '"' in record.text:
+                self._refuse_ambiguous_quotes(record)
+            self._is_under_header = self._is_header(record)
+            if not self._is_under_header:
+                records.append(record)
+                continue
+            self._notify(f"{self._window.name}: the header comes again, and is not an event")
+            if record.cells != layout.names and ["", *record.cells] != layout.names:
+                self._set_layout(self._layout_under(record))
+                break
+        return self._rows(records, layout), len(encoded(text[:end]))
+
+    def _rows(self, records: list[CsvRecord], layout: CsvLayout) -> Rows:
+        errors: RowErrors = {
+            index: error
+            for index, record in enumerate(records)
+            if (error := self._shape_error(record, layout) or _byte_error(record, layout))
+        }
+        columns = {
+            role: text_array(
+                ["" if i in errors else record.cells[column] for i, record in enumerate(records)]
+            )
+            for role, column in layout.columns.items()
+        }
+        return Rows(columns, errors, lambda index: self._origin(records[index], layout))
+
+    def _origin(self, record: CsvRecord, layout: CsvLayout) -> Origin:
+        return Origin(self._place(record), record.text, layout.header_text)
+
+    def _fits(self, cells: list[str], layout: CsvLayout) -> bool:
+        if len(cells) <= len(layout.names):
+            return len(cells) >= layout.min_width
+        # An unquoted delimiter inside a cell pushes the last cell out, which may be an empty one.
+        # So surplus cells are harmless only if most rows have them, or the last cannot be empty.
+        last_is_needed = layout.min_width - 1 in layout.columns.values()
+        is_harmless = last_is_needed or len(cells) == layout.usual_width
+        return is_harmless and not any(cells[len(layout.names) :])
+
+    def _is_non_data(self, record: CsvRecord) -> bool:
+        """Return whether a record is a comment, rule or footer, and so not even a bad row."""
+        if record.is_comment or not self._guesses_non_data:
+            return record.is_comment
+        layout = self._layout
+        if record.error or not self._fits(record.cells, layout):
+            return looks_like_non_data(record, layout.dialect.comment)
+        if self._is_under_header and is_rule(record.text):
+            return True
+        return layout.usual_width == 1 and is_footer(record.text)
+
+    def _may_have_non_data(self, block: bytes) -> bool:
+        """Return whether the block may have a non-data line that pyarrow would take for a row."""
         comment = self._layout.dialect.comment.encode()
         if comment and comment[:1] in block and comment in block:
             starts = (b"\n" + comment, b"\r" + comment)
@@ -158,60 +372,11 @@ class _Reader:
             return True
         return self._layout.usual_width == 1 and b" row" in block
 
-    def _is_aside(self, record: CsvRecord) -> bool:
-        if record.is_comment or not self._guesses_asides:
-            return record.is_comment
-        layout = self._layout
-        if record.fault or width_fault(record, layout):
-            return is_aside(record, layout.dialect.comment)
-        if self._is_under_header and is_rule(record.text):
-            return True
-        return layout.usual_width == 1 and is_footer(record.text)
-
-    def _parse_slowly(self, block: bytes) -> tuple[Rows, int]:
-        """Stops after a header that has come again, as the columns may have moved."""
-        layout, text = self._layout, decoded(block)
-        records: list[CsvRecord] = []
-        end = 0
-        for record in split_records(text, layout.dialect, final=self._window.at_end):
-            end = record.end
-            if record.is_blank or record.text in layout.titles:
-                continue
-            if self._is_aside(record):
-                if not self.asides:
-                    self.first_aside = self._place(record), record.text
-                self.asides += 1
-                continue
-            if layout.dialect.quotes_in_doubt and '"' in record.text:
-                self._refuse_if_several_rows(record)
-            self._is_under_header = self._is_header(record)
-            if not self._is_under_header:
-                records.append(record)
-                continue
-            self._notify(f"{self._window.name}: the header comes again, and is not an event")
-            if record.cells != layout.names and ["", *record.cells] != layout.names:
-                self._adopt(self._layout_under(record))
-                break
-        return self._rows(records, layout), len(encoded(text[:end]))
-
-    def _refuse_if_several_rows(self, record: CsvRecord) -> None:
-        """Two stray quotes would silently make one cell of all the rows between them."""
-        unquoted = Dialect(self._layout.dialect.delimiter, quotes=False)
-        lines = [line for line in split_records(record.text, unquoted) if not line.is_blank]
-        if len(lines) > 1 and not any(width_fault(line, self._layout) for line in lines):
-            raise InputError(
-                f"{self._place(record)}: a quote here is ambiguous: the next {len(lines)} lines "
-                "are one row with --quotes, and a row each with --no-quotes"
-            )
-
-    def _place(self, record: CsvRecord) -> str:
-        return self._window.place_of_line(self._window.line + record.line)
-
     def _is_header(self, record: CsvRecord) -> bool:
-        """All the names again in any order, or those in use again in their places."""
-        if not self._layout.header_text or record.fault:
+        """Return whether a record has all the names in any order, or the used ones in place."""
+        if not self._layout.header_text or record.error:
             return False
-        if record.text.isascii() and self._telltale not in record.text.lower():
+        if record.text.isascii() and self._header_fragment not in record.text.lower():
             return False
         names = list(map(normalized_name, record.cells))
         if sorted(filter(None, names)) == sorted(filter(None, self._names)):
@@ -221,85 +386,50 @@ class _Reader:
         return in_place and len(used) > 1 and all(names.count(names[i]) == 1 for i in used)
 
     def _layout_under(self, header: CsvRecord) -> CsvLayout:
-        width = named_width(header.cells)
-        return self._layout._replace(
-            columns=find_columns(self._layout.fields, header.cells[:width], self._place(header)),
+        """Return the layout of the rows that follow a repeated header."""
+        layout, width = self._layout, filled_width(header.cells)
+        return layout._replace(
+            columns=find_columns(layout.fields, header.cells[:width], self._place(header)),
             names=header.cells,
             header_text=header.text,
-            least_width=width,
-            usual_width=len(header.cells)
-            + max(self._layout.usual_width - len(self._layout.names), 0),
+            min_width=width,
+            usual_width=len(header.cells) + max(layout.usual_width - len(layout.names), 0),
         )
 
-    def _rows(self, records: list[CsvRecord], layout: CsvLayout) -> Rows:
-        errors: RowErrors = {
-            index: fault
-            for index, record in enumerate(records)
-            if (fault := record.fault or width_fault(record, layout) or byte_fault(record, layout))
-        }
-        columns = {
-            role: text_array(
-                ["" if i in errors else record.cells[column] for i, record in enumerate(records)]
-            )
-            for role, column in layout.columns.items()
-        }
 
-        return Rows(columns, errors, lambda index: self._origin(records[index], layout))
-
-    def _origin(self, record: CsvRecord, layout: CsvLayout) -> Origin:
-        return Origin(self._place(record), record.text, layout.header_text)
-
-
-# Why a CSV record, though it can be split into cells, is no row.
-
-
-def width_fault(record: CsvRecord, layout: CsvLayout) -> str:
-    cells, expected = record.cells, len(layout.names)
-    if layout.least_width <= len(cells) <= expected:
-        return ""
-    if len(cells) > expected and not any(cells[expected:]):
-        # An unquoted delimiter also pushes an empty last cell out, unless that cannot be empty.
-        last_is_needed = layout.least_width - 1 in layout.columns.values()
-        if last_is_needed or len(cells) == layout.usual_width:
-            return ""
-    hints = []
-    if len(cells) > expected:
-        hints.append(
-            f"a cell with a {written_delimiter(layout.dialect.delimiter)!r} in it needs quotes"
-        )
-    if "\\" in record.text and not layout.dialect.escapes_unquoted:
-        hints.append("if a backslash escapes what follows it, pass --escape '\\'")
-    elif len(cells) == layout.usual_width == expected + 1:
-        hints.append("if each row starts with a name, give that column one in the header")
-    found = "1 field" if len(cells) == 1 else f"{len(cells)} fields"
-    return f"{found} instead of {layout.least_width}" + (f" ({'; '.join(hints)})" if hints else "")
-
-
-def byte_fault(record: CsvRecord, layout: CsvLayout) -> str:
+def _byte_error(record: CsvRecord, layout: CsvLayout) -> str:
+    """Return an error if a cell that is used has a zero byte or invalid UTF-8, and otherwise ""."""
     if record.text.isascii() and "\0" not in record.text:
         return ""
     for role, index in layout.columns.items():
-        cell = record.cells[index]
-        if "\0" in cell:
-            return f"{role} holds a zero byte, so the file is damaged or needs another --encoding"
-        try:
-            cell.encode()
-        except UnicodeEncodeError:
-            return f"{role} is not valid UTF-8 (--encoding names another encoding)"
+        noun = "text" if role == "element" and layout.fields.text_column is not None else role
+        if "\0" in record.cells[index]:
+            return f"{noun} holds a zero byte, so the file is damaged or needs another --encoding"
+        if error := _utf8_error(record.cells[index], noun):
+            return error
     return ""
 
 
-# Parse a block of CSV with pyarrow, wherever that is sure to agree with `csv_records`.
+def _utf8_error(cell: str, noun: str) -> str:
+    try:
+        cell.encode()
+    except UnicodeEncodeError:
+        return f"{noun} is not valid UTF-8 (--encoding names another encoding)"
+    return ""
 
+
+# The fast path.
 
 _QUOTE, _FEED, _RETURN, _SPACE = b'"\n\r '
-# Stands in for a delimiter of several bytes.
+# Replaces a delimiter of several bytes, which pyarrow does not support.
 _UNIT_SEPARATOR = "\x1f"
-_SPACE_STARTS = [space.encode()[0] for space in SPACES]
-_SPACE_ENDS = [space.encode()[-1] for space in SPACES]
+_FIRST_BYTES_OF_SPACES = [space.encode()[0] for space in SPACES]
+_LAST_BYTES_OF_SPACES = [space.encode()[-1] for space in SPACES]
 
 
-class ArrowParser:
+class ArrowCsvParser:
+    """Parses a block with pyarrow, but declines if the result might differ from the slow path's."""
+
     def __init__(self, layout: CsvLayout) -> None:
         self._layout = layout
         self._names = [str(index) for index in range(layout.usual_width)]
@@ -315,63 +445,64 @@ class ArrowParser:
         self._is_boundary[[ord(self._delimiter), _QUOTE, _FEED, _RETURN]] = True
         titles = (next(split_records(text, layout.dialect)).cells for text in layout.titles)
         words = {*layout.names, *(cell for cells in titles for cell in cells)}
-        self._header_words = _plain(text_array([_printable(word) for word in words]))
-        self._telltales = [layout.telltale, *layout.titles]
+        valid_words = [word.encode(errors="replace").decode() for word in words]
+        self._header_words = _normalized(text_array(valid_words))
+        self._header_fragments = [layout.header_fragment, *layout.titles]
 
     def parse(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
-        """The columns and how many bytes they came from, or None if the block needs care."""
-        usual = self._in_usual_syntax(block)
-        parsed = None if usual is None else self._parse(usual)
-        if usual is None or parsed is None:
+        """Return each role's column and the number of bytes parsed, or None to decline."""
+        standard = self._to_standard_syntax(block)
+        parsed = None if standard is None else self._parse_standard(standard)
+        if standard is None or parsed is None:
             return None
-        # Only a block with quotes is taken in part, and such a one has kept its length.
-        return parsed[0], len(block) if parsed[1] == len(usual) else parsed[1]
+        columns, size = parsed
+        # Only a block with quotes is parsed in part, and converting such a block keeps its length.
+        return columns, len(block) if size == len(standard) else size
 
-    def _in_usual_syntax(self, block: bytes) -> bytes | None:
-        """With a delimiter of one byte, and quotes doubled. None if that is not simply done."""
+    def _to_standard_syntax(self, block: bytes) -> bytes | None:
+        """Convert to a one-byte delimiter and doubled quotes. Return None if that is not simple."""
         dialect = self._layout.dialect
         escape, has_quotes = (dialect.escape or "").encode(), dialect.quotes and b'"' in block
         if self._delimiter != dialect.delimiter:
             if has_quotes or dialect.last_cell or self._delimiter.encode() in block:
                 return None
             if dialect.delimiter == RUNS_OF_SPACES:
-                block = _with_single_spaces(block)
-            delimiter = written_delimiter(dialect.delimiter)
-            block = block.replace(delimiter.encode(), self._delimiter.encode())
+                block = _collapse_spaces(block)
+            block = block.replace(dialect.written_delimiter.encode(), self._delimiter.encode())
         if not escape or escape not in block or not (has_quotes or dialect.escapes_unquoted):
             return block
-        usual = block.replace(escape + b'"', b'""')
-        if escape in usual or not has_quotes:
+        doubled = block.replace(escape + b'"', b'""')
+        if escape in doubled or not has_quotes:
             return None
         data = np.frombuffer(block, np.uint8)
         unescaped = np.flatnonzero((data == _QUOTE) & (np.roll(data, 1) != escape[0]))
         are_enclosed = np.searchsorted(unescaped, np.flatnonzero(data == escape[0])) % 2
-        return usual if are_enclosed.all() else None
+        return doubled if are_enclosed.all() else None
 
-    def _parse(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
-        quotes = self._quotes_in(block)
+    def _parse_standard(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
+        quotes = self._find_quotes(block)
         if quotes is None or b"\0" in block or b"\x1a" in block[-3:]:
             return None
-        if len(quotes) % 2:
-            block = block[: _line_ends(block, quotes, enclosed=False).max(initial=-1) + 1]
+        if len(quotes) % 2:  # the last record goes on in the next block
+            block = block[: _line_ends(block, quotes, in_quotes=False).max(initial=-1) + 1]
             quotes = quotes[quotes < len(block)]
         in_doubt = self._layout.dialect.quotes_in_doubt and len(quotes) > 0
-        if in_doubt and len(_line_ends(block, quotes, enclosed=True)):
+        if in_doubt and len(_line_ends(block, quotes, in_quotes=True)):
             return None
-        table = self._table(block, quoted=len(quotes) > 0)
+        table = self._read_table(block, quoted=len(quotes) > 0)
         if table is None or any(byte_lengths(table[name]).any() for name in self._surplus):
             return None
         columns = {role: table[str(index)] for role, index in self._layout.columns.items()}
         if not block.isascii() or b" " in block or b"\t" in block:
             trimmed = {role: pc.utf8_trim(column, SPACES) for role, column in columns.items()}
-            # pyarrow does not tell which cells were quoted, and those keep their spaces.
-            if len(quotes) and trimmed != columns and _has_spaces_inside(block, quotes):
+            # Quoted cells keep their spaces, and pyarrow does not tell which cells were quoted.
+            if len(quotes) and trimmed != columns and _has_padding_in_quotes(block, quotes):
                 return None
             columns = trimmed
-        return None if self._has_other_lines(block, columns) else (columns, len(block))
+        return None if self._may_have_non_rows(block, columns) else (columns, len(block))
 
-    def _quotes_in(self, block: bytes) -> NDArray[np.intp] | None:
-        """Where the quotes are that open a cell, close one or are doubled. None if unclear."""
+    def _find_quotes(self, block: bytes) -> NDArray[np.intp] | None:
+        """Return the offsets of the quotes that enclose cells or are doubled. None if unclear."""
         if not self._layout.dialect.quotes or b'"' not in block:
             return np.empty(0, np.intp)
         padded = np.frombuffer(b"\n" + block + b"\n", np.uint8)
@@ -379,12 +510,12 @@ class ArrowParser:
         neighbours = np.concatenate([padded[quotes[::2] - 1], padded[quotes[1::2] + 1]])
         if self._is_boundary[neighbours].all():
             return quotes - 1
-        # As in 5" disk: where no quote can open a cell, all are ordinary characters.
+        # If no quote can open a cell, all are ordinary characters, as in: 5" disk.
         before = padded[quotes - 1]
-        may_open = self._is_boundary[before] | np.isin(before, _SPACE_ENDS)
+        may_open = self._is_boundary[before] | np.isin(before, _LAST_BYTES_OF_SPACES)
         return None if may_open.any() else np.empty(0, np.intp)
 
-    def _table(self, block: bytes, *, quoted: bool) -> dict[str, pa.Array] | None:
+    def _read_table(self, block: bytes, *, quoted: bool) -> dict[str, pa.Array] | None:
         read = csv.ReadOptions(
             column_names=self._names, use_threads=False, block_size=len(block) + 1
         )
@@ -401,52 +532,48 @@ class ArrowParser:
             return None
         return {name: table[name].combine_chunks() for name in table.column_names}
 
-    def _has_other_lines(self, block: bytes, columns: dict[str, pa.Array]) -> bool:
-        """Whether a row may be an empty one, or a header or title that has come again."""
+    def _may_have_non_rows(self, block: bytes, columns: dict[str, pa.Array]) -> bool:
+        """Return whether a parsed row may be blank, or a repeated header or title."""
         if not all(byte_lengths(column).all() for column in columns.values()):
             return True
-        if not self._layout.header_text or not _may_hold(block, self._telltales):
+        if not self._layout.header_text or not _may_contain(block, self._header_fragments):
             return False
         return all(
-            to_mask(pc.is_in(_plain(pc.unique(column)), self._header_words)).any()
+            to_mask(pc.is_in(_normalized(pc.unique(column)), self._header_words)).any()
             for column in columns.values()
         )
 
 
-def _with_single_spaces(block: bytes) -> bytes:
-    """One space for each run of spaces and tabs, and none at either end of a line."""
+def _collapse_spaces(block: bytes) -> bytes:
+    """Replace each run of spaces and tabs by one space, and drop those at the ends of lines."""
     data = np.frombuffer(b"\n" + block.replace(b"\t", b" ") + b"\n", np.uint8)
     is_gap = (data == _SPACE) | (data == _FEED) | (data == _RETURN)
     data = data[1:][(data[1:] != _SPACE) | ~is_gap[:-1]]
-    return bytes(
-        data[:-1][(data[:-1] != _SPACE) | ((data[1:] != _FEED) & (data[1:] != _RETURN))].data
-    )
+    ends_line = (data[1:] == _FEED) | (data[1:] == _RETURN)
+    return bytes(data[:-1][(data[:-1] != _SPACE) | ~ends_line].data)
 
 
-def _may_hold(block: bytes, texts: list[str]) -> bool:
-    """A quick look for the texts in any letter case, which can rule out only ASCII ones."""
+def _may_contain(block: bytes, texts: list[str]) -> bool:
+    """Look quickly for any of the texts in any letter case. Only ASCII texts can be ruled out."""
     lowered = block.lower()
     return any(not text.isascii() or text.strip().lower().encode() in lowered for text in texts)
 
 
-def _plain(texts: pa.Array) -> pa.Array:
+def _normalized(texts: pa.Array) -> pa.Array:
     return pc.utf8_lower(pc.utf8_trim(texts, SPACES + "\ufeff\r\n"))
 
 
-def _printable(word: str) -> str:
-    return word.encode(errors="replace").decode()
-
-
-def _line_ends(block: bytes, quotes: NDArray[np.intp], *, enclosed: bool) -> NDArray[np.intp]:
-    """Where the line ends are that stand inside quotes, or those outside."""
+def _line_ends(block: bytes, quotes: NDArray[np.intp], *, in_quotes: bool) -> NDArray[np.intp]:
+    """Return the offsets of the line ends inside quotes, or of those outside."""
     data = np.frombuffer(block, np.uint8)
     ends = np.flatnonzero((data == _FEED) | (data == _RETURN))
-    return ends.compress(np.searchsorted(quotes, ends) % 2 == enclosed)
+    return ends.compress(np.searchsorted(quotes, ends) % 2 == in_quotes)
 
 
-def _has_spaces_inside(block: bytes, quotes: NDArray[np.intp]) -> bool:
+def _has_padding_in_quotes(block: bytes, quotes: NDArray[np.intp]) -> bool:
+    """Return whether a quoted cell may start or end with a space."""
     data = np.frombuffer(block, np.uint8)
     return bool(
-        np.isin(data[quotes[::2] + 1], _SPACE_STARTS).any()
-        or np.isin(data[quotes[1::2] - 1], _SPACE_ENDS).any()
+        np.isin(data[quotes[::2] + 1], _FIRST_BYTES_OF_SPACES).any()
+        or np.isin(data[quotes[1::2] - 1], _LAST_BYTES_OF_SPACES).any()
     )

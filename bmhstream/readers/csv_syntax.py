@@ -1,4 +1,7 @@
-"""Split delimited text into cells, slowly and exactly. This defines what a CSV file means."""
+"""Split delimited text into records and cells, slowly and exactly. This defines what CSV means.
+
+The later sections detect how a file escapes its quotes, and recognise the lines that hold no data.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -6,58 +9,73 @@ from functools import cache
 from typing import NamedTuple
 
 from bmhstream.readers.events import MAX_COLUMNS, MAX_LINE_BYTES
-from bmhstream.readers.options import RUNS_OF_SPACES, FormatOptions
+from bmhstream.readers.options import RUNS_OF_SPACES
 from bmhstream.readers.text_window import count_line_ends, decoded, encoded
 
-# Stripped round unquoted cells: space, tab, and the no-break, narrow and ideographic spaces.
+# Stripped from unquoted cells: space, tab, and the no-break, narrow and ideographic spaces.
 SPACES = " \t\u00a0\u202f\u3000"
-TOO_WIDE = "more than"
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n)?")
 _LINE_END = re.compile(r"\r\n?|\n")
 _LINE_ENDS = re.compile(r"[\r\n]+")
-_RUN = re.compile(r"[ \t]++")
-# As MySQL and PostgreSQL write them between tabs.
+_SPACE_RUN = re.compile(r"[ \t]++")
+# MySQL and PostgreSQL write these after a backslash in tab-separated dumps.
 _ESCAPED_CONTROLS = {"t": "\t", "n": "\n", "r": "\r"}
 
 
 class Dialect(NamedTuple):
+    """The syntax of one CSV file."""
+
     delimiter: str
     quotes: bool = True
     # Files with tabs or pipes are often written without quoting, whatever their cells hold.
     quotes_in_doubt: bool = False
-    # A record is not followed further than this, which keeps the time linear.
-    most_cells: int = MAX_COLUMNS
-    # None until the file or the user has settled it.
+    # A record is not parsed beyond this many cells, which keeps the time linear.
+    max_cells: int = MAX_COLUMNS
+    # The escape character, "" if there is none, or None while that is unknown.
     escape: str | None = None
     # Spark and R escape only inside quotes; Python and database dumps do it in any cell.
     escapes_unquoted: bool = False
-    # What a comment starts with.
+    # The prefix of comment lines.
     comment: str = ""
-    # With runs of spaces: the cell of this number, from 1, is the rest of the line.
+    # With runs of spaces as the delimiter: the cell of this number, from 1, takes the line's rest.
     last_cell: int = 0
+
+    @property
+    def written_delimiter(self) -> str:
+        """The delimiter to put between two cells."""
+        return " " if self.delimiter == RUNS_OF_SPACES else self.delimiter
 
 
 class CsvRecord(NamedTuple):
+    """One record, which is a line unless a cell holds a line end, or a run of empty lines."""
+
     cells: list[str]
+    # As it was written, without its line end.
     text: str
-    # How many lines came before it.
+    # How many lines of the parsed text came before it.
     line: int
-    # Where the next record starts.
+    # The offset at which the next record starts.
     end: int
-    fault: str = ""
+    # Why it cannot be split into cells.
+    error: str = ""
     is_comment: bool = False
+    is_too_wide: bool = False
 
     @property
     def is_blank(self) -> bool:
         # DOS programs end a file with Ctrl-Z.
-        return not self.fault and (not any(self.cells) or self.text == "\x1a")
+        return not self.error and (not any(self.cells) or self.text == "\x1a")
+
+    @property
+    def has_several_lines(self) -> bool:
+        return "\n" in self.text or "\r" in self.text
 
 
 def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterator[CsvRecord]:
-    """Unless the text is `final`, stop before a record whose quotes are still open at its end.
+    """Yield the records of a text. Broken quoting spoils only the line where its record starts.
 
-    Broken quoting spoils only the line in which the record starts, never those after it.
+    If the text is not `final`, stop before a record that may go on after the text's end.
     """
     start = line = 0
     quotes, comment = dialect.quotes, dialect.comment
@@ -65,121 +83,78 @@ def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterato
     while start < len(text):
         first_line = _LINE.match(text, start)
         assert first_line is not None
-        content = first_line[1]
+        content, end = first_line[1], first_line.end()
         if not content and (run := _LINE_ENDS.match(text, start)):
             yield CsvRecord([], "", line, run.end())
             start, line = run.end(), line + count_line_ends(run[0].encode())
             continue
         if comment and content.startswith(comment):
-            cells = _plain_cells(content.removeprefix(comment), dialect)
-            record = CsvRecord([comment + cells[0], *cells[1:]], content, line, first_line.end())
-            record = record._replace(is_comment=True)
+            cells = _split_plain(content.removeprefix(comment), dialect)
+            yield CsvRecord([comment + cells[0], *cells[1:]], content, line, end, is_comment=True)
         elif (quotes and '"' in content) or (escape and escape in content):
-            found = _marked_record(text, first_line, line, dialect, final)
-            if found is None:
+            record = _parse_quoted(text, first_line, line, dialect, final)
+            if record is None:
                 return
-            record = found
-            line += count_line_ends(encoded(record.text)) if record.end > first_line.end() else 0
+            yield record
+            if record.end > end:
+                line += count_line_ends(encoded(record.text))
+                end = record.end
+        elif len(cells := _split_plain(content, dialect)) > dialect.max_cells:
+            yield CsvRecord([], content, line, end, too_wide_error(dialect), is_too_wide=True)
         else:
-            cells = _plain_cells(content, dialect)
-            fault = _too_wide(dialect) if len(cells) > dialect.most_cells else ""
-            record = CsvRecord([] if fault else cells, content, line, first_line.end(), fault)
-        yield record
-        start, line = record.end, line + 1
+            yield CsvRecord(cells, content, line, end)
+        start, line = end, line + 1
 
 
-def named_width(cells: list[str]) -> int:
-    """How many cells there are, not counting empty ones at the end."""
+def filled_width(cells: list[str]) -> int:
+    """Count the cells, leaving out empty ones at the end."""
     return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
 
 
-def delimiter_pattern(delimiter: str) -> str:
-    return _RUN.pattern if delimiter == RUNS_OF_SPACES else re.escape(delimiter)
+def too_wide_error(dialect: Dialect) -> str:
+    return f"more than {dialect.max_cells:,} fields"
 
 
-def written_delimiter(delimiter: str) -> str:
-    return " " if delimiter == RUNS_OF_SPACES else delimiter
-
-
-def _plain_cells(line: str, dialect: Dialect) -> list[str]:
+def _split_plain(line: str, dialect: Dialect) -> list[str]:
+    """Split a line that has no quotes or escapes."""
     if dialect.delimiter == RUNS_OF_SPACES:
-        cuts = dialect.last_cell - 1 if dialect.last_cell else dialect.most_cells
-        cells = _RUN.split(line.strip(" \t"), cuts)
+        max_splits = dialect.last_cell - 1 if dialect.last_cell else dialect.max_cells
+        cells = _SPACE_RUN.split(line.strip(" \t"), max_splits)
     else:
-        cells = line.split(dialect.delimiter, dialect.most_cells)
+        cells = line.split(dialect.delimiter, dialect.max_cells)
     return [cell.strip(SPACES) for cell in cells]
 
 
-def _too_wide(dialect: Dialect) -> str:
-    return f"{TOO_WIDE} {dialect.most_cells:,} fields"
-
-
-class _Syntax(NamedTuple):
-    # Its groups: a quoted cell and its closing quote, if any; an unquoted cell with escapes; any
-    # other cell; and the delimiter, if another cell follows.
-    cell: re.Pattern[str]
-    unquoted: Callable[[str], str]
-    unescaped: Callable[[str], str]
-
-
-@cache
-def _syntax(dialect: Dialect) -> _Syntax:
-    # Before Python 3.11.5, (?:...)*+ can match wrongly. (?>...)*+ means the same, and is sound.
-    between, escape = delimiter_pattern(dialect.delimiter), re.escape(dialect.escape or "")
-    is_single = len(dialect.delimiter) == 1
-    ordinary = rf"[^{between}\r\n]" if is_single else rf"(?>(?!{between})[^\r\n])"
-    padding = rf"(?>(?!{between})[{SPACES}])*+"
-    start, more = "", rf"({between})?"
-    if dialect.delimiter == RUNS_OF_SPACES:
-        start, more = r"[ \t]*+", rf"(?:({between})(?![\r\n]|\Z)|{between})?"
-    controls = _ESCAPED_CONTROLS if dialect.delimiter == "\t" else {}
-    special = rf'["{escape}\r\n]'
-    escapable = rf"(?:\r\n|{special}|{re.escape(written_delimiter(dialect.delimiter))}"
-    escapable += "".join(f"|{letter}" for letter in controls) + ")"
-    inside = rf'[^"{escape}]++|""' + (rf"|{escape}{special}?+" if escape else "")
-    quoted = rf'{padding}"((?>{inside})*+)("?){padding}' if dialect.quotes else "(?!)()()"
-    # A cell in which an escape stands before anything else, as in C:\dir, has none.
-    escaped = rf"((?>{escape}{escapable}|(?!{escape}){ordinary})*+)(?!{escape})"
-    escaped = escaped if escape and dialect.escapes_unquoted else "(?!)()"
-    in_quotes = re.compile(rf'"(")|{escape}({special})').sub
-    outside = re.compile(rf"{escape}({escapable})").sub
-    return _Syntax(
-        re.compile(rf"{start}(?:{quoted}|{escaped}|({ordinary}*+)){more}"),
-        (lambda cell: in_quotes(r"\1\2", cell)) if escape else lambda cell: cell.replace('""', '"'),
-        lambda cell: outside(lambda found: controls.get(found[1], found[1]), cell.strip(SPACES)),
-    )
-
-
-def _marked_record(
+def _parse_quoted(
     text: str, first_line: re.Match[str], line: int, dialect: Dialect, final: bool
 ) -> CsvRecord | None:
-    """A record with quotes or escapes, which may go on over several lines."""
+    """Parse a record with quotes or escapes. Return None if it may go on after the text."""
 
-    def broken(fault: str) -> CsvRecord:
+    def broken(error: str) -> CsvRecord:
         hint = "double a quote inside quotes; if the file never quotes a cell, pass --no-quotes"
         if dialect.escape:
             hint = f"if {dialect.escape} escapes nothing, pass --escape ''"
         elif '\\"' in text[first_line.start() : position + 1]:
             hint = "if a backslash escapes quotes, pass --escape '\\'"
-        return CsvRecord([], first_line[1], line, first_line.end(), f"{fault} ({hint})")
+        return CsvRecord([], first_line[1], line, first_line.end(), f"{error} ({hint})")
 
-    syntax = _syntax(dialect)
+    syntax = _cell_syntax(dialect)
     cells = []
     position = first_line.start()
-    while cell := syntax.cell.match(text, position):
+    while cell := syntax.pattern.match(text, position):
         quoted, closing, escaped, plain, more = cell.groups()
         position = cell.end()
         if quoted is None:
-            cells.append(plain.strip(SPACES) if escaped is None else syntax.unescaped(escaped))
+            cells.append(plain.strip(SPACES) if escaped is None else syntax.unescape(escaped))
         elif closing:
-            cells.append(syntax.unquoted(quoted))
+            cells.append(syntax.unquote(quoted))
         else:
             position = first_line.end()
             return broken("a quote is never closed") if final else None
         if more is None:
             break
-        if len(cells) == dialect.most_cells:
-            return broken(_too_wide(dialect))
+        if len(cells) == dialect.max_cells:
+            return broken(too_wide_error(dialect))._replace(is_too_wide=True)
     line_end = _LINE_END.match(text, position)
     if line_end is None and position < len(text):
         closed_in_its_line = position <= first_line.end(1)
@@ -190,35 +165,79 @@ def _marked_record(
     return CsvRecord(cells, text[first_line.start() : position], line, end)
 
 
-# Tell whether a CSV file doubles its quotes, or puts a backslash before them.
+class _CellSyntax(NamedTuple):
+    # Matches one cell. Its groups are the inside of a quoted cell; its closing quote, if any; an
+    # unquoted cell with escapes; any other cell; and the delimiter, if another cell follows.
+    pattern: re.Pattern[str]
+    # These turn the first and the third group into the cell's value.
+    unquote: Callable[[str], str]
+    unescape: Callable[[str], str]
 
 
-# Yields the whole input again, in blocks of lines; nothing if it is a pipe.
-Survey = Callable[[], Iterator[bytes]]
+@cache
+def _cell_syntax(dialect: Dialect) -> _CellSyntax:
+    # Before Python 3.11.5, (?:...)*+ can match wrongly. (?>...)*+ means the same, and is sound.
+    between, escape = _delimiter_pattern(dialect.delimiter), re.escape(dialect.escape or "")
+    is_single = len(dialect.delimiter) == 1
+    ordinary = rf"[^{between}\r\n]" if is_single else rf"(?>(?!{between})[^\r\n])"
+    padding = rf"(?>(?!{between})[{SPACES}])*+"
+    start, more = "", rf"({between})?"
+    if dialect.delimiter == RUNS_OF_SPACES:
+        start, more = r"[ \t]*+", rf"(?:({between})(?![\r\n]|\Z)|{between})?"
+    controls = _ESCAPED_CONTROLS if dialect.delimiter == "\t" else {}
+    special = rf'["{escape}\r\n]'
+    escapable = rf"(?:\r\n|{special}|{re.escape(dialect.written_delimiter)}"
+    escapable += "".join(f"|{letter}" for letter in controls) + ")"
+    inside = rf'[^"{escape}]++|""' + (rf"|{escape}{special}?+" if escape else "")
+    quoted = rf'{padding}"((?>{inside})*+)("?){padding}' if dialect.quotes else "(?!)()()"
+    # If the escape character precedes anything else, as in C:\dir, the cell is read literally.
+    escaped = rf"((?>{escape}{escapable}|(?!{escape}){ordinary})*+)(?!{escape})"
+    escaped = escaped if escape and dialect.escapes_unquoted else "(?!)()"
+    in_quotes = re.compile(rf'"(")|{escape}({special})').sub
+    outside = re.compile(rf"{escape}({escapable})").sub
+    return _CellSyntax(
+        re.compile(rf"{start}(?:{quoted}|{escaped}|({ordinary}*+)){more}"),
+        (lambda cell: in_quotes(r"\1\2", cell)) if escape else lambda cell: cell.replace('""', '"'),
+        lambda cell: outside(lambda found: controls.get(found[1], found[1]), cell.strip(SPACES)),
+    )
+
+
+def _delimiter_pattern(delimiter: str) -> str:
+    return _SPACE_RUN.pattern if delimiter == RUNS_OF_SPACES else re.escape(delimiter)
+
+
+# Does a file double the quotes inside a cell, or put a backslash before them?
+
+# Yields the whole input again, in blocks of lines. A pipe yields nothing.
+Reread = Callable[[], Iterator[bytes]]
 
 _TO_LINE_WITH_QUOTE = re.compile(r'(?>[^"\r\n]*+[\r\n]++)*+(?=([^"\r\n]*+"[^\r\n]*+))')
 
 
-def shown_escape(text: str, delimiter: str, *, final: bool = True) -> str | None:
-    """A backslash, "" for doubled quotes, or None if the records are sound either way."""
-    return _first_verdict(text, delimiter, final)[0] if '\\"' in text else None
+def detect_escape(text: str, delimiter: str, *, final: bool = True) -> str | None:
+    """Return a backslash, "" for doubled quotes, or None if the text is valid both ways."""
+    return _find_deciding_record(text, delimiter, final)[0] if '\\"' in text else None
 
 
-def surveyed_escape(survey: Survey, delimiter: str) -> str:
-    if not any(b'\\"' in block for block in survey()):
+def detect_escape_in_file(reread: Reread, delimiter: str) -> str:
+    """Return a backslash if any part of the file shows that it escapes quotes, and otherwise ""."""
+    if not any(b'\\"' in block for block in reread()):
         return ""
     text = ""
-    for block in survey():
+    for block in reread():
         text += decoded(block)
-        escape, done = _first_verdict(text, delimiter, len(text) > MAX_LINE_BYTES)
+        escape, done = _find_deciding_record(text, delimiter, len(text) > MAX_LINE_BYTES)
         if escape is not None:
             return escape
         text = text[done:]
-    return shown_escape(text, delimiter) or ""
+    return detect_escape(text, delimiter) or ""
 
 
-def _first_verdict(text: str, delimiter: str, final: bool) -> tuple[str | None, int]:
-    """And how far it got. A file that is sound with doubled quotes is always read that way."""
+def _find_deciding_record(text: str, delimiter: str, final: bool) -> tuple[str | None, int]:
+    """Return the escape that the first telling record shows, and the offset where the search ended.
+
+    A text that is valid with doubled quotes is never read with backslashes.
+    """
     position = 0
     while line := _TO_LINE_WITH_QUOTE.match(text, position):
         position = line.end()
@@ -239,8 +258,11 @@ def _first_verdict(text: str, delimiter: str, final: bool) -> tuple[str | None, 
 
 @cache
 def _record_patterns(delimiter: str) -> list[re.Pattern[str]]:
-    """A record whose quotes all enclose cells, under each way to write a quote inside one."""
-    between = delimiter_pattern(delimiter)
+    """Return two patterns for a validly quoted record: with doubled quotes, and with backslashes.
+
+    The group `open` matches if the text ends inside quotes.
+    """
+    between = _delimiter_pattern(delimiter)
     padding = rf"(?>(?!{between})[ ])*+"
     patterns = []
     for inside in (r'[^"]++|""', r'[^"\\]++|\\(?s:.)'):
@@ -250,28 +272,24 @@ def _record_patterns(delimiter: str) -> list[re.Pattern[str]]:
     return list(map(re.compile, patterns))
 
 
-# Lines of a CSV file that are no rows: comments, and a database shell's rules and footers.
+# Lines that hold no data: comments, and the rules and footers that database shells print.
 
-
-# With the space, as a tag, a colour or a word piece has none.
-COMMENT_STARTS = ("# ", "% ")
-
+# The space tells a comment from a hashtag, a colour or a word piece.
+_COMMENT_PREFIXES = ("# ", "% ")
 _TOP_COMMENT = re.compile(r"\s*+(?:[#%][^\r\n]*+[\r\n]++)*?([#%] )")
 _RULE = re.compile(r"(?=[^\r\n]*?(?:---|===))[-=+|:;, \t]++(?![^\r\n])")
-# psql, sqlcmd, sqlplus and mysql.
+# The row counts of psql, sqlcmd, sqlplus and mysql.
 _FOOTER = re.compile(r"\(\d+ rows?(?: affected)?\)|\d+ rows? (?:selected\.|in set.*)")
 
 
-def comment_start(text: str, form: FormatOptions) -> str:
-    """What all comments start with, if the user says so or the file starts with one."""
-    if form.comment is not None:
-        return form.comment
+def detect_comment_prefix(text: str) -> str:
+    """Return the prefix of the comments at the top of a text, or "" if there are none."""
     top = _TOP_COMMENT.match(text)
     return top[1] if top else ""
 
 
 def is_rule(text: str) -> bool:
-    """Whether the text starts with a line such as ----+----."""
+    """Return whether the text starts with a horizontal rule, such as ----+----."""
     return _RULE.match(text) is not None
 
 
@@ -279,9 +297,11 @@ def is_footer(text: str) -> bool:
     return _FOOTER.fullmatch(text.strip()) is not None
 
 
-def is_aside(misfit: CsvRecord, comment: str) -> bool:
-    """Whether a record that does not have the width of a row is no bad row either."""
-    text = misfit.text
-    if "\n" in text or "\r" in text:
+def looks_like_non_data(record: CsvRecord, comment_prefix: str) -> bool:
+    """Return whether a record looks like a comment, a rule or a footer."""
+    if record.has_several_lines:
         return False
-    return text.startswith(comment[:1] or COMMENT_STARTS) or is_rule(text) or is_footer(text)
+    text = record.text
+    return (
+        text.startswith(comment_prefix[:1] or _COMMENT_PREFIXES) or is_rule(text) or is_footer(text)
+    )

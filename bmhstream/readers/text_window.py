@@ -1,42 +1,61 @@
-"""A window on a stream of UTF-8, which knows its line number and keeps to the line limit."""
+"""A sliding buffer over a stream of UTF-8, which the readers of text formats parse from."""
 
 import codecs
 from collections.abc import Callable, Iterator
 from itertools import chain
 
 import numpy as np
+import pyarrow as pa
 
 from bmhstream.errors import InputError
 from bmhstream.readers.events import MAX_LINE_BYTES
 from bmhstream.readers.text_encodings import DecodingError
 
+# Parts of messages about a line or record that is too long.
 LINE_LIMIT = f"the limit of {MAX_LINE_BYTES >> 20} MiB"
-ONE_A_LINE = "if it is a whole table of JSON, save that with an object a line"
+JSON_LINES_ADVICE = "if it is a whole table of JSON, save that with an object a line"
+
+
+class WrongEncodingError(InputError):
+    """A line cannot be decoded. The message already has advice on the encoding."""
 
 
 class TextWindow:
-    def __init__(self, name: str, chunks: Iterator[bytes]) -> None:
+    """The part of a text that has been read but not parsed yet.
+
+    `extend` appends the next chunk to `data`, and `consume` drops what has been parsed. The window
+    counts lines for messages, and refuses a line that is too long.
+    """
+
+    def __init__(self, name: str, chunks: Iterator[bytes], *, keep_head: bool = False) -> None:
+        """With `keep_head`, consumed bytes are kept until `take_head` is called."""
         self.name = name
         self.data = b""
-        # The line in which `data` starts.
+        # The number of the line in which `data` starts.
         self.line = 1
         self.at_end = False
         self._chunks = chunks
+        self._head = b"" if keep_head else None
 
     def place(self, offset: int = 0) -> str:
+        """Return the file's name and the line of an offset in `data`, to start a message."""
         return self.place_of_line(self.line + count_line_ends(self.data[:offset]))
 
     def place_of_line(self, line: int) -> str:
         return f"{self.name}, line {line}"
 
     def extend(self) -> bool:
-        """Read on. The call that meets the end still returns True, and sets `at_end`."""
+        """Read the next chunk, and return whether there is anything new to parse.
+
+        The call that meets the end of the input sets `at_end` and still returns True, because a
+        last line without a line end can be parsed only then.
+        """
         if self.at_end:
             return False
         try:
             chunk = next(self._chunks, None)
         except DecodingError as error:
-            raise InputError(f"{self.place(len(self.data))}: {error.args[0]}") from None
+            raise WrongEncodingError(f"{self.place(len(self.data))}: {error.args[0]}") from None
         self.at_end = chunk is None
         self.data += chunk or b""
         # Where files were concatenated, each may have brought a byte-order mark.
@@ -45,20 +64,28 @@ class TextWindow:
         return True
 
     def consume(self, count: int) -> None:
-        self.line += count_line_ends(self.data[:count])
-        self.data = self.data[count:]
+        """Drop the first `count` bytes of `data`."""
+        consumed, self.data = self.data[:count], self.data[count:]
+        self.line += count_line_ends(consumed)
+        if self._head is not None:
+            self._head += consumed
         if count:
             self.data = self.data.removeprefix(codecs.BOM_UTF8)
 
+    def take_head(self) -> bytes:
+        """Return all that has been consumed so far, and keep no more from now on."""
+        head, self._head = self._head, None
+        return head or b""
+
     def transform(self, change: Callable[[Iterator[bytes]], Iterator[bytes]]) -> None:
-        """Pass the data, and all that is still to be read, through `change`."""
+        """Pass the data, and all chunks that are still to be read, through `change`."""
         self._chunks = change(chain([self.data], self._chunks))
         self.data, self.at_end = b"", False
         while self.extend() and not self.data:
             pass
 
     def whole_lines(self) -> bytes:
-        """The data up to its last line end, or all of it at the end of the input."""
+        """Return the data up to its last line end, or all of it at the end of the input."""
         data = self.data
         if len(data) > MAX_LINE_BYTES:
             self._check_line_lengths()
@@ -74,21 +101,29 @@ class TextWindow:
             stop = start + MAX_LINE_BYTES + 1
             end = max(self.data.rfind(b"\n", start, stop), self.data.rfind(b"\r", start, stop))
             if end < 0:
-                hint = f"; {ONE_A_LINE}" if self.data.startswith(b"{", start) else ""
+                hint = f"; {JSON_LINES_ADVICE}" if self.data.startswith(b"{", start) else ""
                 raise InputError(f"{self.place(start)}: the line is longer than {LINE_LIMIT}{hint}")
             start = end + 1
 
 
 def count_line_ends(data: bytes) -> int:
     lone_returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
-    # Several times as fast as bytes.count.
+    # numpy is several times as fast as bytes.count.
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + lone_returns
 
 
 def decoded(data: bytes) -> str:
-    """Stray bytes survive as surrogates, so that a rejected row is kept as it was."""
+    """Decode UTF-8. Invalid bytes become surrogates, which `encoded` turns back into them."""
     return data.decode(errors="surrogateescape")
 
 
 def encoded(text: str) -> bytes:
     return text.encode(errors="surrogateescape")
+
+
+def is_valid_utf8(column: pa.Array) -> bool:
+    try:
+        column.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True

@@ -52,9 +52,9 @@ def wrongly_kept(texts, kept_for, threshold, order=None, **cut):
 
 @pytest.mark.long
 @pytest.mark.parametrize("threshold", [1e-9, 0.1, 0.25, 0.5, 2 / 3, 0.8, 0.9, 1])
-@pytest.mark.parametrize("bands", [corpus._MOST_BANDS, 0])
+@pytest.mark.parametrize("bands", [corpus._MAX_BANDS, 0])
 def test_drops_follow_the_exact_rule(threshold, bands, monkeypatch):
-    monkeypatch.setattr(corpus, "_MOST_BANDS", bands)
+    monkeypatch.setattr(corpus, "_MAX_BANDS", bands)
     texts = families(350)
     kept_for = dedup(texts, threshold=threshold, shingle=1)
     dropped = np.count_nonzero(kept_for != np.arange(len(texts)))
@@ -64,7 +64,7 @@ def test_drops_follow_the_exact_rule(threshold, bands, monkeypatch):
 
 @pytest.mark.parametrize("cut", [{"shingle": 3}, {"characters": 5}], ids=str)
 def test_the_longest_is_kept_and_the_first_of_equals(cut, monkeypatch):
-    monkeypatch.setattr(corpus, "_MOST_BANDS", 0)
+    monkeypatch.setattr(corpus, "_MAX_BANDS", 0)
     texts = families(50)
     order = sorted(range(len(texts)), key=lambda number: -len(texts[number]))
     assert wrongly_kept(texts, dedup(texts, keep="longest", **cut), 0.8, order, **cut) == []

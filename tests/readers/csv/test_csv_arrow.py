@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from bmhstream.readers.csv_reader import ArrowParser
+from bmhstream.readers.csv_reader import ArrowCsvParser
 
 CELLS = ["a", "b", "7", "é", '"q"', '"q,\nr"', '"q""r"', " a", "b\u00a0", '" q "', "key", "element"]
 ODD_CELLS = ["", '"', 'a"b', '"a"b', ' "q"', '""', "\0", "\r", ",", "\ufeffa", "\x1a", "\t"]
@@ -24,15 +24,15 @@ def random_file(generator):
 def test_both_readers_agree_on_random_files(read, monkeypatch):
     generator = random.Random(1)
     files = [random_file(generator) for _ in range(500)]
-    parse, taken = ArrowParser.parse, []
+    parse, taken = ArrowCsvParser.parse, []
 
     def counting_parse(self, block):
         taken.append(parse(self, block))
         return taken[-1]
 
-    monkeypatch.setattr(ArrowParser, "parse", counting_parse)
+    monkeypatch.setattr(ArrowCsvParser, "parse", counting_parse)
     quick = [read(text) for text in files]
     assert sum(map(bool, taken)) > 150
-    monkeypatch.setattr(ArrowParser, "parse", lambda self, block: None)
+    monkeypatch.setattr(ArrowCsvParser, "parse", lambda self, block: None)
     for text, result in zip(files, quick, strict=True):
         assert read(text) == result, repr(text)
