@@ -15,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from dataclasses import replace
 from itertools import pairwise
 from random import Random
 from typing import Any
@@ -59,11 +60,11 @@ def in_blocks(size: int) -> Any:
     return patch("bmhstream.readers.text_encodings.BLOCK_BYTES", size)
 
 
-def cells_of(text: str, size: int, fields: Fields, form: FormatOptions) -> list[Row | str]:
+def cells_of(text: str, size: int, fields: Fields, options: FormatOptions) -> list[Row | str]:
     """Each row's key, element and weight, or its fault and place."""
     found: list[Row | str] = []
     with in_blocks(size):
-        for rows in table_rows(part_of(text.encode()), fields, form, silently):
+        for rows in table_rows(part_of(text.encode()), fields, options, silently):
             cells = zip(*(rows.columns[role].to_pylist() for role in ROLES), strict=True)
             found += (
                 f"{rows.errors[i]} {rows.origin(i)}" if i in rows.errors else row
@@ -118,11 +119,13 @@ def csv_layout(random: Random) -> str:
     writer.writerows(rows)
     # Where all cells are quoted, one that holds a quote may show the escape.
     shows = quoting == csv.QUOTE_ALL and any('"' in "".join(row.values()) for row in rows)
-    form = FormatOptions(escape="\\" if escaped and not shows else None, quotes=True)
-    found = cells_of(text.getvalue(), block_size(random), Fields(), form)
+    options = FormatOptions(escape="\\" if escaped and not shows else None, quotes=True)
+    found = cells_of(text.getvalue(), block_size(random), Fields(), options)
     is_unsettled = escaped and any(isinstance(row, str) for row in found)
     if is_unsettled:
-        found = cells_of(text.getvalue(), block_size(random), Fields(), form._replace(escape="\\"))
+        found = cells_of(
+            text.getvalue(), block_size(random), Fields(), replace(options, escape="\\")
+        )
     assert found == [tuple(row[role] for role in ROLES) for row in rows], text.getvalue()
     return "bad rows until --escape" if is_unsettled else "read"
 
@@ -135,7 +138,7 @@ def csv_paths(random: Random) -> str:
     cells = ["a", "7", '"q"', '"a\\"b"'][: random.randint(2, 4)] * 4 + [some_text(random, odd)]
     lines = (between.join(random.choices(cells, k=3)) for _ in range(random.randint(1, 6)))
     text = random.choice(["\n", "\r\n", "\r"]).join([between.join(ROLES), *lines, ""])
-    form = FormatOptions(
+    options = FormatOptions(
         delimiter=delimiter,
         escape=random.choice([None, None, "\\", ""]),
         quotes=random.choice([True, True, False]),
@@ -147,16 +150,16 @@ def csv_paths(random: Random) -> str:
         try:
             with in_blocks(size):
                 blocks = table_events(
-                    part_of(text.encode()), Fields(), form, silently, DataWarnings()
+                    part_of(text.encode()), Fields(), options, silently, DataWarnings()
                 )
                 bad_rows = [str(row) for events in blocks for row in events.bad_rows]
-            return cells_of(text, size, Fields(), form), bad_rows
+            return cells_of(text, size, Fields(), options), bad_rows
         except InputError as error:
             return str(error)
 
     quick = outcome()
     with patch.object(ArrowCsvParser, "parse", return_value=None):
-        assert outcome() == quick, (text, form)
+        assert outcome() == quick, (text, options)
     return "refused" if isinstance(quick, str) else "read"
 
 

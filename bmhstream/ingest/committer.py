@@ -130,8 +130,8 @@ class Committer(EventWriter):
         """Return how many of the events from `start` on to pass to the next call of `add`."""
         if not isinstance(events, DocumentBlock):
             return min(self.room, _BLOCK_EVENTS, events.size - start)
-        lengths = events.weights[start : start + self._max_keys - self._pending_documents]
-        room = min(self.room * bytes_per_shingle(events.cut), _TEXT_BYTES_PER_TASK)
+        lengths = events.text_lengths[start : start + self._max_keys - self._pending_documents]
+        room = min(self.room * bytes_per_shingle(events.tokenizer), _TEXT_BYTES_PER_TASK)
         return int((lengths.cumsum() - lengths < room).sum())
 
     @property
@@ -224,7 +224,8 @@ class Committer(EventWriter):
             earlier.result()
         self._tokenizing[index] = Task(_tokenize, documents)
         self._pending_documents += documents.size
-        self.pending_events += int(documents.weights.sum()) // bytes_per_shingle(documents.cut) + 1
+        text_bytes = int(documents.text_lengths.sum())
+        self.pending_events += text_bytes // bytes_per_shingle(documents.tokenizer) + 1
 
     def _finish_tokenizing(self) -> tuple[int, int]:
         """Replace the documents by their events. Return how many had words, and how many none."""
@@ -274,7 +275,7 @@ class Committer(EventWriter):
 
 def _tokenize(block: DocumentBlock) -> tuple[Events, int]:
     """Return the events of a block of documents, and how many of the documents have words."""
-    bags = bags_of_texts(block.texts, block.cut)
+    bags = bags_of_texts(block.texts, block.tokenizer)
     events = events_of_bags(block.keys, bags, block.times)
     return events, int(np.count_nonzero(np.diff(bags.offsets)))
 

@@ -67,7 +67,6 @@ class Ingestion:
         committer, fields, options = self.committer, self.fields, self.options
         self.settings = tokenizer_settings(fields, options, committer.store)
         self.reader = InputReader(fields, options, self.notify)
-        self.reader.jump_limit = self.jump_limit
         self._silent_reader = InputReader(fields, options, silently)
         self._ledger = FileLedger(
             committer.path, committer.store, fields, options, self.paths, self.again
@@ -359,7 +358,7 @@ def _correct_document(old: Checkpoint, whole: DocumentBlock, store: SketchStore)
     is_other_step, has_expired = _compare_steps(old, whole, store)
     if is_other_step or [key_id, text_id] != [whole.key_ids()[0], element_ids(fragment)[0]]:
         return _Correction(shingles, is_exact=has_expired)
-    counted = bags_of_texts(fragment, whole.cut)
+    counted = bags_of_texts(fragment, whole.tokenizer)
     alone = StreamingSketch(**internal.params_of(store)._asdict())
     alone.update(counted.ids, counted.weights)
     if store.get(key, alone) == alone:

@@ -63,10 +63,11 @@ def small_texts(
     Stop before the first file that is no small text, or after about `room` events. None of the
     paths may be a pipe.
     """
-    if reader.form.encoding not in (None, "utf-8"):
+    if reader.options.encoding not in (None, "utf-8"):
         return
-    groups = filter(None, _groups(paths, reader, ledger, room * bytes_per_shingle(reader.cut)))
-    tokenized = map_ahead(partial(_tokenize, reader.cut), groups, thread_count())
+    max_bytes = room * bytes_per_shingle(reader.tokenizer)
+    groups = filter(None, _groups(paths, reader, ledger, max_bytes))
+    tokenized = map_ahead(partial(_tokenize, reader.tokenizer), groups, thread_count())
     for texts, events, records, offsets in tokenized:
         positions = [
             text.final_position(records[start:stop])

@@ -50,10 +50,6 @@ class DocumentBlock(Events):
         return documents
 
     @property
-    def cut(self) -> Tokenizer:
-        return self.tokenizer
-
-    @property
     def text_lengths(self) -> NDArray[np.float64]:
         """The length of each text, in bytes."""
         return self.weights
@@ -138,9 +134,7 @@ def _validate_texts(
     if nulls:
         texts = pc.if_else(pc.is_in(texts, text_array(nulls)), text_scalar(""), texts)
     if not is_valid_utf8(texts):
-        invalid = (
-            index for index in range(len(texts)) if not is_valid_utf8(texts[index : index + 1])
-        )
+        invalid = (row for row in range(len(texts)) if not is_valid_utf8(texts[row : row + 1]))
         errors.update(dict.fromkeys(invalid, "text is not valid UTF-8"))
     return texts
 

@@ -18,7 +18,7 @@ from bmhstream.readers.compression import COMPRESSION_SUFFIXES
 from bmhstream.readers.data_warnings import DataWarnings, GridLosses
 from bmhstream.readers.documents import DocumentBlock, validate_documents, word_events
 from bmhstream.readers.events import BadRow, Events, Origin
-from bmhstream.readers.future_times import FutureTimeFilter, JumpLimit
+from bmhstream.readers.future_times import FutureTimeFilter
 from bmhstream.readers.options import Fields, FormatOptions, Notify, require_agreement
 from bmhstream.readers.sources import Part, Source, input_paths, open_source, source_parts
 from bmhstream.readers.table_reader import table_events, table_rows
@@ -39,18 +39,10 @@ _SAMPLE_BYTES = 1 << 16
 class InputReader:
     """Reads the inputs of one run. Advice that holds for all of them is given only once."""
 
-    def __init__(
-        self,
-        fields: Fields,
-        options: FormatOptions,
-        notify: Notify,
-        jump_limit: JumpLimit | None = None,
-    ) -> None:
+    def __init__(self, fields: Fields, options: FormatOptions, notify: Notify) -> None:
         self.fields, self.options, self._notify = fields, options, notify
         self.tokenizer = tokenizer_of(options)
-        self.form, self.cut = options, self.tokenizer
         self.data_warnings = DataWarnings()
-        self.jump_limit = jump_limit
         self._warned_of_records = self._warned_of_unspaced = False
 
     def parts(self, source: Source, name: str) -> Iterator[tuple[Part, str]]:
@@ -64,7 +56,6 @@ class InputReader:
         """Yield a source's events. With `--text-column`, each block is a `DocumentBlock`."""
         options, notify = self.options, self._notify
         future = future or FutureTimeFilter()
-        future.jump_limit = self.jump_limit
         for part, part_name in self.parts(source, name):
             fields, key = self.fields, self.fields.as_key or ""
             if fields.names_keys(options):

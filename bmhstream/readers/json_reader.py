@@ -485,10 +485,8 @@ def _arrow_columns(
         if table is not None and table.num_rows == len(texts):
             (batch,) = table.combine_chunks().to_batches()
             columns = {role: column_at(batch, path) for role, path in paths.items()}
-            are_good = (
-                is_valid_utf8(column) and not column.null_count for column in columns.values()
-            )
-            return columns if all(are_good) else None
+            are_good = all(is_valid_utf8(c) and not c.null_count for c in columns.values())
+            return columns if are_good else None
     return None
 
 
