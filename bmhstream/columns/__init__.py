@@ -13,10 +13,4 @@ from bmhstream.columns.containers import (
     keyed_events,
     weight_values,
 )
-from bmhstream.columns.plain_columns import (
-    MAX_KEY_BYTES,
-    checked_key,
-    element_id,
-    weight_value,
-    whole_numbers,
-)
+from bmhstream.columns.plain_columns import MAX_KEY_BYTES, checked_key, element_id, weight_value

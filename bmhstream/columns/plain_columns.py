@@ -95,7 +95,7 @@ def at_position(position: int | None) -> str:
 def element_ids(column: Column) -> Ids:
     if isinstance(column, list):
         return _read_list(column, np.empty(len(column), np.uint64), _core.read_elements, element_id)
-    integers = whole_numbers(column, "an element")
+    integers = _integer_labels(column, "an element")
     return _core.as_c_array(
         integers.view(np.uint64) if integers.dtype == np.int64 else integers, np.uint64
     )
@@ -129,7 +129,7 @@ def key_codes(column: Column) -> tuple[list[str], Integers]:
         code_of: dict[str, int] = defaultdict(count().__next__)
         codes = np.fromiter(map(code_of.__getitem__, keys), np.int64, len(column))
         return list(code_of), codes
-    return _integer_key_codes(whole_numbers(column, "a key"))
+    return _integer_key_codes(_integer_labels(column, "a key"))
 
 
 def are_plain_keys(keys: list[Any]) -> bool:
@@ -153,7 +153,7 @@ def _integer_key_codes(keys: Any) -> tuple[list[str], Integers]:
     return list(map(str, distinct.tolist())), codes.astype(np.int64, copy=False)
 
 
-def whole_numbers(column: NDArray[Any], noun: str) -> NDArray[np.integer[Any]]:
+def _integer_labels(column: NDArray[Any], noun: str) -> NDArray[np.integer[Any]]:
     """Return an array of labels as integers, or raise TypeError for the first that is not one."""
     if column.dtype.kind in "iu":
         return column

@@ -79,8 +79,8 @@ class BadRowPolicy:
             raise InputError(f"cannot write {self.rejects}: its folder does not exist")
         self.skips = on_error == "skip" or rejects is not None
         self.skipped = 0
-        self.notify = notify
-        self.delimiter = delimiter
+        self._notify = notify
+        self._delimiter = delimiter
         self._reported = 0
         self._has_warned_of_refunds = False
         self._pending = 0
@@ -98,10 +98,10 @@ class BadRowPolicy:
             self._pending += 1
             if self._reported < _MAX_REPORTED_ROWS:
                 self._reported += 1
-                self.notify(f"skipping {row}")
+                self._notify(f"skipping {row}")
             if is_refund and not self._has_warned_of_refunds:
                 self._has_warned_of_refunds = True
-                self.notify(_NO_REFUND)
+                self._notify(_NO_REFUND)
             if self.rejects is not None:
                 self._keep(row)
 
@@ -113,7 +113,7 @@ class BadRowPolicy:
         if header and header != self._header:
             text = f"{header}\n{text}"
         self._header = header
-        line = f"{escape_reject(text, self.delimiter)}\n"
+        line = f"{escape_reject(text, self._delimiter)}\n"
         self._pending_text.write(line.encode(errors="surrogateescape"))
 
     def save(self) -> None:

@@ -147,7 +147,7 @@ class DataWarnings:
         self._tallies: defaultdict[_Kind, _Tally] = defaultdict(_Tally)
         self._inspector: FileInspector | None = None
 
-    def watch(self, name: str, options: FormatOptions) -> "FileInspector":
+    def start_file(self, name: str, options: FormatOptions) -> "FileInspector":
         """Start on the next file, and return the inspector to show its blocks to."""
         self._finish_file()
         self._inspector = FileInspector(name, options)
@@ -199,7 +199,7 @@ class FileInspector:
         self._last_word = ""
         self._currency = ""
 
-    def look(self, rows: Rows, events: Events, currency: str | None) -> None:
+    def inspect(self, rows: Rows, events: Events, currency: str | None) -> None:
         """Inspect a block of rows, and the events that validation made of it."""
         self._currency = currency or ""
         if not events.size:

@@ -154,7 +154,7 @@ def word_events(window: TextWindow, key: str, tokenizer: Tokenizer) -> Events:
         if sum(len(bag.ids) for bag in bags[1:]) > len(bags[0].ids):
             bags = [_sum_bags(bags)]
     total = bags[0] if len(bags) == 1 else _sum_bags(bags)
-    return Events.under(key, total.ids, total.weights)
+    return Events.for_key(key, total.ids, total.weights)
 
 
 def _sum_bags(bags: list[Bags]) -> Bags:

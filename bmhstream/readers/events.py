@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from bmhstream._core import Floats, Ids, Integers
 from bmhstream.columns import element_ids
 from bmhstream.columns.arrow_buffers import number_array, repeated_text, to_numpy
 
@@ -77,20 +78,20 @@ class Events(NamedTuple):
 
     # Either as `dictionary_keys` returns them, or int64, which is far cheaper to sort and look up.
     keys: pa.Array
-    ids: NDArray[np.uint64]
-    weights: NDArray[np.float64]
+    ids: Ids
+    weights: Floats
     bad_rows: Sequence[BadRow] = ()
     # In milliseconds since the Unix epoch, if the input has times.
-    times: NDArray[np.int64] | None = None
+    times: Integers | None = None
 
     @classmethod
-    def under(cls, key: str, ids: NDArray[np.uint64], weights: NDArray[np.float64]) -> "Events":
+    def for_key(cls, key: str, ids: Ids, weights: Floats) -> "Events":
         """Build events that all have the same key."""
         return cls(repeated_text(key, len(ids)), ids, weights)
 
     @classmethod
     def empty(cls) -> "Events":
-        return cls.under("none", np.empty(0, np.uint64), np.empty(0))
+        return cls.for_key("none", np.empty(0, np.uint64), np.empty(0))
 
     @property
     def size(self) -> int:
@@ -108,13 +109,13 @@ class Events(NamedTuple):
         times = None if self.times is None else self.times[indexes]
         return Events(keys, self.ids[indexes], self.weights[indexes], (), times)
 
-    def key_ids(self) -> NDArray[np.uint64]:
+    def key_ids(self) -> Ids:
         """Hash each event's key to the id that it would have as an element."""
         if self.keys.type == pa.int64():
             return element_ids(self.keys)
         return element_ids(self.keys.dictionary).take(to_numpy(self.keys.indices))
 
-    def distinct_key_ids(self) -> NDArray[np.uint64]:
+    def distinct_key_ids(self) -> Ids:
         if self.keys.type == pa.int64():
             return element_ids(self.keys.unique())
         used = np.flatnonzero(np.bincount(to_numpy(self.keys.indices)))

@@ -76,7 +76,7 @@ class FutureTimeFilter:
         jump_limit: JumpLimit | None = None,
     ) -> None:
         self.refusals: list[RefusedRange] = []
-        self.jump_limit = jump_limit
+        self._jump_limit = jump_limit
         self._earlier, self._known = deque(earlier), known
         # The number of times accepted so far, and the newest of them.
         self._events, self._newest = 0, NO_TIME
@@ -87,13 +87,13 @@ class FutureTimeFilter:
     def refuse(self, times: Integers) -> NDArray[np.bool_]:
         """Check the next block of times, and return a mask of those that are refused."""
         refused, ahead = self._replay_refusals(times), times > latest_allowed_time()
-        if ahead.any() or self.jump_limit is not None:
+        if ahead.any() or self._jump_limit is not None:
             is_known = ~refused & (self._events + np.cumsum(~refused) <= self._known)
             refused |= ahead & ~is_known
-            if self.jump_limit is not None:
+            if self._jump_limit is not None:
                 new = np.flatnonzero(~(refused | is_known))
                 newest_known = int(times.max(where=is_known, initial=self._newest))
-                jumps = self.jump_limit.jumps(times[new], newest_known)
+                jumps = self._jump_limit.jumps(times[new], newest_known)
                 self._jumps = {int(new[index]): reason for index, reason in jumps.items()}
                 refused[list(self._jumps)] = True
         if indexes := np.flatnonzero(refused).tolist():

@@ -167,8 +167,8 @@ class PipeSource:
     ) -> None:
         self.name = name
         self.bytes_read = 0
-        self.recording = True
-        self.while_waiting = while_waiting
+        self._recording = True
+        self._while_waiting = while_waiting
         self._stream = stream
         self._record = record
         self._recorded = 0
@@ -181,7 +181,7 @@ class PipeSource:
     def start_last_pass(self) -> None:
         """Count `bytes_read` from zero, and stop recording. Only one more stream may be read."""
         self.bytes_read = 0
-        self.recording = False
+        self._recording = False
 
     def read_at(self, offset: int, count: int) -> bytes:
         if offset < self._recorded:
@@ -189,14 +189,14 @@ class PipeSource:
             return self._record.read(count)
         data = self._receive(count)
         self.bytes_read += len(data)
-        if self.recording:
+        if self._recording:
             self._record.seek(self._recorded)
             self._recorded += self._record.write(data)
         return data
 
     def _receive(self, count: int) -> bytes:
         """Wait for some bytes, and return them together with any that follow at once."""
-        self.while_waiting()
+        self._while_waiting()
         try:
             descriptor = self._stream.fileno()
         except io.UnsupportedOperation:
@@ -213,7 +213,7 @@ class PipeSource:
                 self._ended = not more
                 data += more
             else:
-                self.while_waiting()
+                self._while_waiting()
         return bytes(data)
 
 

@@ -43,7 +43,7 @@ def table_events(
     future: FutureTimeFilter | None = None,
 ) -> Iterator[Events]:
     """Yield a table's events in blocks, each with its bad rows."""
-    numbers, watch = None, data_warnings.watch(part.name, options)
+    numbers, inspector = None, data_warnings.start_file(part.name, options)
     for rows in table_rows(part, fields, options, notify, lists=True):
         numbers = numbers or NumberReader(
             options.decimal,
@@ -51,7 +51,7 @@ def table_events(
             survey=lambda: _reread_weights(part, fields, options),
         )
         events = validate_rows(rows, fields, numbers, options.null, future, notify)
-        watch.look(rows, events, numbers.currency)
+        inspector.inspect(rows, events, numbers.currency)
         yield events
 
 

@@ -10,7 +10,7 @@ from bmhstream.store.batch import Batch
 
 @pytest.mark.parametrize("commits", [False, True])
 def test_the_counts_are_true_after_ctrl_c(tmp_path, monkeypatch, commits):
-    events, leave = Events.under("k", np.arange(3, dtype=np.uint64), np.ones(3)), Batch.__exit__
+    events, leave = Events.for_key("k", np.arange(3, dtype=np.uint64), np.ones(3)), Batch.__exit__
 
     def interrupted(*args):
         if commits:

@@ -1,6 +1,7 @@
 """A few events, ways to write them, and their signatures as the library gives them."""
 
 import csv
+import dataclasses
 import io
 import json
 from collections import defaultdict
@@ -32,14 +33,15 @@ class Result(NamedTuple):
     events: list
     bad: list
     notices: list
-    # The notices that count doubtful values.
+    # The notices that warn of suspect values.
     data_warnings: list
     bad_rows: list
     times: list
 
 
 def read_file(path, **options):
-    fields = Fields(**{name: options.pop(name) for name in Fields._fields if name in options})
+    names = [field.name for field in dataclasses.fields(Fields)]
+    fields = Fields(**{name: options.pop(name) for name in names if name in options})
     result = Result([], [], [], [], [], [])
     reader = InputReader(fields, FormatOptions(**options), result.notices.append)
     with open_source(str(path)) as source:
