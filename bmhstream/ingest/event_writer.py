@@ -39,7 +39,7 @@ class EventWriter:
         """`on_all_expired` is called once, if the window moves past all that the store had."""
         self.skipped = self.expired = 0
         self.losses = GridLosses(params)
-        self.on_all_expired = on_all_expired
+        self._on_all_expired = on_all_expired
         self._first_slide: Slide | None = None
         # The counts before the latest batch, that batch, and its number of events. Ctrl-C can come
         # between a commit and the next line, so the batch itself is asked whether it counts.
@@ -112,7 +112,7 @@ class EventWriter:
             lost = "every event that the store had before this run"
         else:
             return
-        notify, self.on_all_expired = self.on_all_expired, silently
+        notify, self._on_all_expired = self._on_all_expired, silently
         end = internal.window_state_of(store).facts()["window_end"]
         notify(
             f"{lost} has expired, as its window now ends at {end}. If a wrong time moved it, "

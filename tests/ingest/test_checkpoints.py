@@ -1,4 +1,4 @@
-"""The options go into stored digests, so their text must never change."""
+"""The parts of a checkpoint that stores depend on: the options in its digests, and its fields."""
 
 import inspect
 
@@ -6,6 +6,7 @@ import pytest
 
 from bmhstream.ingest import checkpoints
 from bmhstream.readers.options import Fields, FormatOptions
+from bmhstream.store.tables.checkpoint_format import checkpoints_if_any
 
 DEFAULTS = "None|None|None|None|None|0|None|False|1"
 
@@ -46,3 +47,28 @@ def test_the_options_have_the_text_of_the_releases(fields, options, expected):
 def test_no_format_option_is_left_out_of_the_digests():
     digested = {*checkpoints._ORIGINAL_OPTIONS, *checkpoints._LATER_OPTIONS}
     assert digested == set(inspect.signature(FormatOptions).parameters)
+
+
+STORED = {
+    "events": 1,
+    "settled": 1,
+    "buckets": 0,
+    "skipped": 0,
+    "finished": True,
+    "digest": "ab",
+    "digest_before_last": "cd",
+    "steps": "ab",
+    "first": [1],
+    "last": [1],
+    "earlier": [],
+}
+
+
+@pytest.mark.parametrize(
+    "value",
+    [5, "text", b"bytes", [], {}, {"earlier": []}]
+    + [STORED | wrong for wrong in ({"events": "1"}, {"earlier": [5]}, {"earlier": ["events"]})],
+)
+def test_a_position_that_ingest_did_not_write_has_no_checkpoints(value):
+    assert len(checkpoints_if_any("ingest:x", STORED)) == 1
+    assert checkpoints_if_any("other", STORED) == checkpoints_if_any("ingest:x", value) == []

@@ -220,7 +220,7 @@ class Provenance:
         pairs = {(self.complete.get(each, NO_KEYS), keys) for each, keys in other.complete.items()}
         return _union(theirs - ours for ours, theirs in pairs)
 
-    def in_brief(self) -> list[Contribution]:
+    def summary(self) -> list[Contribution]:
         """Return the short form of format 1, which knows only contributions under all keys.
 
         Any other store that may have events here is listed with an empty revision.
@@ -354,14 +354,14 @@ class MergeHistory:
 
     def save(self, transaction: Transaction) -> None:
         merges = self.unfinished.items()
-        brief = [[version, merge.last_key, merge.source.in_brief()] for version, merge in merges]
+        summaries = [[version, merge.last_key, merge.source.summary()] for version, merge in merges]
         full = [
             [version, merge.done.bounds, merge.forced, merge.source.encode()]
             for version, merge in merges
         ]
         is_empty = self == MergeHistory()
-        transaction.put_meta(_MERGED, self.merged.in_brief() or None)
-        transaction.put_meta(_UNFINISHED, brief or None)
+        transaction.put_meta(_MERGED, self.merged.summary() or None)
+        transaction.put_meta(_UNFINISHED, summaries or None)
         transaction.put_meta(_DETAILS, None if is_empty else [self.merged.encode(), full])
 
 
@@ -444,13 +444,13 @@ def _too_long(sets: Iterable[KeySet]) -> set[KeySet]:
 
 
 def _decode(transaction: Transaction) -> MergeHistory:
-    """Read the stored history. What only the short form of format 1 records is doubtful."""
+    """Read the stored history. What only the summaries of format 1 record is doubtful."""
     stored = transaction.get_meta(_DETAILS) or [[False, []], []]
     provenance, full = checked_fields(stored, list, list)
     merged = Provenance.decode(provenance)
-    brief = decode_contributions(transaction.get_meta(_MERGED) or [])
-    only_brief = [each for each in brief if merged.complete.get(each) != ALL_KEYS]
-    merged |= Provenance.of(only_brief, doubtful=True)
+    summary = decode_contributions(transaction.get_meta(_MERGED) or [])
+    only_in_summary = [each for each in summary if merged.complete.get(each) != ALL_KEYS]
+    merged |= Provenance.of(only_in_summary, doubtful=True)
     details = {checked_fields(entry, bytes, list, bool, list)[0]: entry for entry in full}
     unfinished = {}
     for entry in checked_list(list, transaction.get_meta(_UNFINISHED) or []):

@@ -141,17 +141,17 @@ class ChosenKeysSource(StoreSource):
 
 def write_export(source: MergeSource, path: Path) -> None:
     """Write a source to an export file, which appears whole or not at all."""
-    provenance, brief = source.provenance, source.provenance.in_brief()
+    provenance, summary = source.provenance, source.provenance.summary()
     head = {
         "format": _WINDOWED_FORMAT if source.window else _PLAIN_FORMAT,
         **source.params._asdict(),
         "keys": source.key_count,
         "version": source.version,
-        "shares": brief,
+        "shares": summary,
         "positions": source.positions.values,
     }
     optional = {
-        "makeup": provenance != _implied_by(brief) and provenance.encode(),
+        "makeup": provenance != _implied_by(summary) and provenance.encode(),
         "position_notes": source.positions.notes,
         "settings": source.settings,
         "window": source.window and [*source.window, source.newest],
@@ -171,10 +171,10 @@ def write_export(source: MergeSource, path: Path) -> None:
         sync_path(path.parent)
 
 
-def _implied_by(brief: list[Contribution]) -> Provenance:
-    """Return the provenance of an export that has it only in the short form."""
+def _implied_by(summary: list[Contribution]) -> Provenance:
+    """Return the provenance of an export that has only its summary."""
     # A single contribution is a store's own, or went to a store from which nothing was deleted.
-    return Provenance.of(brief, doubtful=len(brief) > 1)
+    return Provenance.of(summary, doubtful=len(summary) > 1)
 
 
 @contextmanager
@@ -205,11 +205,11 @@ class ExportSource:
             else decode_window(head.get("window"))
         )
         described = [head.get("keys"), head.get("version"), head.get("shares")]
-        self.key_count, self.version, brief = checked_fields(described, int, bytes, list)
+        self.key_count, self.version, summary = checked_fields(described, int, bytes, list)
         if encoded := head.get("makeup"):
             self.provenance = Provenance.decode(encoded)
         else:
-            self.provenance = _implied_by(decode_contributions(brief))
+            self.provenance = _implied_by(decode_contributions(summary))
         values, notes = head.get("positions"), head.get("position_notes", {})
         self.positions = positions.NotedPositions(
             positions.validated(values), positions.validated(notes)
