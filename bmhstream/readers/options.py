@@ -57,9 +57,6 @@ class Options:
         names = (field.name for field in dataclasses.fields(cls))
         return cls(**{name: arguments[name] for name in names if name in arguments})
 
-    def _replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
-
     def _normalize(self, name: str, value: object) -> None:
         """Set a field to its canonical value, although the class is frozen."""
         object.__setattr__(self, name, value)
@@ -95,7 +92,6 @@ class Fields(Options):
     time_zone: str | None = None
     # Set by readers: the roles that are not looked for in the file, as its path supplies them.
     unread: frozenset[str] = frozenset()
-    _fields = tuple(__annotations__)
 
     def __post_init__(self) -> None:
         if self.as_key is not None:
