@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bmhstream import StoreError, scratch
-from bmhstream.ingest.spool_file import scratch_beside
 from bmhstream.scratch import ScratchFile, spill_to_disk
+from bmhstream.store.internal import scratch_beside
 
 
 def test_blocks_come_back_as_they_were_appended():

@@ -24,7 +24,6 @@ from bmhstream.ingest.event_writer import EventWriter
 from bmhstream.ingest.file_ledger import FileLedger, PositionChanges
 from bmhstream.ingest.file_position import FilePosition, PendingInput, ReadState
 from bmhstream.ingest.options import StoreOptions
-from bmhstream.ingest.spool_file import scratch_beside
 from bmhstream.params import checked_params
 from bmhstream.readers.data_warnings import GridLosses
 from bmhstream.readers.documents import DocumentBlock, bytes_per_shingle, events_of_bags
@@ -284,7 +283,7 @@ class EventSpool:
     """Blocks of events in a scratch file on the store's disk, each sorted by its keys' buckets."""
 
     def __init__(self, store: Path) -> None:
-        self._file = scratch_beside(store)
+        self._file = internal.scratch_beside(store)
         # For each block, its columns' types, and the row at which each bucket starts.
         self._layouts: list[tuple[pa.Schema, list[int]]] = []
 

@@ -5,11 +5,14 @@ Code outside this folder calls them, and uses no private member of a store or a 
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from bmhstream.params import Params
+from bmhstream.scratch import ScratchFile
 from bmhstream.store.batch import Commit, IngestBatch
+from bmhstream.store.database.store_errors import translate_errors
 from bmhstream.store.sketch_store import SketchStore
 from bmhstream.store.tables import positions, settings
 from bmhstream.store.windows.spans import Window, WindowState, load_window_state
@@ -73,3 +76,11 @@ def commit(store: SketchStore, job: Callable[[Commit], T]) -> T:
     Nothing is written if `job` raises. It is run again from the start if the store has to grow.
     """
     return store._write(lambda transaction: job(Commit(transaction)))
+
+
+def scratch_beside(store: Path) -> ScratchFile:
+    """Open a scratch file on the store's disk, as TMPDIR may be small or in memory."""
+    errors = partial(translate_errors, store, "write")
+    with errors():
+        folder = store if store.is_dir() else store.parent
+    return ScratchFile(folder, errors)

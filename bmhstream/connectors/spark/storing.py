@@ -29,7 +29,6 @@ from bmhstream.connectors.spark.frames import (
 from bmhstream.connectors.spark.partials import PartialSketches, merge_sorted
 from bmhstream.errors import ParameterError, StoreError
 from bmhstream.ingest.event_writer import has_doubled, late_notice
-from bmhstream.ingest.spool_file import scratch_beside
 from bmhstream.params import Params, Repeats
 from bmhstream.store import SketchStore, internal
 from bmhstream.store.batch import Commit
@@ -247,7 +246,7 @@ class SketchSpool:
     """A frame's merged sketches, kept in a scratch file on the driver until they are committed."""
 
     def __init__(self, store: Path) -> None:
-        self._file = scratch_beside(store)
+        self._file = internal.scratch_beside(store)
         self.params: Params | None = None
         self.key_count = self._digest_sum = 0
 
