@@ -45,7 +45,7 @@ class RawTransaction:
     # must therefore tell the store's format.
     TABLES: ClassVar[Mapping[str, int]]
     # A database that has none of these tables belongs to another program.
-    MARKS: ClassVar[tuple[bytes, ...]]
+    IDENTIFYING_TABLES: ClassVar[tuple[bytes, ...]]
 
     def __init__(self, handles: TransactionHandles) -> None:
         self._raw: lmdb.Transaction[bytes] | None = handles.raw
@@ -162,11 +162,11 @@ class Connection(Generic[TransactionT]):
 
     def verify_pages(self, budget: float) -> None:
         """Verify the newest commit's pages, in a read transaction so that no writer reuses them."""
-        file = self._locks.data_file
+        file, names = self._locks.data_file, self._transaction_type.IDENTIFYING_TABLES
         with self._begin(write=False):
             with suppress(DamageError):  # the header may have been read as it was being written
-                return verify_pages(file, read_header(file, self._transaction_type.MARKS), budget)
-            verify_pages(file, read_header(file, self._transaction_type.MARKS), budget)
+                return verify_pages(file, read_header(file, names), budget)
+            verify_pages(file, read_header(file, names), budget)
 
     def copy_to(self, file: Path) -> None:
         """Write a compact copy of the newest commit."""
@@ -256,7 +256,7 @@ class Connection(Generic[TransactionT]):
     def _newest_snapshot(self) -> LmdbSnapshot:
         """Return a snapshot of the newest commit, reusing the last one for its cached pages."""
         file, snapshot = self._locks.data_file, self._snapshot
-        header = read_header(file, self._transaction_type.MARKS)
+        header = read_header(file, self._transaction_type.IDENTIFYING_TABLES)
         if snapshot is None or snapshot.header.newest != header.newest:
             self._view = None  # it may be of a file that an overlay file system has since copied
             snapshot = self._snapshot = LmdbSnapshot(file, header)

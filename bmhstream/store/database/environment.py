@@ -251,7 +251,7 @@ class Environment(Generic[TransactionT]):
 
     def _connect(self, writable: bool, min_bytes: int, room: int) -> None:
         self._data_path()  # checks that the store is still there
-        header = read_header(self._descriptor, self._transaction_type.MARKS)
+        header = read_header(self._descriptor, self._transaction_type.IDENTIFYING_TABLES)
         budget = None if self._verified else WRITER_BUDGET if writable else READER_BUDGET
         is_open = False
 

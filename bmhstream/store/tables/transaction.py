@@ -70,7 +70,7 @@ class Transaction(RawTransaction):
         **_FORMAT_1_TABLES,
         **dict.fromkeys((*LOG_TABLES, "window_parts", "window_steps"), 2000),
     }
-    MARKS = (META_TABLE.encode(), b"signatures")
+    IDENTIFYING_TABLES = (META_TABLE.encode(), b"signatures")
 
     def __init__(self, begun: TransactionHandles, head: Head | None = None) -> None:
         """Read the store's head, unless `head` gives that of a store that is being created."""
