@@ -13,9 +13,9 @@ import io
 import json
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from dataclasses import replace
 from itertools import pairwise
 from random import Random
 from typing import Any
