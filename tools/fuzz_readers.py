@@ -85,9 +85,9 @@ def csv_records(random: Random) -> str:
     try:
         theirs = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True))
     except csv.Error:
-        assert any(record.fault for record in ours), text
+        assert any(record.error for record in ours), text
         return "refused"
-    assert not any(record.fault for record in ours), text
+    assert not any(record.error for record in ours), text
     assert [r.cells for r in ours if r.cells] == [row for row in theirs if row], text
     return "read"
 

@@ -123,8 +123,8 @@ def _with_line_end(line: bytes, line_end: bytes) -> bytes:
 class _BlockParser(ABC, Generic[T]):
     """The loop over a file's blocks, and the rules that hold for both rows and records."""
 
-    def __init__(self, window: TextWindow, layout: CsvLayout, reread: Reread | None = None) -> None:
-        self._window, self._reread = window, reread
+    def __init__(self, window: TextWindow, layout: CsvLayout) -> None:
+        self._window = window
         self._set_layout(layout)
 
     def blocks(self) -> Iterator[T]:
@@ -132,7 +132,7 @@ class _BlockParser(ABC, Generic[T]):
         window = self._window
         while True:
             while block := window.whole_lines():
-                self._detect_escape(block)
+                self._learn_escape(block)
                 parsed, size = self._parse(block)
                 if not size:
                     break
@@ -156,17 +156,16 @@ class _BlockParser(ABC, Generic[T]):
     def _set_layout(self, layout: CsvLayout) -> None:
         self._layout = layout
 
-    def _detect_escape(self, block: bytes) -> None:
+    def _learn_escape(self, block: bytes) -> None:
         """Learn from a block how quotes are escaped, if the earlier ones did not show it."""
         dialect = self._layout.dialect
         if dialect.escape is not None or not dialect.quotes or b"\\" not in block:
             return
-        escape = detect_escape(decoded(block), dialect.delimiter, final=self._window.at_end)
-        # Two backslashes stand for one if the file escapes, so their cells need the answer now.
-        if escape is None and self._reread and b"\\\\" in block and b'"' in block:
-            escape = detect_escape_in_file(self._reread, dialect.delimiter)
-        if escape is not None:
+        if (escape := self._detect_escape(block, dialect.delimiter)) is not None:
             self._set_layout(self._layout._replace(dialect=dialect._replace(escape=escape)))
+
+    def _detect_escape(self, block: bytes, delimiter: str) -> str | None:
+        return detect_escape(decoded(block), delimiter)
 
     def _refuse_ambiguous_quotes(self, record: CsvRecord) -> None:
         """Refuse a record whose lines are valid rows too: two stray quotes may have joined them."""
@@ -194,9 +193,8 @@ class _BlockParser(ABC, Generic[T]):
         elif width == layout.usual_width == len(layout.names) + 1:
             hints.append("if each row starts with a name, give that column one in the header")
         found = "1 field" if width == 1 else f"{width} fields"
-        return f"{found} instead of {layout.min_width}" + (
-            f" ({'; '.join(hints)})" if hints else ""
-        )
+        advice = f" ({'; '.join(hints)})" if hints else ""
+        return f"{found} instead of {layout.min_width}{advice}"
 
     def _place(self, record: CsvRecord) -> str:
         return self._window.place_of_line(self._window.line + record.line)
@@ -261,8 +259,8 @@ class _RowParser(_BlockParser[Rows]):
         notify: Notify,
         reread: Reread,
     ) -> None:
-        super().__init__(window, layout, reread)
-        self._notify = notify
+        super().__init__(window, layout)
+        self._notify, self._reread = notify, reread
         self._guesses_non_data = options.comment != "" and layout.fields.text_column is None
         self._is_under_header = bool(layout.header_text)
         self._non_data_count = len(layout.comments)
@@ -340,6 +338,14 @@ class _RowParser(_BlockParser[Rows]):
 
     def _origin(self, record: CsvRecord, layout: CsvLayout) -> Origin:
         return Origin(self._place(record), record.text, layout.header_text)
+
+    def _detect_escape(self, block: bytes, delimiter: str) -> str | None:
+        """Look beyond the block if need be, since a backslash more or less changes an element."""
+        escape = detect_escape(decoded(block), delimiter, final=self._window.at_end)
+        # Two backslashes stand for one if the file escapes, so their cells need the answer now.
+        if escape is None and b"\\\\" in block and b'"' in block:
+            return detect_escape_in_file(self._reread, delimiter)
+        return escape
 
     def _fits(self, cells: list[str], layout: CsvLayout) -> bool:
         if len(cells) <= len(layout.names):

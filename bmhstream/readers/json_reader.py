@@ -194,20 +194,29 @@ def _record_block(block: JsonBlock, file_format: FileFormat, fields: Fields) -> 
         documents, keys = rows.columns["element"], rows.columns.get("key")
         if not rows.errors and documents.type == pa.string():
             return RecordBlock(originals, documents, [] if keys is None else keys.to_pylist())
+    return _decode_records(texts, originals, fields, origin)
 
-    # Much that makes a bad row, such as a missing field, is no error in a record.
+
+def _decode_records(
+    texts: pa.Array, originals: pa.RecordBatch, fields: Fields, origin: Callable[[int], Origin]
+) -> RecordBlock:
+    """Decode records one by one. Unlike in a row, a field may be missing, and a key of any type."""
     names = fields.columns()
-    values: dict[str, list[Any]] = {"element": [], "key": []}
-    errors, found_roles, first = {}, set(), None
+    documents, keys, errors = [], [], {}
+    found_roles: set[str] = set()
+    first = None
     for index, text in enumerate(texts.to_pylist()):
         record = decode_json(text)
         if first is None and isinstance(record, dict):
             first = record
+        values = {}
         for role, name in names.items():
             if (path := field_path(record, name)) is not None:
-                found_roles.add(role)
-            values[role].append(None if path is None else field_value(record, path))
-        values["element"][-1], error = _document_text(record, values["element"][-1], text)
+                values[role] = field_value(record, path)
+        found_roles.update(values)
+        document, error = _document_text(record, values.get("element"), text)
+        documents.append(document)
+        keys.append(values.get("key"))
         if error:
             errors[index] = f"{origin(index).place}: {error}"
     missing_fields = {
@@ -216,8 +225,7 @@ def _record_block(block: JsonBlock, file_format: FileFormat, fields: Fields) -> 
         for role, name in names.items()
         if role not in found_roles
     }
-    documents = binary_array(values["element"])
-    return RecordBlock(originals, documents, values["key"], errors, missing_fields)
+    return RecordBlock(originals, binary_array(documents), keys, errors, missing_fields)
 
 
 def _document_text(record: Any, value: Any, record_text: bytes) -> tuple[bytes, str]:

@@ -72,3 +72,10 @@ def test_a_csv_record_is_copied_where_a_row_would_be_refused_or_changed(records,
     content = b"id,text,other\n1,a,x\n1,a,x\n%s\n" % line
     original, found, _, error = records(content, encoding="utf-8", comment="#")[-1]
     assert (original, found, error) == (line + b"\n", text, None)
+
+
+def test_the_escape_is_taken_from_the_block_at_hand(records, monkeypatch):
+    # Read with doubled quotes, the last record would seem to go on in a further block.
+    written = [b"0,x\n"] * 10 + [b'1,"\\"\n"\n', b'2,"\\""\n']
+    monkeypatch.setattr("bmhstream.readers.text_encodings.BLOCK_BYTES", 48)
+    assert [original for original, *_ in records(b"id,text\n" + b"".join(written))] == written
