@@ -13,10 +13,8 @@ SANITIZED = (
     "tests/core/",
     "tests/deduplication/",
     "tests/search/",
-    "tests/store/database/test_key_directory.py",
-    "tests/store/database/test_slot_records.py",
-    "tests/store/searching/",
-    "tests/store/writing/test_slot_writer.py",
+    "tests/store/queries/",
+    "tests/store/tables/",
     "tests/text/",
 )
 

@@ -8,6 +8,7 @@ import sysconfig
 
 import pytest
 
+from tests.conftest import SANITIZED
 from tests.doc_examples import ROOT, blocks
 
 VERSION = sysconfig.get_python_version()
@@ -21,6 +22,11 @@ def test_ci_begins_with_the_commands_of_the_readme():
     stages = re.findall(r"^(?:\S+=\S+ )?stage (.+)", (ROOT / ".ci" / "run").read_text(), re.M)
     assert "make test" in told
     assert stages[: len(told)] == told
+
+
+@pytest.mark.parametrize("folder", SANITIZED)
+def test_the_folders_that_run_under_the_sanitizers_exist(folder):
+    assert list((ROOT / folder).glob("test_*.py"))
 
 
 @pytest.fixture

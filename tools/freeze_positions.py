@@ -96,13 +96,13 @@ def parquet(count: int) -> bytes:
     return file.getvalue()
 
 
-def as_text(number: int, words: int = 12) -> str:
+def prose(number: int, words: int = 12) -> str:
     return " ".join(f"Wörd{(number + n * n) % 13}" for n in range(words))
 
 
 def documents(count: int, cut: int = 0) -> str:
     """A CSV of documents, without its last `cut` characters."""
-    rows = (f"d{n},2024-03-{n // 3 + 1:02},{as_text(n)}\n" for n in range(count))
+    rows = (f"d{n},2024-03-{n // 3 + 1:02},{prose(n)}\n" for n in range(count))
     text = "id,at,text\n" + "".join(rows)
     return text[: len(text) - cut]
 
@@ -118,8 +118,8 @@ def with_tail(text: str, written: str, rest: str) -> tuple[Files, Files]:
 def cases() -> dict[str, Case]:
     growing, timed = log(table(60), table(90)), log(timed_table(60), timed_table(90))
     corpus = log(documents(12), documents(18))
-    notes: Files = {f"{n}.txt": as_text(n) for n in range(6)}
-    more_notes: Files = {"2.txt": as_text(2, 20), "6.txt": as_text(6)}
+    notes: Files = {f"{n}.txt": prose(n) for n in range(6)}
+    more_notes: Files = {"2.txt": prose(2, 20), "6.txt": prose(6)}
     window, skip = "--time at --window 4d", "--rejects rejects.csv"
     scattered = table(600, keys=300)
 
@@ -182,7 +182,7 @@ def cases() -> dict[str, Case]:
         ),
         "timed-text": Case(*corpus, f"{window} --text-column text --key id"),
         "text-files": Case(notes, more_notes, "--text --shingle 2"),
-        "text-files-under-one-key": Case(notes, {"6.txt": as_text(6)}, "--text --as all"),
+        "text-files-under-one-key": Case(notes, {"6.txt": prose(6)}, "--text --as all"),
         "text-files-interrupted": Case(notes, more_notes, "--text --batch-size 10", killed_after=1),
         "text-column": Case(*corpus, "--text-column text --key id --characters 4 --fold"),
         "text-column-numbered": Case(*corpus, "--text-column text"),

@@ -228,8 +228,8 @@ class CheckpointIndex:
         return {self._routes.locate(path)[0] for path in self._inputs if path != STANDARD_INPUT}
 
     @cached_property
-    def _logs(self) -> "_LogIndex":
-        return _LogIndex([*map(path_in, self._names), *self._real_inputs])
+    def _logs(self) -> "_KnownLogs":
+        return _KnownLogs([*map(path_in, self._names), *self._real_inputs])
 
     @cached_property
     def _emptied(self) -> list[Checkpoint]:
@@ -282,7 +282,7 @@ def own_and_log_names(path: str) -> set[str]:
     return {name, *log_names(name)}
 
 
-class _LogIndex:
+class _KnownLogs:
     """Known paths, indexed to find a rotated file's log and a log's rotated files."""
 
     def __init__(self, paths: Iterable[str]) -> None:
