@@ -13,7 +13,6 @@ import pytest
 
 from bmhstream import BmhstreamError, FormatError, SketchStore, StreamingSketch
 from bmhstream.store.database import connection, environment
-from bmhstream.store.tables import transaction
 from bmhstream.store.tables import transaction as transaction_module
 from tests.store.helpers import events, make_store, run_python, write
 
@@ -87,7 +86,7 @@ def test_a_child_goes_on_while_a_thread_computes_a_cached_property(tmp_path, pat
     begun, done, of_commit = (
         threading.Event(),
         threading.Event(),
-        transaction.cached_log_index,
+        transaction_module.cached_log_index,
     )
 
     def slowly(*arguments):
