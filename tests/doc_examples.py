@@ -10,7 +10,6 @@ import os
 import re
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,7 +44,7 @@ def blocks(page):
         Block(
             line=text.count("\n", 0, match.start("code")) + 1,
             language=match["language"],
-            code=textwrap.dedent(match["code"]),
+            code=re.sub(f"(?m)^{match['indent']}", "", match["code"]),
             not_run=match["mark"] == "not run",
             needs=match["detail"] if match["mark"] == "needs" else None,
         )
