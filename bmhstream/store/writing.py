@@ -30,6 +30,7 @@ from bmhstream.store.changes import Changes
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables.key_directory import names_of
+from bmhstream.store.tables.linear_hashing import bucket_keys
 from bmhstream.store.tables.record_formats import (
     HEAD_KEY,
     LARGE,
@@ -46,10 +47,13 @@ from bmhstream.store.tables.stored_sketches import (
     ENTRIES_PER_BUCKET,
     TotalsTable,
     bounded_runs,
+    keys_per_group,
+)
+from bmhstream.store.tables.totals_writer import (
     buckets_for,
+    delete_totals,
     distribute_totals,
     in_bucket_order,
-    keys_per_group,
     touched_buckets,
 )
 from bmhstream.store.tables.transaction import META_TABLE, Transaction
@@ -252,7 +256,7 @@ def _free_records(
 
     `links` is the next free slot after each, for slots that join the free list.
     """
-    TotalsTable(transaction, slots).delete(records)
+    delete_totals(transaction, slots, records)
     transaction.table("signatures").delete_many(number_keys(records.cells[records.large]))
     return SlotRecords.free(records.cells, links)
 
@@ -320,7 +324,8 @@ class GroupUpdate:
     def save(self, transaction: Transaction) -> tuple[Integers, PackedBytes, Words]:
         """Save the totals and signatures. Return the changed slots with their records and rows."""
         if self._new_totals:
-            TotalsTable(transaction, self._slots).save(self._addresses, self._new_totals)
+            keys = bucket_keys(self._slots, self._addresses)
+            transaction.table("totals").put_many(keys, self._new_totals)
         if len(self._signatures_to_save):
             self._save_signatures(transaction)
         records, changed = self._new.encode(), self._changed

@@ -1,4 +1,4 @@
-"""Stores each slot's fingerprint rows, the short form of its signature that searches scan.
+"""Reads each slot's fingerprint rows, the short form of its signature that searches scan.
 
 A fingerprint has 16 bits for each component of a signature. These are split into four *planes* of 4
 bits, so that a scan of the first plane reads only a sixteenth of the signatures' bytes. A slot has
@@ -21,10 +21,20 @@ from bmhstream.store.database.values import number_keys
 from bmhstream.store.tables.transaction import LOG_ROW_TABLES, ROW_TABLES, Transaction
 from bmhstream.tasks import even_slices, run_in_threads, thread_count
 
-_PIECE_COUNT_NAME = "row_pieces"
+PIECE_COUNT_NAME = "row_pieces"
 # A scan of fewer words takes about as long as starting a thread.
 _WORDS_PER_TASK = 2**17
 _MOST_TASKS = 16
+
+
+def piece_count(transaction: Transaction, logged: bool) -> int:
+    """Return how many pieces each plane has, in the write log or in the main tables."""
+    rows = transaction.head.recent if logged else transaction.slot_count
+    most = -(-rows * search.row_words(transaction.params.size) // PIECE_WORDS)
+    pieces = most if logged else transaction.get_meta(PIECE_COUNT_NAME) or 0
+    if type(pieces) is not int or not 0 <= pieces <= most:
+        raise DamageError("its count of search rows does not fit its keys")
+    return pieces
 
 
 class FingerprintRows:
@@ -78,44 +88,20 @@ class RowPlanes:
     """
 
     def __init__(self, transaction: Transaction, logged: bool = False) -> None:
-        self._transaction, self._is_logged = transaction, logged
+        self._transaction = transaction
         self._tables = LOG_ROW_TABLES if logged else ROW_TABLES
         self._first_plane = PLANES * logged  # checksums number the log's planes from 4
         self._row_words = search.row_words(transaction.params.size)
         rows = transaction.head.recent if logged else transaction.slot_count
-        most = -(-rows * self._row_words // PIECE_WORDS)
-        pieces = most if logged else transaction.get_meta(_PIECE_COUNT_NAME) or 0
-        if type(pieces) is not int or not 0 <= pieces <= most:
-            raise DamageError("its count of search rows does not fit its keys")
-        self._pieces: int = pieces
-        self.count = min(pieces * PIECE_WORDS // self._row_words, rows)
+        self._pieces = piece_count(transaction, logged)
+        self.count = min(self._pieces * PIECE_WORDS // self._row_words, rows)
 
     def read(self, numbers: Integers, planes: int = PLANES) -> Words:
         pieces, starts = self._locate(numbers)
         rows = np.empty((planes, len(numbers), self._row_words), np.uint64)
         for plane in range(planes):
-            self._swap(plane, pieces, starts, rows[plane])
+            self._read_plane(plane, pieces, starts, rows[plane])
         return rows
-
-    def replace(self, numbers: Integers, rows: Words) -> Words:
-        """Store the rows under the ascending numbers, and return the rows that they replace."""
-        pieces, starts = self._locate(numbers, fill_gap=True)
-        keys, stored = number_keys(pieces), int(pieces.searchsorted(self._pieces))
-        old = np.empty(rows.shape, np.uint64)
-        for plane, table in enumerate(self._tables):
-            new_pieces = self._swap(plane, pieces, starts, old[plane], rows[plane])
-            if stored == len(keys) and np.array_equal(old[plane], rows[plane]):
-                continue
-            items = list(zip(keys, new_pieces, strict=True))
-            with self._transaction.raw.cursor(self._transaction.handle(table)) as cursor:
-                cursor.putmulti(items[:stored])
-                if cursor.putmulti(items[stored:], append=True)[1] != len(items) - stored:
-                    raise DamageError(f"its {table} table is out of order")
-        if stored < len(keys):
-            self._pieces = int(pieces[-1]) + 1
-            if not self._is_logged:
-                self._transaction.put_meta(_PIECE_COUNT_NAME, self._pieces)
-        return old
 
     def unequal(self, query: Words, planes: int, numbers: Integers | None = None) -> Counts:
         """Count the components in which each row differs from the query's, in the first planes.
@@ -163,27 +149,19 @@ class RowPlanes:
         roots = [(tree.root, tree.depth) for tree in trees]
         return StoredRows(file, page_bytes, self._first_plane, roots)
 
-    def _locate(self, numbers: Integers, fill_gap: bool = False) -> tuple[Integers, Integers]:
-        """Return the pieces that hold the rows, and each row's offset in those pieces end to end.
-
-        With `fill_gap`, the pieces also include all that are missing up to the last of them.
-        """
+    def _locate(self, numbers: Integers) -> tuple[Integers, Integers]:
+        """Return the pieces that hold the rows, and each row's offset in them end to end."""
         firsts, within = np.divmod(numbers * self._row_words, PIECE_WORDS)
-        spanned = ranges(firsts, (within + self._row_words - 1) // PIECE_WORDS + 1)
-        pieces = sorted_unique(spanned, np.arange(self._pieces, spanned[-1] if fill_gap else 0))
+        pieces = sorted_unique(ranges(firsts, (within + self._row_words - 1) // PIECE_WORDS + 1))
         return pieces, pieces.searchsorted(firsts) * PIECE_WORDS + within
 
-    def _swap(
-        self, plane: int, pieces: Integers, starts: Integers, old: Words, new: Words | None = None
-    ) -> list[bytes]:
-        """Read one plane's rows into `old`. Given `new` rows, return pieces that have those."""
+    def _read_plane(self, plane: int, pieces: Integers, starts: Integers, rows: Words) -> None:
         keys, get = number_keys(pieces[pieces < self._pieces]), self._transaction.raw.get
         handle = self._transaction.handle(self._tables[plane])
         stored = list(map(get, keys, repeat(b""), repeat(handle)))
         names = (self._first_plane + plane << 32 | pieces).astype(np.uint64)
-        if (new_pieces := search.swap_rows(stored, names, starts, old, new)) is None:
+        if search.swap_rows(stored, names, starts, rows, None) is None:
             raise self._damage(plane)
-        return new_pieces
 
     def _damage(self, plane: int) -> DamageError:
         table = self._tables[plane]

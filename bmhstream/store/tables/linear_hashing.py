@@ -7,10 +7,26 @@ number in its low 32.
 
 import numpy as np
 
-from bmhstream._core import Integers
+from bmhstream._core import Ids, Integers
 from bmhstream.bags import ranges, sorted_unique
+from bmhstream.store.database.values import number_keys
 
 LOW_HALF = 2**32 - 1
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def id_hashes(ids: Ids) -> Integers:
+    """Return the hashes that place these element ids in a key's hash table of totals."""
+    mixed = ids >> np.uint64(32)
+    mixed ^= ids
+    mixed *= _GOLDEN
+    mixed >>= np.uint64(32)
+    return mixed.view(np.int64)
+
+
+def bucket_keys(slots: Integers, addresses: Integers) -> list[bytes]:
+    """Return the buckets' keys in the table `totals`. Hash table `i` is that of `slots[i]`."""
+    return number_keys(slots[addresses >> 32] << 32 | addresses & LOW_HALF, width=8)
 
 
 def buckets_of(tables: Integers, hashes: Integers, counts: Integers) -> Integers:

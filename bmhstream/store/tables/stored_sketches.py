@@ -1,4 +1,4 @@
-"""Reads keys' whole sketches, and reads and writes the totals of a sum store.
+"""Reads keys' whole sketches, with the totals of a sum store.
 
 A small key has its entries in its record. A large key has a stored signature and, in a sum store,
 the total weight of each element. Those totals are in a hash table for each key (see
@@ -11,28 +11,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bmhstream._core import Floats, Ids, Integers
-from bmhstream.bags import Bags, combine_bags, mask_bags, offsets_of, sizes_of
+from bmhstream.bags import Bags, combine_bags, sizes_of, sorted_unique
 from bmhstream.codec import Snapshot
 from bmhstream.errors import UnknownKeyError
 from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import Flags, HeldBags
 from bmhstream.store.database.store_errors import DamageError
-from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.linear_hashing import (
-    LOW_HALF,
     addresses_of,
-    addresses_to_load,
-    addresses_to_save,
-    buckets_of,
+    bucket_keys,
     every_address,
+    id_hashes,
 )
-from bmhstream.store.tables.record_formats import SlotRecords, decode_bags, encode_bags
+from bmhstream.store.tables.record_formats import SlotRecords, decode_bags
 from bmhstream.store.tables.transaction import Slots, Transaction
 
 ENTRIES_PER_BUCKET = 56  # on average
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_DELETIONS_AT_ONCE = 4096
 
 # Keys are handled in groups within these bounds, so that their arrays stay in the processor's
 # cache and memory use stays flat.
@@ -140,18 +135,9 @@ def slot_and_signature(transaction: Transaction, key: str) -> tuple[int, Floats]
 
 def _addresses_of_ids(ids: Ids, records: SlotRecords) -> Integers:
     """Return the addresses of the buckets in which each record's key would have these ids."""
-    every = np.tile(ids, len(records))
-    events = Bags(np.arange(len(records) + 1) * len(ids), every, np.ones(len(every)))
-    return touched_buckets(events, records.buckets, np.zeros_like(records.buckets))
-
-
-def buckets_for(entries: Integers) -> Integers:
-    return -(-entries // ENTRIES_PER_BUCKET)
-
-
-def in_bucket_order(ids: Ids, count: int) -> Integers:
-    """Return the indices that sort the ids by their bucket in a hash table of `count` buckets."""
-    return np.argsort(buckets_of(np.zeros(len(ids), np.int64), _hashes(ids), np.array([count])))
+    tables = np.flatnonzero(records.buckets)
+    hashes = np.tile(id_hashes(ids), len(tables))
+    return sorted_unique(addresses_of(tables.repeat(len(ids)), hashes, records.buckets))
 
 
 class TotalsTable:
@@ -163,65 +149,15 @@ class TotalsTable:
 
     def load(self, addresses: Integers) -> Bags:
         """Return one bag for each slot, with the entries of the buckets at the sorted addresses."""
-        buckets = decode_bags(self._table.get_many(self._table_keys(addresses)))
+        buckets = decode_bags(self._table.get_many(bucket_keys(self._slots, addresses)))
         firsts = np.searchsorted(addresses, np.arange(len(self._slots) + 1) << 32)
         return Bags(buckets.offsets[firsts], buckets.ids, buckets.weights)
-
-    def save(self, addresses: Integers, values: PackedBytes) -> None:
-        self._table.put_many(self._table_keys(addresses), values)
 
     def verify(self, records: SlotRecords) -> None:
         """Check that every entry is in the bucket where the next event with its id will look."""
         addresses = every_address(records.buckets)
-        buckets = decode_bags(self._table.get_many(self._table_keys(addresses)))
+        buckets = decode_bags(self._table.get_many(bucket_keys(self._slots, addresses)))
         stored_in = np.repeat(addresses, sizes_of(buckets))
-        expected = addresses_of(stored_in >> 32, _hashes(buckets.ids), records.buckets)
+        expected = addresses_of(stored_in >> 32, id_hashes(buckets.ids), records.buckets)
         if not np.array_equal(expected, stored_in):
             raise DamageError("a total is in the wrong bucket")
-
-    def delete(self, records: SlotRecords) -> None:
-        addresses = every_address(records.buckets)
-        for first in range(0, len(addresses), _DELETIONS_AT_ONCE):
-            self._table.delete_many(self._table_keys(addresses[first : first + _DELETIONS_AT_ONCE]))
-
-    def _table_keys(self, addresses: Integers) -> list[bytes]:
-        return number_keys(self._slots[addresses >> 32] << 32 | addresses & LOW_HALF, width=8)
-
-
-def touched_buckets(events: Bags, counts: Integers, entries: Integers) -> Integers:
-    """Return the sorted addresses of the buckets that the events fall in, or may cause to split.
-
-    `counts` and `entries` say how many buckets and entries each key has so far.
-    """
-    events = mask_bags(events, counts > 0)
-    most = np.maximum(buckets_for(entries + sizes_of(events)), counts)
-    return addresses_to_load(_bag_numbers(events), _hashes(events.ids), counts, most)
-
-
-def distribute_totals(
-    bags: Bags, loaded: Integers, counts: Integers, new_counts: Integers
-) -> tuple[Integers, PackedBytes]:
-    """Put the entries into the loaded and the new buckets. Return their addresses and values."""
-    addresses = addresses_to_save(loaded, counts, new_counts)
-    tables, hashes, firsts = _bag_numbers(bags), _hashes(bags.ids), offsets_of(new_counts)
-    if len(addresses) == firsts[-1]:  # every bucket, so there is no need to search
-        codes = firsts[tables] + buckets_of(tables, hashes, new_counts)
-    else:
-        targets = addresses_of(tables, hashes, new_counts)
-        codes = addresses.searchsorted(targets)
-        if not np.array_equal(addresses.take(codes, mode="clip"), targets):
-            raise DamageError("a total is in the wrong bucket")
-    return addresses, encode_bags(Bags.group(codes, len(addresses), bags.ids, bags.weights))
-
-
-def _bag_numbers(bags: Bags) -> Integers:
-    """Return the number of each entry's bag."""
-    return np.repeat(np.arange(len(bags)), sizes_of(bags))
-
-
-def _hashes(ids: Ids) -> Integers:
-    mixed = ids >> np.uint64(32)
-    mixed ^= ids
-    mixed *= _GOLDEN
-    mixed >>= np.uint64(32)
-    return mixed.view(np.int64)

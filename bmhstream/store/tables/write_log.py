@@ -16,6 +16,7 @@ from bmhstream.forks import cached_property
 from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables import band_index
 from bmhstream.store.tables.fingerprints import RowPlanes
+from bmhstream.store.tables.row_writer import replace_rows
 from bmhstream.store.tables.stored_sketches import keys_per_group
 from bmhstream.store.tables.transaction import LOG_TABLES, Transaction, append_log_slots
 
@@ -56,7 +57,7 @@ class LogAppender:
         transaction = self._transaction
         entries = transaction.head.recent + np.arange(len(slots))
         transaction.table("recent_records").put_many(number_keys(entries), records)
-        RowPlanes(transaction, logged=True).replace(entries, rows)
+        replace_rows(transaction, entries, rows, logged=True)
         append_log_slots(transaction.table("recent_slots"), transaction.head, slots)
 
     def finish(self) -> None:
@@ -71,7 +72,7 @@ class Compactor:
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
-        self._planes, self._index = RowPlanes(transaction), band_index.IndexUpdater(transaction)
+        self._index = band_index.IndexUpdater(transaction)
         # The logged slots that are yet to be written.
         self._waiting = sorted_unique(transaction.write_log.slots.astype(np.int64))
 
@@ -107,7 +108,7 @@ class Compactor:
             logged_rows = self._logged_rows.take(transaction.write_log.last_entries(due), axis=1)
             rows = np.concatenate([rows, logged_rows], axis=1).take(order, axis=1)
         transaction.table("records").put_many(number_keys(slots), records)
-        self._index.note(slots, self._planes.replace(slots, rows), rows)
+        self._index.note(slots, replace_rows(transaction, slots, rows, logged=False), rows)
 
     @cached_property
     def _logged_rows(self) -> Words:
