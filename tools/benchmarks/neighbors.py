@@ -1,13 +1,20 @@
-"""Every key's top 10: how true it is, and its time beside DuckDB's exact join and pynndescent.
+"""Time every key's top 10 beside sp_matmul_rs and similaripy, and check it against SciPy.
 
-accuracy  `neighbors` from columns and from a store, against an exact answer by SciPy
-speed     the grocery purchases and 10^5 skewed keys; draws the chart
-million   10^6 skewed keys
-memory    the peak memory of the command, beside the size of its store (Linux)
+households  grocery households, by product
+baskets     grocery baskets, by product
+products    grocery products, by household
+skewed      10^5 skewed keys
+million     10^6 skewed keys, in one pass; the peers' times are scaled up from 1% of the keys
+related     all pairs of 1,000 related samples, in processor time beside SciPy's X @ X.T
+memory      the peak memory of the command, beside the size of its store (Linux)
+
+Every tool starts from a CSR matrix, and has two threads. The peers rank by cosine, in float32:
+another measure, but the same join. They get rows that are already normalised, which is not timed,
+and the block width that is fastest on a sample of the keys.
 """
 
 import argparse
-import multiprocessing
+import math
 import re
 import subprocess
 import sys
@@ -16,225 +23,190 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 from scipy import sparse
 
 import bmhstream
-from bmhstream.bags import Bags
-from bmhstream.params import Params
-from bmhstream.search.all_neighbors import JoinOptions, index_blocks, runs_of_bags, top_k_join
-from bmhstream.tasks import thread_count
 from tools import datasets
-from tools.benchmarks.measure import best_seconds, print_table
-from tools.benchmarks.neighbors_chart import Point, draw
+from tools.benchmarks.measure import print_table
+from tools.benchmarks.neighbors_chart import draw
 
 TOP = 10
+THREADS = 2
 COMMAND = sys.executable, "-m", "bmhstream", "-q"
-# Each pair once, and the top by an aggregate: twice as fast as the plain join with a window.
-SELF_JOIN = f"""
-    WITH totals AS MATERIALIZED (
-        SELECT key::INT AS key, element::INT AS element, sum(weight) AS weight FROM events
-        GROUP BY ALL HAVING sum(weight) > 0),
-    sums AS (SELECT key, sum(weight) AS total FROM totals GROUP BY key),
-    pairs AS (
-        SELECT a.key, b.key AS neighbor, sum(least(a.weight, b.weight)) AS shared
-        FROM totals a JOIN totals b ON a.element = b.element AND a.key < b.key GROUP BY ALL),
-    scores AS MATERIALIZED (
-        SELECT pairs.key, neighbor, shared / (a.total + b.total - shared) AS jaccard
-        FROM pairs JOIN sums a ON a.key = pairs.key JOIN sums b ON b.key = neighbor)
-    SELECT key, unnest(max_by(neighbor, jaccard, {TOP})) AS neighbor,
-        unnest(max(jaccard, {TOP})) AS jaccard
-    FROM (FROM scores UNION ALL SELECT neighbor, key, jaccard FROM scores) GROUP BY key
+# What the Python of another release runs.
+TIMED_SCRIPT = f"""
+import sys, time, bmhstream, scipy.sparse
+matrix = scipy.sparse.load_npz(sys.argv[1])
+bmhstream.neighbors(matrix[:2])
+start = time.perf_counter()
+bmhstream.neighbors(matrix, top={TOP}, threads={THREADS})
+print(time.perf_counter() - start)
 """
 
-
-class Quality(NamedTuple):
-    recall: float
-    error: float  # the largest, relative to the true score
+Matrix = sparse.csr_matrix
+Timer = Callable[[], float]  # runs a job once, and returns its seconds
 
 
-class Truth:
-    """Events with whole numbers for keys and elements, and exact scores for a sample of keys."""
-
-    def __init__(self, events: pa.Table, sampled: int = 5000) -> None:
-        self.events = events
-        keys, elements, weights = (column.to_numpy() for column in events.columns)
-        columns = np.unique(elements, return_inverse=True)[1]
-        self.matrix = sparse.csr_matrix((weights.astype(float), (keys, columns)))
-        self.matrix.eliminate_zeros()
-        self.filled = np.flatnonzero(np.diff(self.matrix.indptr))
-        self.sample = np.random.default_rng(0).permutation(self.filled)[:sampled]
-
-    def quality(self, found: pa.Table) -> Quality:
-        """A key that ties with the last of the true top counts as one of them."""
-        keys, others = (found[name].cast(pa.int64()).to_numpy() for name in ("key", "neighbor"))
-        rows = np.flatnonzero(np.isin(keys, self.sample))
-        keys, others, scores = keys[rows], others[rows], found["jaccard"].to_numpy()[rows]
-        by_element, totals = self.matrix.tocsc(), self.matrix.sum(axis=1).A1
-        hits, wanted, error = 0, 0, 0.0
-        for key in self.sample:
-            bag = self.matrix[key]
-            met = by_element[:, bag.indices]
-            least = np.minimum(met.data, np.repeat(bag.data, np.diff(met.indptr)))
-            shared = np.bincount(met.indices, least, len(totals))
-            true = shared / (totals[key] + totals - shared)
-            true[key] = 0
-            best = np.partition(true, -TOP)[-TOP:]
-            best, own = best[best > 0], keys == key
-            wanted += len(best)
-            hits += np.count_nonzero(true[np.unique(others[own])] >= best.min(initial=1) - 1e-12)
-            wrong = abs(scores[own] - true[others[own]]) / np.maximum(true[others[own]], 1e-9)
-            error = wrong.max(initial=error)
-        return Quality(hits / wanted, error)
+def matrix_of(events: pa.Table) -> Matrix:
+    """Sum events into a matrix with a row for each key and a column for each element."""
+    keys, elements, weights = (column.to_numpy() for column in events.columns)
+    rows, columns = (np.unique(ids, return_inverse=True)[1] for ids in (keys, elements))
+    matrix = Matrix((weights.astype(float), (rows, columns)))
+    matrix.eliminate_zeros()
+    return matrix[np.diff(matrix.indptr) > 0]
 
 
-def flights() -> pa.Table:
-    table = datasets.flights()
-    codes = [
-        table[name].combine_chunks().dictionary_encode().indices for name in ("tailnum", "dest")
-    ]
-    return pa.table([*codes, table["distance"]], names=["key", "element", "weight"])
+def related_samples(samples: int = 1000, hashes: int = 2000) -> Matrix:
+    """Make sets that each keep 50 to 95% of one ancestor's hashes. The rest are their own."""
+    random = np.random.default_rng(0)
+    kept = random.random((samples, hashes)) < random.uniform(0.5, 0.95, (samples, 1))
+    elements = np.where(kept, np.arange(hashes), random.integers(hashes, 2**62, size=kept.shape))
+    keys = np.repeat(np.arange(samples), hashes)
+    events = pa.table({"key": keys, "element": elements.ravel(), "weight": np.ones(len(keys))})
+    return matrix_of(events).astype(np.float32)
 
 
-def in_memory(events: pa.Table) -> pa.Table:
-    return bmhstream.neighbors(*events.columns, top=TOP, repeats="sum")
+CASES: dict[str, tuple[str, Callable[[], pa.Table]]] = {
+    "households": ("Grocery households, by product", datasets.grocery),
+    "baskets": ("Grocery baskets, by product", partial(datasets.grocery, key="basket_id")),
+    "products": (
+        "Grocery products, by household",
+        partial(datasets.grocery, key="product_id", element="household_id"),
+    ),
+    "skewed": ("Skewed stream", partial(datasets.skewed, 10**5)),
+    "million": ("Skewed stream", partial(datasets.skewed, 10**6)),
+}
 
 
-def command(*arguments: str | Path) -> None:
-    subprocess.run([*COMMAND, *arguments], check=True)
+def check(matrix: Matrix, found: pa.Table, top: int | None, sampled: int = 100) -> None:
+    """Exit unless a sample of keys has the best neighbours, with the scores that numpy gives."""
+    keys, others = (found[name].cast(pa.int64()).to_numpy() for name in ("key", "neighbor"))
+    scores, matrix = found["jaccard"].to_numpy(), matrix.astype(float)
+    by_element, totals = matrix.tocsc(), matrix.sum(axis=1).A1
+    for key in np.random.default_rng(0).permutation(len(totals))[:sampled]:
+        bag = matrix[key]
+        met = by_element[:, bag.indices]
+        least = np.minimum(met.data, np.repeat(bag.data, np.diff(met.indptr)))
+        shared = np.bincount(met.indices, least, len(totals))
+        true = shared / (totals[key] + totals - shared)
+        true[key] = 0
+        best, own = np.sort(true[true > 0])[::-1][:top], keys == key
+        if not (
+            len(best) == len(set(others[own])) == own.sum()
+            and np.allclose(scores[own], best, rtol=1e-12, atol=0)
+            and np.allclose(scores[own], true[others[own]], rtol=1e-12, atol=0)
+        ):
+            raise SystemExit(f"the neighbours of key {key} are wrong")
 
 
-def by_commands(file: Path) -> pa.Table:
+def seconds_of(job: Callable[[], object], clock: Timer = time.perf_counter) -> float:
+    start = clock()
+    job()
+    return clock() - start
+
+
+def time_ours(matrix: Matrix, top: int | None, clock: Timer = time.perf_counter) -> float:
+    bmhstream.neighbors(matrix[:2])  # loads the lazy imports
+    start = clock()
+    found = bmhstream.neighbors(matrix, top=top, threads=THREADS)
+    seconds = clock() - start
+    check(matrix, found, top)
+    return seconds
+
+
+def time_release(python: Path, matrix: Matrix) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        command("ingest", f"{folder}/store", file, "--weight", "weight", "--repeats", "sum")
-        command("neighbors", f"{folder}/store", "--output", f"{folder}/rows.parquet")
-        return parquet.read_table(f"{folder}/rows.parquet")
+        sparse.save_npz(f"{folder}/matrix.npz", matrix, compressed=False)
+        command = [python.absolute(), "-c", TIMED_SCRIPT, "matrix.npz"]
+        return float(subprocess.check_output(command, cwd=folder))
 
 
-def by_duckdb(events: pa.Table) -> pa.Table:
-    import duckdb
+# The peers find each key as its own best neighbour, so they are asked for one more.
+def by_sp_matmul_rs(queries: Matrix, matrix: Matrix, width: int | None) -> object:
+    from sp_matmul_rs import sp_matmul_topn
 
-    return duckdb.connect().register("events", events).sql(SELF_JOIN).to_arrow_table()
-
-
-def by_pynndescent(truth: Truth, kept: int) -> pa.Table:
-    """Its Bray-Curtis distance d ranks as J does, which is (1 - d) / (1 + d)."""
-    from pynndescent import NNDescent
-
-    matrix = truth.matrix[truth.filled].astype(np.float32)
-    index = NNDescent(matrix, metric="braycurtis", n_neighbors=kept + 1, n_jobs=-1, random_state=0)
-    others, distances = index.neighbor_graph
-    usable = (others >= 0) & (others != np.arange(len(others))[:, None])
-    rows, ranks = np.nonzero(usable & (usable.cumsum(axis=1) <= TOP))
-    keys, near = truth.filled[rows], distances[rows, ranks].astype(float)
-    neighbors = truth.filled[others[rows, ranks]]
-    return pa.table({"key": keys, "neighbor": neighbors, "jaccard": (1 - near) / (1 + near)})
+    return sp_matmul_topn(queries, matrix.T, TOP + 1, n_threads=THREADS, chunk_cols=width)
 
 
-def measured(truth: Truth, jobs: dict[str, Callable[[], pa.Table]], passes: int) -> list[Point]:
-    found: dict[str, pa.Table] = {}
-    keeping = {name: lambda name=name: found.update({name: jobs[name]()}) for name in jobs}
-    seconds = best_seconds(keeping, passes)
-    return [Point(name, seconds[name], truth.quality(found[name]).recall) for name in jobs]
+def by_similaripy(queries: Matrix, matrix: Matrix, width: int | None) -> object:
+    from similaripy import dot_product
 
-
-def show(title: str, points: list[Point]) -> None:
-    print_table(
-        [title, "Seconds", "Over the first", "True top 10 found"],
-        (
-            (name, f"{seconds:.2f}", f"{seconds / points[0].seconds:.1f}", f"{recall:.1%}")
-            for name, seconds, recall in points
-        ),
+    return dot_product(
+        queries, matrix.T, k=TOP + 1, num_threads=THREADS, block_size=width, verbose=False
     )
 
 
-def accuracy(folder: Path, options: argparse.Namespace) -> None:
-    rows = []
-    for name, truth in [
-        ("grocery", Truth(datasets.grocery())),
-        ("flights", Truth(flights())),
-        ("skewed", Truth(datasets.skewed(options.keys), 1000)),
-    ]:
-        parquet.write_table(truth.events, folder / "events.parquet")
-        found = in_memory(truth.events)
-        recall, error = truth.quality(found)
-        same = by_commands(folder / "events.parquet").equals(found)
-        rows.append((name, len(truth.sample), f"{recall:.2%}", f"{error:.0e}", same))
-    print_table(["Data", "Keys checked", "Found", "Largest error", "Same from a store"], rows)
+# Each peer with the block widths to try. The first is its default; similaripy's None is no blocks.
+PEERS = {
+    "sp_matmul_rs": (by_sp_matmul_rs, [None, 2**15, 2**18]),
+    "similaripy": (by_similaripy, [0, 2**15, None]),
+}
 
 
-def speed(folder: Path, options: argparse.Namespace) -> None:
-    by_pynndescent(Truth(datasets.skewed(500)), TOP)  # compiles it
-    panels = {}
-    for title, truth in [
-        ("Grocery purchases, 2,469 keys", Truth(datasets.grocery())),
-        (f"Skewed stream, {options.keys:,} keys", Truth(datasets.skewed(options.keys), 500)),
-    ]:
-        jobs = {"bmhstream.neighbors": partial(in_memory, truth.events)}
-        if not panels:  # the self-join of the skewed stream has billions of pairs
-            parquet.write_table(truth.events, folder / "events.parquet")
-            jobs["bmhstream ingest, neighbors"] = partial(by_commands, folder / "events.parquet")
-            jobs["DuckDB self-join"] = partial(by_duckdb, truth.events)
-        peers = {f"pynndescent, {k}": partial(by_pynndescent, truth, k) for k in (TOP, 30)}
-        panels[title] = measured(truth, jobs, 1 if panels else 3) + measured(truth, peers, 1)
-        show(title, panels[title])
-    draw(panels, options.chart)
+def peer_timer(name: str, matrix: Matrix, step: int) -> Timer:
+    """Choose a peer's fastest width. The timer runs every `step`-th key, and scales the time up."""
+    search, widths = PEERS[name]
+    lengths = np.sqrt(matrix.power(2).sum(axis=1).A1)
+    unit = Matrix(sparse.diags(1 / lengths) @ matrix, dtype=np.float32).sorted_indices()
+
+    def estimate(width: int | None, step: int) -> float:
+        seconds = seconds_of(partial(search, unit[::step], unit, width))
+        if step == 1:
+            return seconds
+        indexing = seconds_of(partial(search, unit[:1], unit, width))
+        return indexing + (seconds - indexing) * step
+
+    search(unit[:2], unit[:2], widths[0])  # loads the peer
+    sample_step = max(1, unit.shape[0] // 5000)
+    return partial(estimate, min(widths, key=lambda width: estimate(width, sample_step)), step)
 
 
-def _pynndescent_million(pipe: Any) -> None:
-    by_pynndescent(Truth(datasets.skewed(500)), TOP)
-    truth = Truth(datasets.skewed(10**6), 200)
-    pipe.send("ready")
-    pipe.send(measured(truth, {f"pynndescent, {TOP}": partial(by_pynndescent, truth, TOP)}, 1))
+def compare(title: str, timers: dict[str, Timer], passes: int) -> dict[str, float]:
+    """Print and return each tool's best time. They take turns, so that noise hits all of them."""
+    best = dict.fromkeys(timers, math.inf)
+    for _ in range(passes):
+        for name, timer in timers.items():
+            best[name] = min(best[name], timer())
+    print_table(
+        [title, "Seconds", "Ours over this"],
+        ((name, f"{best[name]:.2f}", f"{best['bmhstream'] / best[name]:.2f}") for name in best),
+    )
+    return best
 
 
-def _first_keys(truth: Truth, share: float) -> Point:
-    """Search for a share of the keys among all, and scale that time up. The keys are all alike."""
-    keys, elements, weights = (column.to_numpy() for column in truth.events.columns)
-    count, threads, start = truth.matrix.shape[0], thread_count(), time.perf_counter()
-    bags = Bags.group(keys, count, elements.astype(np.uint64), weights, threads)
-    blocks = list(index_blocks(runs_of_bags((), bags, Params(repeats="sum"), threads), threads))
-    indexed, parts = time.perf_counter(), []
-    for found in top_k_join(blocks, None, JoinOptions(TOP, 0.0, 1), threads):
-        parts.append(pa.table(list(found), names=["key", "neighbor", "jaccard"]))
-        if (done := found.queries[-1] + 1) >= share * count:
-            break
-    seconds = indexed - start + (time.perf_counter() - indexed) * count / done
-    truth.sample = truth.filled[truth.filled < done][: len(truth.sample)]
-    name = f"bmhstream, scaled from {done:,} keys"
-    return Point(name, seconds, truth.quality(pa.concat_tables(parts)).recall)
+def top_ten(case: str, options: argparse.Namespace) -> tuple[str, dict[str, float]]:
+    """Time one case, and return its title and each tool's seconds."""
+    title, events = CASES[case]
+    matrix = matrix_of(events())
+    step, passes = (100, 1) if case == "million" else (1, options.passes)
+    timers: dict[str, Timer] = {"bmhstream": partial(time_ours, matrix, TOP)}
+    timers |= {name: peer_timer(name, matrix, step) for name in options.peers}
+    if options.release:
+        timers["other release"] = partial(time_release, options.release, matrix)
+    title = f"{title}: {matrix.shape[0]:,} keys"
+    return title, compare(title, timers, passes)
 
 
-def million(folder: Path, options: argparse.Namespace) -> None:
-    points = [_first_keys(Truth(datasets.skewed(10**6), 200), options.share)]
-    if options.patience:
-        ours, theirs = multiprocessing.Pipe()
-        peer = multiprocessing.get_context("spawn").Process(
-            target=_pynndescent_million, args=[theirs]
-        )
-        peer.start()
-        theirs.close()
-        ours.recv()
-        if ours.poll(options.patience):
-            points += ours.recv()
-        else:
-            print(f"pynndescent was stopped after {options.patience} s\n")
-        peer.kill()
-    show("Skewed stream, 1,000,000 keys", points)
+def related(passes: int) -> None:
+    matrix = related_samples()
+    timers: dict[str, Timer] = {
+        "bmhstream": partial(time_ours, matrix, None, time.process_time),
+        "SciPy's X @ X.T": partial(seconds_of, lambda: matrix @ matrix.T, time.process_time),
+    }
+    compare("All pairs of related samples, processor time", timers, passes)
 
 
-def memory(folder: Path, options: argparse.Namespace) -> None:
-    """Keys like documents: 300 elements each, of which each is in 3 keys on average."""
+def memory(folder: Path, key_count: int) -> None:
+    """Print the command's peak memory, for keys of 300 elements that are each in about 3 keys."""
     random, path = np.random.default_rng(0), folder / "store"
     with bmhstream.SketchStore(path, repeats="sum") as store:
-        for first in range(0, options.keys, 5000):
+        for first in range(0, key_count, 5000):
             keys = np.repeat(np.arange(first, first + 5000), 300)
             with store.batch() as batch:
-                batch.update(keys, random.integers(100 * options.keys, size=len(keys)))
+                batch.update(keys, random.integers(100 * key_count, size=len(keys)))
         size = store.info()["bytes"]
     with subprocess.Popen(
         [*COMMAND, "neighbors", path, "--output", folder / "rows.parquet"]
@@ -246,22 +218,27 @@ def memory(folder: Path, options: argparse.Namespace) -> None:
             time.sleep(0.02)
     if job.returncode:
         raise SystemExit(job.returncode)
-    print_table(["Keys", "Store, MiB", "Own memory, MiB"], [(options.keys, size >> 20, peak >> 10)])
+    print_table(["Keys", "Store, MiB", "Own memory, MiB"], [(key_count, size >> 20, peak >> 10)])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (accuracy, speed, million, memory)}
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--keys", type=int, default=10**5, help="of made-up data")
-    parser.add_argument("--chart", type=Path, default=Path("docs/neighbors.png"))
-    parser.add_argument("--share", type=float, default=0.05, help="of 10^6 keys to search for")
-    parser.add_argument("--patience", type=int, default=300, help="seconds, for 10^6 keys' peer")
+    parser.add_argument("cases", nargs="+", choices=[*CASES, "related", "memory"])
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--release", type=Path, metavar="PYTHON", help="time its bmhstream too")
+    parser.add_argument("--passes", type=int, default=3, help="the best of them counts")
+    parser.add_argument("--keys", type=int, default=10**5, help="for `memory`")
+    parser.add_argument("--chart", type=Path, metavar="PNG", help="draw the top-10 cases here")
     options = parser.parse_args(arguments)
-    for name in options.parts:
+    panels = dict(top_ten(case, options) for case in options.cases if case in CASES)
+    if options.chart and panels:
+        draw(panels, options.chart)
+    if "related" in options.cases:
+        related(options.passes)
+    if "memory" in options.cases:
         with tempfile.TemporaryDirectory() as folder:
-            parts[name](Path(folder), options)
+            memory(Path(folder), options.keys)
 
 
 if __name__ == "__main__":

@@ -1,50 +1,35 @@
-"""The chart of `tools.benchmarks.neighbors`: the share of true neighbours found, against time."""
+"""The chart of `tools.benchmarks.neighbors`: each tool's time for every key's top 10."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 from tools.benchmarks.charts import COLOURS
 
-# By the start of a point's name: its label, colour and marker.
+# Each tool's label in the legend, and its colour.
 STYLES = {
-    "bmhstream.": ("bmhstream.neighbors", "black", "o"),
-    "bmhstream ": ("bmhstream ingest, then neighbors", "0.55", "o"),
-    "DuckDB": ("DuckDB's exact self-join", COLOURS[1], "s"),
-    "pynndescent": ("pynndescent, keeping 10 and 30", COLOURS[0], "^"),
+    "bmhstream": ("bmhstream: weighted Jaccard, float64", "black"),
+    "sp_matmul_rs": ("sp_matmul_rs: cosine, float32", COLOURS[0]),
+    "similaripy": ("similaripy: cosine, float32", COLOURS[1]),
 }
 
 
-class Point(NamedTuple):
-    name: str
-    seconds: float
-    recall: float
-
-
-def draw(panels: dict[str, list[Point]], path: Path) -> None:
+def draw(panels: dict[str, dict[str, float]], path: Path) -> None:
+    """Draw a panel for each data set, with a bar for each tool's seconds."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator
 
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    axes = figure.subplots(1, len(panels), sharey=True)
-    marks = {}
-    lowest = min(point.recall for points in panels.values() for point in points)
-    for panel, (title, points) in zip(axes, panels.items(), strict=True):
-        for name, seconds, recall in points:
-            label, colour, marker = next(STYLES[tool] for tool in STYLES if name.startswith(tool))
-            (marks[label],) = panel.plot(seconds, 100 * recall, marker, color=colour, markersize=9)
-            text = f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
-            above = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
-            panel.annotate(text, (seconds, 100 * recall), **above)
-        times = [point.seconds for point in points]
-        panel.set(title=title, xscale="log", xlim=(min(times) / 2.5, max(times) * 2.5))
-        panel.set_xlabel("seconds for every key's top 10")
-        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter("")
-        panel.grid(color="0.9")
-    span = max(100 - 100 * lowest, 10)
-    axes[0].set(ylabel="true neighbours found, %", ylim=(100 - 1.25 * span, 100 + 0.25 * span))
-    axes[0].set_yticks([tick for tick in axes[0].get_yticks() if 100 - 1.25 * span <= tick <= 100])
-    tight = {"frameon": False, "fontsize": 9, "handletextpad": 0.1, "columnspacing": 1}
-    figure.legend(marks.values(), marks, loc="outside lower center", ncols=4, **tight)
+    figure = Figure(figsize=(10, 2.7), layout="constrained")
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for panel, (title, seconds) in zip(axes, panels.items(), strict=True):
+        tools = [tool for tool in STYLES if tool in seconds]
+        times = [seconds[tool] for tool in tools]
+        bars = panel.barh(tools, times, color=[STYLES[tool][1] for tool in tools])
+        texts = [f"{time:.2g} s" if time < 10 else f"{time:,.0f} s" for time in times]
+        panel.bar_label(bars, texts, padding=3)
+        panel.set_title(title.replace(": ", "\n"), fontsize=9, loc="left")
+        panel.set(xlim=(0, 1.35 * max(times)), xticks=[])
+        panel.tick_params(left=False)
+        panel.spines[["top", "right", "bottom"]].set_visible(False)
+    axes[0].invert_yaxis()
+    figure.suptitle("Seconds for every key's exact top 10, on two threads (shorter is better)")
+    labels = [STYLES[tool][0] for tool in tools]
+    figure.legend(bars, labels, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=100)
