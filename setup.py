@@ -1,3 +1,5 @@
+from glob import glob
+
 from setuptools import Extension, setup
 
 setup(
@@ -5,8 +7,8 @@ setup(
     ext_modules=[
         Extension(
             "bmhstream._objects",
-            ["csrc/python/objects.c", "csrc/python/frames.c"],
-            depends=["csrc/text_id.h", "csrc/python/frames.h"],
+            sorted(glob("csrc/python/*.c")),
+            depends=sorted(glob("csrc/**/*.h", recursive=True)),
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             py_limited_api=True,
         )

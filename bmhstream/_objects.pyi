@@ -3,12 +3,15 @@ from typing import Any, SupportsFloat, SupportsIndex
 
 _Digest = Callable[[bytes], bytes]
 
-class EventBuffer:
-    """Buffers single events in C. `add` passes any other event to the subclass's `_add`."""
+# The weight and position of an event that a sketch refused, and how many events it was given.
+_Refusal = tuple[float, int, int]
 
-    _max_pushed_weight: float
-    @property
-    def _pushed(self) -> int: ...
+class SketchBase:
+    """One sketch of the core. `add` passes an unusual or bad event to the subclass's `_add`.
+
+    Arrays must be contiguous and aligned, with ids as uint64 and everything else as float64.
+    """
+
     def add(self, element: str | bytes | SupportsIndex, weight: SupportsFloat = 1.0) -> None:
         """Add one event.
 
@@ -16,11 +19,59 @@ class EventBuffer:
         `repeats="sum"`, where its weights add up. To count events, use `repeats="sum"`.
         """
 
-    def _push(self, element: object, weight: object, /) -> bool:
-        """Buffer an event. Return False if the buffer is full or the event is unusual or bad."""
+    @staticmethod
+    def _use_core(address: int, /) -> None:
+        """Take the address of the core's `bmh_sketch_functions`, before any sketch is made."""
 
-    def _take(self, columns: bytearray, /) -> None:
-        """Move the pushed events into `columns`: all ids, then all weights."""
+    def _start(
+        self, seed: int, size: int, sums: bool, smallest: float, largest: float, epsilon: float, /
+    ) -> None:
+        """Make this an empty sketch with these `bmh_params`, which must be valid."""
+
+    def _try_add(self, element: int, weight: float, /) -> bool:
+        """Buffer an event. Return False if its weight is so large that a total might overflow."""
+
+    def _update(self, ids: Any, weights: Any, signature: Any = None, /) -> _Refusal | None:
+        """Add events, and merge a signature into a max sketch. A refusal changes nothing."""
+
+    def _merge(self, other: SketchBase, /) -> _Refusal | None:
+        """Update this sketch with what `other._save` gives. Their parameters must be equal."""
+
+    def _save(self) -> tuple[bytes | None, bytes, bytes]:
+        """Return the signature, ids and weights of a `codec.Snapshot`."""
+
+    def _write_signature(self, signature: Any, /) -> None: ...
+    def _count_matches(self, other: SketchBase, /) -> int:
+        """Return how many components of the two signatures are equal and finite."""
+
+    def _retained(self) -> int: ...
+    def _h_max(self) -> float: ...
+    def _bytes_held(self) -> int: ...
+
+class EventColumns:
+    """Collects keyed events in columns. A key's code is its number, in the order of arrival."""
+
+    def __init__(self, timed: bool, /) -> None: ...
+    @property
+    def _timed(self) -> bool: ...
+    def try_add(self, key: object, element: object, weight: object, /) -> bool:
+        """Check and append an event without a time, and return whether that was done.
+
+        It is not done for an unusual or bad event, for timed columns, after `_take`, or in a
+        forked child.
+        """
+
+    def add(self, key: str, element: int, weight: float, step: int, /) -> None:
+        """Append one valid event. Its step is kept only if the columns are timed."""
+
+    def _add_bag(self, key: str, ids: Any, weights: Any, /) -> int:
+        """Append one key's events from contiguous arrays, and return the key's code."""
+
+    def _codes_of(self, keys: list[str], /) -> bytes:
+        """Return the keys' codes as int64, and give each new key the next one."""
+
+    def _take(self) -> tuple[list[str], bytearray, bytearray, bytearray, bytearray]:
+        """Return the keys, and move out the columns of codes, ids, weights and steps."""
 
 def plain_id(element: object, /) -> int | None:
     """Return the id of a valid string, bytes or a 64-bit `int`, and None for anything else."""

@@ -67,8 +67,7 @@ def _check(snapshot: Snapshot) -> None:
         return
     if len(signature) != params.size:
         raise ValueError(f"its size is {params.size}, but it has {len(signature)} components")
-    lowest, highest = signature.min(), signature.max()
-    if not (lowest > 0 and (highest < np.inf or lowest == np.inf)):
+    if not _core.is_signature(signature):
         raise ValueError("its components are neither all positive and finite nor all empty")
 
 

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 from bmhstream.errors import BmhstreamError
 
@@ -32,12 +32,17 @@ class ObjectLock:
         if self._forks != _forks:
             # Compare the counts again, as the holder may be a thread that has just passed here.
             if self._lock.locked() and self._forks != _forks:
-                raise BmhstreamError(
-                    "another thread was using this sketch or batch when the process was forked, "
-                    "so the child cannot use it; give the child a copy or one of its own"
-                )
+                refuse_inherited_lock()
             self._forks = _forks
         return self._lock
+
+
+def refuse_inherited_lock() -> NoReturn:
+    """Raise the error for an object that was locked at a fork. A sketch calls this from C."""
+    raise BmhstreamError(
+        "another thread was using this sketch or batch when the process was forked, "
+        "so the child cannot use it; give the child a copy or one of its own"
+    )
 
 
 def finish_imports_before_forks(quick: Sequence[str], slow: Sequence[str]) -> None:

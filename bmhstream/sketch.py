@@ -6,20 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from bmhstream import codec, estimates
-from bmhstream._core import Core, EventBuffer, Floats, as_c_array
+from bmhstream._core import Floats, SketchBase, as_c_array, refused_event, start_arguments
 from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
 from bmhstream.columns import element_id, event_columns, weight_value
-from bmhstream.forks import ObjectLock
-from bmhstream.params import MAX_WEIGHT, ParamsMixin, Repeats, checked_params
+from bmhstream.params import Params, ParamsMixin, Repeats, checked_params
 from bmhstream.search.exact_scores import ExactBags, containments
 
-# `add` may buffer an event up to this weight, as it cannot overflow a total (see csrc/total.h).
-_BUFFERED_WEIGHT = {"max": MAX_WEIGHT, "sum": 2.0**63}
 
-
-class StreamingSketch(EventBuffer, ParamsMixin):
+class StreamingSketch(SketchBase, ParamsMixin):
     """A BagMinHash sketch of a stream of weighted elements. Threads may share one.
 
     `size` is the number of components; the similarity's standard error is at most
@@ -28,53 +24,29 @@ class StreamingSketch(EventBuffer, ParamsMixin):
     """
 
     __module__ = "bmhstream"  # pickles store this, so it has to be the public name
-    __slots__ = ("__weakref__", "_core", "_lock", "_params", "_taken")
+    __slots__ = ("__weakref__", "_params")
 
     def __init__(
         self, size: int = 256, seed: int = 0, repeats: Repeats = "max", grid: str = "float32"
     ) -> None:
         self._params = params = checked_params(size, seed, repeats, grid)
-        self._core = Core(params)
-        self._lock = ObjectLock()
-        self._max_pushed_weight = _BUFFERED_WEIGHT[repeats]
-        # `add` pushes events without the lock; `_flush` takes them and hands them to the core.
-        self._taken = bytearray()
+        self._start(*start_arguments(params))
 
     @property
     def retained(self) -> int:
         """The number of retained processes: at most `size * (size.bit_length() // 2)`."""
-        with self._lock.checked():
-            self._flush()
-            return self._core.retained()
+        return self._retained()
 
     @property
     def h_max(self) -> float:
         """The largest component when points were last applied. It bounds the retained processes."""
-        with self._lock.checked():
-            self._flush()
-            return self._core.h_max()
+        return self._h_max()
 
     def _add(self, element: object, weight: object = 1.0) -> None:
-        """The slow path of `add`, for a full buffer or an event that C cannot buffer as it is."""
+        """The slow path of `add`, for an event that C cannot buffer as it is."""
         number, value = element_id(element), weight_value(weight)
-        if self._push(number, value):
-            return
-        with self._lock.checked():
-            self._flush()
-        if not self._push(number, value):
+        if not self._try_add(number, value):
             self.update([number], [value])
-
-    def _flush(self) -> None:
-        """Hand the buffered events to the core. The caller must hold the lock.
-
-        An interrupt at any point loses no event and repeats none.
-        """
-        if self._taken:
-            self._core.consume(self._taken)
-        if self._pushed:
-            self._take(self._taken)
-            self._core.consume(self._taken)
-        self._taken.clear()
 
     def update(self, elements: Any, weights: Any = None) -> None:
         """Add a mapping of elements to weights, or elements and optionally their weights.
@@ -82,15 +54,15 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         Lists, generators and numpy, pandas or Arrow arrays all work. On an error none is added.
         """
         ids, values = event_columns(elements, weights)
-        with self._lock.checked():
-            if self._pushed or self._taken:
-                self._flush()
-            self._core.update(ids, values)
+        if refusal := self._update(ids, values):
+            raise refused_event(*refusal)
 
     def merge(self, other: "StreamingSketch") -> None:
         """Merge in another sketch. Weights of a shared element combine as `repeats` says."""
-        self._params.require_mergeable(_checked(other)._params)
-        self._take_in(other._snapshot())
+        if not isinstance(other, StreamingSketch) or other._params is not self._params:
+            self._params.require_mergeable(_params_of(other))
+        if refusal := self._merge(other):
+            raise refused_event(*refusal)
 
     def __or__(self, other: "StreamingSketch") -> Self:
         if not isinstance(other, StreamingSketch):
@@ -105,21 +77,23 @@ class StreamingSketch(EventBuffer, ParamsMixin):
 
     def signature(self) -> Floats:
         """Return a new array of `size` components, all infinite while the sketch is empty."""
-        with self._lock.checked():
-            if self._pushed or self._taken:
-                self._flush()
-            return self._core.signature()
+        signature = np.empty(self._params.size)
+        self._write_signature(signature)
+        return signature
 
     def jaccard(self, other: "StreamingSketch") -> float:
         """Estimate the weighted Jaccard similarity: the share of equal components."""
-        return estimates.count_matches(*self._signatures(other)) / self.size
+        params = self._params
+        if not isinstance(other, StreamingSketch) or other._params is not params:
+            params.require_comparable(_params_of(other))
+        return self._count_matches(other) / params.size
 
     def jaccard_interval(
         self, other: "StreamingSketch", confidence: float = 0.95
     ) -> tuple[float, float]:
         """Return the exact binomial confidence interval of `jaccard`."""
-        matches = estimates.count_matches(*self._signatures(other))
-        return estimates.jaccard_interval(matches, self.size, confidence)
+        self._params.require_comparable(_params_of(other))
+        return estimates.jaccard_interval(self._count_matches(other), self.size, confidence)
 
     def containment(self, other: "StreamingSketch") -> float:
         """Return the share of this sketch's weight that `other` has too.
@@ -130,7 +104,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         """
         if (exact := self._exact_containment(other)) is not None:
             return exact
-        matches, trials = estimates.containment_trials(*self._signatures(other))
+        matches, trials = estimates.containment_trials(self.signature(), other.signature())
         return matches / max(trials, 1)
 
     def containment_interval(
@@ -140,7 +114,7 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         estimates.tail_probability(confidence)  # validates it
         if (exact := self._exact_containment(other)) is not None:
             return exact, exact
-        matches, trials = estimates.containment_trials(*self._signatures(other))
+        matches, trials = estimates.containment_trials(self.signature(), other.signature())
         return estimates.jaccard_interval(matches, trials, confidence)
 
     def total_weight(self) -> float:
@@ -151,12 +125,8 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         """Return the signature reduced to `bits` (1 to 64) bits for each component."""
         return BBitSignature._of(self._params, self.signature(), bits)
 
-    def _signatures(self, other: "StreamingSketch") -> tuple[Floats, Floats]:
-        self._params.require_comparable(_checked(other)._params)
-        return self.signature(), other.signature()
-
     def _exact_containment(self, other: "StreamingSketch") -> float | None:
-        self._params.require_comparable(_checked(other)._params)
+        self._params.require_comparable(_params_of(other))
         if not (self and other):
             return 0.0
         if self.repeats == other.repeats == "sum":
@@ -183,29 +153,38 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return cls._restore(codec.decode(data))
 
     def copy(self) -> Self:
-        return self._restore(self._snapshot())
+        sketch = self._empty(self._params)
+        sketch._merge(self)
+        return sketch
 
     def _snapshot(self) -> Snapshot:
-        with self._lock.checked():
-            self._flush()
-            return Snapshot(self._params, *self._core.save())
+        """Return the sketch's saved state, in read-only arrays."""
+        signature, ids, weights = self._save()
+        return Snapshot(
+            self._params,
+            None if signature is None else np.frombuffer(signature),
+            np.frombuffer(ids, np.uint64),
+            np.frombuffer(weights),
+        )
 
     @classmethod
     def _restore(cls, snapshot: Snapshot) -> Self:
-        sketch = cls.__new__(cls)
-        StreamingSketch.__init__(sketch, *snapshot.params)
-        sketch._take_in(snapshot)
-        return sketch
-
-    def _take_in(self, snapshot: Snapshot) -> None:
-        ids, weights = event_columns(snapshot.ids, snapshot.weights)
-        # A sum sketch's totals determine its signature.
-        signature = snapshot.signature if self.repeats == "max" else None
+        params, signature, ids, weights = snapshot
+        sketch = cls._empty(params)
         if signature is not None:
             signature = as_c_array(signature, np.float64)
-        with self._lock.checked():
-            self._flush()
-            self._core.update(ids, weights, signature)
+        ids, weights = as_c_array(ids, np.uint64), as_c_array(weights, np.float64)
+        if refusal := sketch._update(ids, weights, signature):
+            raise refused_event(*refusal)
+        return sketch
+
+    @classmethod
+    def _empty(cls, params: Params) -> Self:
+        """Return an empty sketch, without calling a subclass's `__init__`."""
+        sketch = cls.__new__(cls)
+        sketch._params = params
+        sketch._start(*start_arguments(params))
+        return sketch
 
     def _totals(self) -> tuple[bytes, bytes]:
         _, _, ids, weights = self._snapshot()
@@ -232,16 +211,15 @@ class StreamingSketch(EventBuffer, ParamsMixin):
         return self.retained > 0 or self.h_max < math.inf
 
     def __sizeof__(self) -> int:
-        with self._lock.checked():
-            buffers = 16 * self._pushed + self._taken.__sizeof__()
-            return object.__sizeof__(self) + buffers + self._core.bytes_held()
+        return object.__sizeof__(self) + self._bytes_held()
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in self._params._asdict().items())
         return f"{type(self).__name__}({fields})"
 
 
-def _checked(other: object) -> StreamingSketch:
+def _params_of(other: object) -> Params:
+    """Return the parameters of an argument that has to be a sketch."""
     if not isinstance(other, StreamingSketch):
         raise TypeError(f"expected a StreamingSketch, not {type(other).__name__}")
-    return other
+    return other._params

@@ -23,27 +23,11 @@ typedef struct {
 const char *bmh_backend_name(size_t index);
 void bmh_use_backend(size_t index);
 
-typedef struct bmh_sketch bmh_sketch;
+/* The address of the `bmh_sketch_functions` below, for csrc/python/sketch_type.c. */
+uintptr_t bmh_sketch_functions_address(void);
 
-bmh_sketch *bmh_sketch_new(const bmh_params *params);
-void bmh_sketch_free(bmh_sketch *sketch);
-/* Adds n events and, unless it is NULL, takes the minimum with another signature. */
-bmh_status bmh_sketch_update(bmh_sketch *sketch, const uint64_t *ids, const double *weights,
-                             size_t n, const double *signature);
-/* Adds a buffer of n ids followed by n weights, and zeroes the weights in the same call, so that
- * an interrupted caller can offer the buffer again. */
-bmh_status bmh_sketch_consume(bmh_sketch *sketch, void *events, size_t n);
-/* The position of the event that caused the last BMH_BAD_WEIGHT or BMH_TOTAL_TOO_LARGE. */
-size_t bmh_sketch_culprit(const bmh_sketch *sketch);
-bmh_status bmh_sketch_signature(bmh_sketch *sketch, double *signature);
-double bmh_sketch_h_max(const bmh_sketch *sketch);
-size_t bmh_sketch_retained(bmh_sketch *sketch);
-size_t bmh_sketch_bytes(const bmh_sketch *sketch);
-
-/* Saving takes two calls: the first says how much room the second needs. */
-bmh_status bmh_sketch_prepare_save(bmh_sketch *sketch, size_t *entries, bool *has_signature);
-void bmh_sketch_save(const bmh_sketch *sketch, uint64_t *ids, double *weights, double *signature);
-
+/* True if the components are all positive and finite, or all infinite as for an empty bag. */
+bool bmh_is_signature(const double *components, size_t size);
 /* The position of the first weight that is negative, NaN or beyond float32; n if there is none. */
 size_t bmh_first_bad_weight(const double *weights, size_t n);
 
@@ -69,5 +53,39 @@ bmh_status bmh_bags_reduce(bmh_bags *bags, bool sums);
  * rows before the failed one are done. */
 bmh_status bmh_bags_lower(const bmh_bags *bags, const bmh_params *params, double *signatures);
 /* cffi: end */
+
+typedef struct bmh_sketch bmh_sketch;
+
+bmh_sketch *bmh_sketch_new(const bmh_params *params);
+void bmh_sketch_free(bmh_sketch *sketch);
+/* Adds n events and, unless it is NULL, takes the minimum with another signature. */
+bmh_status bmh_sketch_update(bmh_sketch *sketch, const uint64_t *ids, const double *weights,
+                             size_t n, const double *signature);
+/* The position of the event that caused the last BMH_BAD_WEIGHT or BMH_TOTAL_TOO_LARGE. */
+size_t bmh_sketch_culprit(const bmh_sketch *sketch);
+bmh_status bmh_sketch_signature(bmh_sketch *sketch, double *signature);
+double bmh_sketch_h_max(const bmh_sketch *sketch);
+size_t bmh_sketch_retained(bmh_sketch *sketch);
+size_t bmh_sketch_bytes(const bmh_sketch *sketch);
+
+/* Saving takes two calls: the first says how much room the second needs. */
+bmh_status bmh_sketch_prepare_save(bmh_sketch *sketch, size_t *entries, bool *has_signature);
+void bmh_sketch_save(const bmh_sketch *sketch, uint64_t *ids, double *weights, double *signature);
+
+/* The functions of one sketch, through which another extension module can call this one's. */
+typedef struct {
+    bmh_sketch *(*new_sketch)(const bmh_params *);
+    void (*free_sketch)(bmh_sketch *);
+    bmh_status (*update)(bmh_sketch *, const uint64_t *, const double *, size_t, const double *);
+    size_t (*culprit)(const bmh_sketch *);
+    bmh_status (*signature)(bmh_sketch *, double *);
+    double (*h_max)(const bmh_sketch *);
+    size_t (*retained)(bmh_sketch *);
+    size_t (*bytes)(const bmh_sketch *);
+    bmh_status (*prepare_save)(bmh_sketch *, size_t *, bool *);
+    void (*save)(const bmh_sketch *, uint64_t *, double *, double *);
+    /* Counts the equal components of two signatures. */
+    size_t (*count_matches)(const double *a, const double *b, size_t size);
+} bmh_sketch_functions;
 
 #endif

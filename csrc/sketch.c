@@ -1,4 +1,5 @@
 /* A sketch: the BagMinHash state and, where repeats add up, the totals that feed it. */
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -107,13 +108,6 @@ bmh_status bmh_sketch_update(bmh_sketch *sketch, const uint64_t *ids, const doub
     return bmh_state_update(state, ids, weights, n, weight, signature) ? BMH_OK : BMH_NO_MEMORY;
 }
 
-bmh_status bmh_sketch_consume(bmh_sketch *sketch, void *events, size_t n) {
-    double *weights = (double *)events + n;
-    bmh_status status = bmh_sketch_update(sketch, events, weights, n, NULL);
-    if (status == BMH_OK) memset(weights, 0, n * sizeof *weights);
-    return status;
-}
-
 bmh_status bmh_sketch_signature(bmh_sketch *sketch, double *signature) {
     bmh_state *state = &sketch->state;
     if (!bmh_state_drain(state)) return BMH_NO_MEMORY;
@@ -164,4 +158,34 @@ void bmh_sketch_save(const bmh_sketch *sketch, uint64_t *ids, double *weights, d
         memcpy(ids, state->retained.ids, state->retained.count * sizeof *ids);
         memcpy(weights, state->retained.values, state->retained.count * sizeof *weights);
     }
+}
+
+bool bmh_is_signature(const double *components, size_t size) {
+    size_t finite = 0, infinite = 0;
+    for (size_t i = 0; i < size; i++) {
+        finite += (components[i] > 0) & (components[i] < INFINITY);
+        infinite += components[i] == INFINITY;
+    }
+    return finite == size || infinite == size;
+}
+
+static size_t count_matches(const double *a, const double *b, size_t size) {
+    return bmh_active->count_matches(a, b, size);
+}
+
+uintptr_t bmh_sketch_functions_address(void) {
+    static const bmh_sketch_functions functions = {
+        .new_sketch = bmh_sketch_new,
+        .free_sketch = bmh_sketch_free,
+        .update = bmh_sketch_update,
+        .culprit = bmh_sketch_culprit,
+        .signature = bmh_sketch_signature,
+        .h_max = bmh_sketch_h_max,
+        .retained = bmh_sketch_retained,
+        .bytes = bmh_sketch_bytes,
+        .prepare_save = bmh_sketch_prepare_save,
+        .save = bmh_sketch_save,
+        .count_matches = count_matches,
+    };
+    return (uintptr_t)&functions;
 }

@@ -15,9 +15,18 @@ from bmhstream._core.library import (
     check_weights,
     use_backend,
 )
-from bmhstream._core.sketching import Core, lower_bags, reduce_bags, scatter_events, text_ids
+from bmhstream._core.sketching import (
+    is_signature,
+    lower_bags,
+    reduce_bags,
+    refused_event,
+    scatter_events,
+    start_arguments,
+    text_ids,
+)
 from bmhstream._objects import (
-    EventBuffer,
+    EventColumns,
+    SketchBase,
     plain_id,
     read_elements,
     read_values,

@@ -1,5 +1,6 @@
 """Wrappers of csrc/bmh.h: one streaming sketch, and many bags sketched at once."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,76 +23,30 @@ from bmhstream._core.library import (
     view,
 )
 from bmhstream._native import ffi, lib
+from bmhstream._objects import SketchBase
 from bmhstream.errors import WeightError
 from bmhstream.params import MAX_WEIGHT, Params
 
-# Looked up once, because attribute access on `lib` and `ffi` is slow.
-_new, _free, _owned, _NULL = lib.bmh_sketch_new, lib.bmh_sketch_free, ffi.gc, ffi.NULL
-_update, _signature = lib.bmh_sketch_update, lib.bmh_sketch_signature
+SketchBase._use_core(lib.bmh_sketch_functions_address())
 
 
-class Core:
-    """The C state of one sketch. It is not thread-safe, so the caller must hold a lock."""
+@lru_cache(maxsize=256)
+def start_arguments(params: Params) -> tuple[int, int, bool, float, float, float]:
+    """Return the parameters as `SketchBase._start` takes them."""
+    c = c_params(params)
+    return c.seed, c.size, c.sums, c.smallest, c.largest, c.epsilon
 
-    __slots__ = ("_size", "_sketch")
 
-    def __init__(self, params: Params) -> None:
-        if not (sketch := _new(c_params(params))):
-            check_memory(lib.BMH_NO_MEMORY)
-        self._sketch = _owned(sketch, _free)
-        self._size = params.size
+def refused_event(weight: float, position: int, count: int) -> WeightError:
+    """Return the error for an event that a sketch refused, out of `count` that it was given."""
+    if not 0 <= weight <= MAX_WEIGHT:
+        return bad_weight(weight, position)
+    return _total_too_large(f", at position {position}" if count > 1 else "")
 
-    def update(self, ids: Ids, weights: Floats, signature: Floats | None = None) -> None:
-        """Add events, and merge in `signature` if it is given. An error changes nothing."""
-        if len(ids) != len(weights) or (signature is not None and len(signature) != self._size):
-            raise ValueError("the arrays' lengths do not fit each other")
-        status = _update(
-            self._sketch,
-            view(IDS, ids),
-            view(FLOATS, weights),
-            len(ids),
-            _NULL if signature is None else view(FLOATS, signature),
-        )
-        if status:
-            check_memory(status)
-            position = lib.bmh_sketch_culprit(self._sketch)
-            if status == lib.BMH_BAD_WEIGHT:
-                raise bad_weight(weights[position], position)
-            raise _total_too_large(f", at position {position}" if len(ids) > 1 else "")
 
-    def consume(self, columns: bytearray) -> None:
-        """Add the events from `EventBuffer._take`. Consuming the same buffer again adds nothing."""
-        with view(columns) as events:
-            check_memory(lib.bmh_sketch_consume(self._sketch, events, len(columns) // 16))
-
-    def signature(self) -> Floats:
-        signature = np.empty(self._size)
-        if status := _signature(self._sketch, view(FLOATS, signature)):
-            check_memory(status)
-        return signature
-
-    def save(self) -> tuple[Floats | None, Ids, Floats]:
-        """Return the signature, ids and weights of a `codec.Snapshot`."""
-        entries, has_signature = ffi.new("size_t *"), ffi.new("bool *")
-        check_memory(lib.bmh_sketch_prepare_save(self._sketch, entries, has_signature))
-        ids, weights = np.empty(entries[0], np.uint64), np.empty(entries[0])
-        signature = np.empty(self._size) if has_signature[0] else None
-        lib.bmh_sketch_save(
-            self._sketch,
-            view(IDS, ids),
-            view(FLOATS, weights),
-            _NULL if signature is None else view(FLOATS, signature),
-        )
-        return signature, ids, weights
-
-    def h_max(self) -> float:
-        return float(lib.bmh_sketch_h_max(self._sketch))
-
-    def retained(self) -> int:
-        return int(lib.bmh_sketch_retained(self._sketch))
-
-    def bytes_held(self) -> int:
-        return int(lib.bmh_sketch_bytes(self._sketch))
+def is_signature(components: Floats) -> bool:
+    """Return whether the components are all positive and finite, or all infinite."""
+    return bool(lib.bmh_is_signature(view(FLOATS, components), len(components)))
 
 
 def text_ids(text: Any, offsets: NDArray[np.int32] | Integers, ids: Ids) -> None:

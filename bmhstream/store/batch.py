@@ -94,9 +94,13 @@ class Batch:
 
         A store with a window needs the event's time, and any other refuses one.
         """
-        name, element, weight = checked_key(key), element_id(element), weight_value(weight)
+        # `try_add` needs no lock: it is atomic, and declines once the commit has taken the events.
+        pending = self._pending
+        if time is None and pending is not None and pending.try_add(key, element, weight):
+            return
+        name, number, value = checked_key(key), element_id(element), weight_value(weight)
         with self._lock.checked():
-            self._open().add(name, element, weight, self._step_of(time))
+            self._open().add(name, number, value, self._step_of(time) or 0)
 
     def update(
         self, keys: Any, elements: Any = None, weights: Any = None, *, times: Any = None

@@ -5,7 +5,6 @@ For a store with a window, each event also carries the step of its time. `TimedE
 in which a window keeps those events.
 """
 
-from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core import Floats, Ids, Integers
+from bmhstream._core import EventColumns, Floats, Ids, Integers, as_c_array
 from bmhstream._core.tables import lengths_of
 from bmhstream.bags import Bags, mask_bags, select_bags, sizes_of
 from bmhstream.codec import Snapshot
@@ -88,33 +87,23 @@ class Changes(NamedTuple):
         )
 
 
-class PendingChanges:
+class PendingChanges(EventColumns):
     """Collects events and sketches in memory, and joins them into one `Changes`.
 
     If `timed` is set, everything that is added must have a step. Otherwise nothing may have one.
+    Single events and sketches go into the columns of the base class, which has `add`.
     """
 
     def __init__(self, params: Params, timed: bool = False) -> None:
-        self._params, self._timed = params, timed
-        self._codes: dict[str, int] = {}
-        # Single events go into arrays that are cheap to append to.
-        self._single_codes, self._single_ids = array("q"), array("Q")
-        self._single_weights, self._single_steps = array("d"), array("q")
+        super().__init__(timed)
+        self._params = params
         # From each `extend`: codes, ids and weights and, if timed, steps and event counts.
         self._blocks: list[list[Any]] = []
         self._signatures: dict[int, Floats] = {}
 
-    def add(self, key: str, element: int, weight: float, step: int | None = None) -> None:
-        self._single_codes.append(self._codes.setdefault(key, len(self._codes)))
-        self._single_ids.append(element)
-        self._single_weights.append(weight)
-        if step is not None:
-            self._single_steps.append(step)
-
     def extend(self, changes: Changes) -> None:
         """Add columns of events. `changes.signatures` must be empty."""
-        known = self._codes
-        codes = np.array([known.setdefault(key, len(known)) for key in changes.keys], np.int64)
+        codes = np.frombuffer(self._codes_of(list(changes.keys)), np.int64)
         # Copied, since the arrays may be the user's own, and may change before the commit.
         block = [codes[changes.codes], changes.ids.copy(), changes.weights.copy()]
         self._blocks.append([*block, changes.steps, changes.event_counts] if self._timed else block)
@@ -127,10 +116,8 @@ class PendingChanges:
             self.extend(untimed.changes().with_steps(np.array([step])))
             return
         self._params.require_mergeable(snapshot.params)
-        code = self._codes.setdefault(key, len(self._codes))
-        self._single_codes.extend(array("q", [code]) * len(snapshot.ids))
-        self._single_ids.frombytes(snapshot.ids.tobytes())
-        self._single_weights.frombytes(snapshot.weights.tobytes())
+        ids, weights = as_c_array(snapshot.ids, np.uint64), as_c_array(snapshot.weights, np.float64)
+        code = self._add_bag(key, ids, weights)
         signature = snapshot.signature
         # A sum sketch's signature is not needed, as it follows from the totals.
         if self._params.repeats == "max" and signature is not None and signature[0] < np.inf:
@@ -138,20 +125,20 @@ class PendingChanges:
 
     def changes(self) -> Changes:
         """Return everything that was added. Call it only once: it frees the collected columns."""
-        singles: list[Any] = [
-            np.frombuffer(self._single_codes, np.int64),
-            np.frombuffer(self._single_ids, np.uint64),
-            np.frombuffer(self._single_weights, np.float64),
+        keys, codes, ids, weights, steps = self._take()
+        columns: list[Any] = [
+            np.frombuffer(codes, np.int64),
+            np.frombuffer(ids, np.uint64),
+            np.frombuffer(weights, np.float64),
         ]
         if self._timed:
-            steps = np.frombuffer(self._single_steps, np.int64)
-            singles += [steps, np.ones(len(steps), np.int64)]
-        blocks = [block for block in (*self._blocks, singles) if len(block[0])] or [singles]
-        codes, ids, weights, *timing = (
-            blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
-        )
-        self._blocks.clear()
-        return Changes(list(self._codes), codes, ids, weights, self._signatures, *timing)
+            columns += [np.frombuffer(steps, np.int64), np.ones(len(columns[0]), np.int64)]
+        if self._blocks:
+            blocks = [block for block in (*self._blocks, columns) if len(block[0])] or [columns]
+            self._blocks.clear()
+            joined = map(np.concatenate, zip(*blocks, strict=True))
+            columns = blocks[0] if len(blocks) == 1 else list(joined)
+        return Changes(keys, columns[0], columns[1], columns[2], self._signatures, *columns[3:])
 
 
 @dataclass(frozen=True, eq=False)

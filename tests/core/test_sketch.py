@@ -1,5 +1,6 @@
 import copy
 import inspect
+import itertools
 import math
 import os
 import subprocess
@@ -98,22 +99,33 @@ def test_weights_under_the_smallest_count_only_once_they_add_up():
     assert as_sum.jaccard(sketch_of({"a": 2.0**-126})) == 1
 
 
-def test_an_interrupted_flush_neither_loses_nor_repeats(monkeypatch):
-    consume = _core.Core.consume
-    for applied in (False, True):
+def test_an_interrupted_flush_neither_loses_nor_repeats():
+    def interrupt_at(step):
+        steps = itertools.count()
 
-        def interrupted(core, columns, applied=applied):
-            if applied:
-                consume(core, columns)
-            raise KeyboardInterrupt
+        def trace(frame, event, argument):
+            frame.f_trace_opcodes = True
+            if next(steps) == step:
+                raise KeyboardInterrupt
+            return trace
 
-        sketch = StreamingSketch(repeats="sum")
+        return trace
+
+    for step in itertools.count():
+        sketch, signature, tracer = StreamingSketch(repeats="sum"), None, sys.gettrace()
         sketch.add("a", 2)
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(_core.Core, "consume", interrupted)
-            sketch.signature()
+        try:
+            sys.settrace(interrupt_at(step))
+            signature = sketch.signature()
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(tracer)
         sketch.add("a", 1)
         assert sketch == sketch_of({"a": 3}, repeats="sum")
+        if signature is not None:
+            break
+    assert step > 3
 
 
 def test_an_empty_sketch_is_like_nothing():

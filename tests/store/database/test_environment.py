@@ -14,6 +14,7 @@ import pytest
 from bmhstream import BmhstreamError, FormatError, SketchStore, StreamingSketch
 from bmhstream.store.database import connection, environment
 from bmhstream.store.tables import transaction as transaction_module
+from tests.core.threads import updating_in_a_thread
 from tests.store.helpers import events, make_store, run_python, write
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -113,7 +114,7 @@ def test_a_child_refuses_a_sketch_or_batch_that_a_thread_was_using(path):
 
     with SketchStore(path) as store:
         busy, idle, batch = StreamingSketch(), StreamingSketch(), store.batch()
-        with busy._lock.checked(), batch._lock.checked():
+        with updating_in_a_thread(busy), batch._lock.checked():
             assert in_a_child(child) == 0
         assert list(store) == ["idle"]
 
