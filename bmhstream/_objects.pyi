@@ -1,8 +1,6 @@
 from collections.abc import Callable
 from typing import Any, SupportsFloat, SupportsIndex
 
-_Digest = Callable[[bytes], bytes]
-
 # The weight and position of an event that a sketch refused, and how many events it was given.
 _Refusal = tuple[float, int, int]
 
@@ -83,22 +81,21 @@ def read_weights(numbers: list[Any], weights: Any, start: int, /) -> int:
     """Fill `weights` as `read_elements` fills `ids`. The weights' range is not checked."""
 
 def read_values(
-    get: Callable[..., Any],
-    table: Any,
-    digest: _Digest,
+    source: tuple[Callable[..., Any], Any] | tuple[memoryview, int, int, int],
     salt: bytes,
-    keys: list[bytes],
-    ends: Any,
+    keys: bytes,
+    key_bytes: int,
+    offsets: Any = ...,
     /,
 ) -> bytes | tuple[int, str]:
-    """Return the keys' verified values, concatenated, and write their end offsets to `ends[1:]`.
+    """Return the keys' verified values, concatenated, and write their ends to `offsets[1:]`.
 
-    If a value is missing or damaged, return its key's index and the reason instead.
+    `keys` has the keys end to end. `source` is an LMDB transaction's `get` and a table's handle, or
+    else a `MappedTree`. If a value is missing or damaged, return its index and the reason instead.
     """
 
 def write_values(
     replace: Callable[[bytes, bytes], bytes | None],
-    digest: _Digest,
     salt: bytes,
     piece_bytes: int,
     last: bytes,

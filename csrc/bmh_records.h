@@ -20,6 +20,13 @@ typedef struct {
  * room for all that so many bytes can hold. Returns what is wrong with a record, or NULL. */
 const char *bmh_decode_records(const uint8_t *data, const int64_t *offsets, bmh_records *to);
 void bmh_encode_records(const bmh_records *from, uint8_t *data, int64_t *offsets);
+/* Returns what is wrong with one record, or NULL. The weights of its entries are not looked at. */
+const char *bmh_check_record(const uint8_t *record, size_t length);
+
+/* Splits `count` stored entries into columns. Returns false if a weight is out of range. */
+bool bmh_decode_entries(const uint8_t *data, size_t count, uint64_t *ids, double *weights);
+/* Returns whether each of `count` stored signatures is all positive and finite, or all infinite. */
+bool bmh_check_signatures(const uint8_t *data, size_t count, size_t size);
 /* cffi: end */
 
 #endif

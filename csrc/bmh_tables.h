@@ -26,24 +26,32 @@ typedef struct {
 int64_t bmh_find_names(const bmh_names *names, size_t first, size_t stop, const uint8_t *block,
                        size_t length);
 
+/* Looks up one name in a block. Returns its slot, BMH_NAME_MISSING, or BMH_BLOCK_BROKEN where
+ * `bmh_find_names` returns -1. */
+enum { BMH_NAME_MISSING = -1, BMH_BLOCK_BROKEN = -2 };
+int64_t bmh_find_name(const uint8_t *name, size_t name_bytes, const uint8_t *block, size_t length);
+
 /* Writes the searched block with its missing names added, and returns its length. Set their slots
  * first. The block grows by at most 8 bytes, plus 8 bytes and the text for each name. */
 size_t bmh_enter_names(const bmh_names *names, size_t first, size_t stop, const uint8_t *block,
                        size_t length, uint8_t *to);
 
-/* The slots of the write log, and a hash index from a slot to its last place in the log. `table`
- * starts as zeros, and its size is a power of two that exceeds the log's length. */
+/* The slot of each entry of the write log. `table` is a hash table that leads from a slot to its last
+ * entry among the first `hashed`, and later entries are scanned. The table has `mask + 1` cells,
+ * which is a power of two that exceeds `hashed`. */
 typedef struct {
     const uint32_t *slots;
+    size_t count, hashed;
     uint32_t *table;
     size_t mask;
-} bmh_places;
+} bmh_log;
 
-void bmh_index_places(bmh_places *places, uint32_t count);
-/* Each slot's last place in the log, or -1. */
-void bmh_find_places(const bmh_places *places, const int64_t *slots, size_t n, int64_t *found);
-/* Scans a log for the slots that `wanted` indexes, and writes the last place of each that occurs. */
-void bmh_spot_in_log(const bmh_places *wanted, const uint32_t *log, uint32_t count, int64_t *found);
+/* Fills the log's table, which must be all zeros. */
+void bmh_hash_log(const bmh_log *log);
+/* Returns the number of the slot's last entry, or -1 if it has none. */
+int64_t bmh_last_entry(const bmh_log *log, uint32_t slot);
+/* Does `bmh_last_entry` for n slots, with one scan for all. */
+bmh_status bmh_last_entries(const bmh_log *log, const uint32_t *slots, size_t n, int64_t *entries);
 /* by_slot[slots[i]] = values[i], in order, so that a slot's last value wins. */
 void bmh_put_in_order(uint32_t *by_slot, const uint32_t *slots, const uint32_t *values, size_t n);
 /* cffi: end */

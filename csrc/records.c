@@ -2,15 +2,20 @@
 #include <string.h>
 
 #include "bmh_records.h"
+#include "text_id.h"
 
 enum { FREE, SMALL, LARGE };
 #define NO_CELL UINT32_MAX
 
 /* Numbers are little-endian. */
-static inline uint64_t take(const uint8_t **from, int bytes) {
-    uint64_t number = 0;
-    for (int i = 0; i < bytes; i++) number |= (uint64_t)(*from)[i] << 8 * i;
-    *from += bytes;
+static inline uint64_t take(const uint8_t **from, size_t bytes) {
+    return little_endian((*from += bytes) - bytes, bytes);
+}
+
+static inline double take_float(const uint8_t **from) {
+    uint64_t bits = take(from, 8);
+    double number;
+    memcpy(&number, &bits, sizeof number);
     return number;
 }
 
@@ -19,38 +24,78 @@ static inline void put(uint8_t **to, int bytes, uint64_t number) {
     *to += bytes;
 }
 
-static bool fields_agree(const bmh_records *records, size_t i, int64_t key_bytes, int64_t rest) {
-    int64_t buckets = records->buckets[i], number = records->numbers[i];
-    switch (records->kinds[i]) {
-    case FREE: return !key_bytes && !rest && !buckets && 0 <= number && number <= UINT32_MAX;
-    case SMALL: return key_bytes && rest >= 0 && !buckets && !number;
+typedef struct {
+    int64_t kind, cell, buckets, number, key_bytes, entry_bytes;
+} record_header;
+
+static bool fields_agree(record_header record) {
+    int64_t buckets = record.buckets, number = record.number, rest = record.entry_bytes;
+    switch (record.kind) {
+    case FREE: return !record.key_bytes && !rest && !buckets && 0 <= number && number <= UINT32_MAX;
+    case SMALL: return record.key_bytes && rest >= 0 && !buckets && !number;
     case LARGE:
-        return key_bytes && !rest && records->cells[i] != NO_CELL && buckets <= number && !buckets == !number;
+        return record.key_bytes && !rest && record.cell != NO_CELL && buckets <= number && !buckets == !number;
     default: return false;
     }
+}
+
+/* Reads the header of a record of this length. Returns what is wrong with it, or NULL. */
+static inline const char *read_header(const uint8_t *at, int64_t length, record_header *record) {
+    if (length < BMH_RECORD_HEADER_BYTES) return "a record is cut off";
+    record->kind = (int64_t)take(&at, 1);
+    record->cell = (int64_t)take(&at, 4);
+    record->buckets = (int64_t)take(&at, 4);
+    record->number = (int64_t)take(&at, 8);
+    record->key_bytes = (int64_t)take(&at, 2);
+    record->entry_bytes = length - BMH_RECORD_HEADER_BYTES - record->key_bytes;
+    if (!fields_agree(*record)) return "a record's fields contradict each other";
+    return record->entry_bytes % BMH_ENTRY_BYTES ? "an entry is cut off" : NULL;
+}
+
+const char *bmh_check_record(const uint8_t *record, size_t length) {
+    return read_header(record, (int64_t)length, &(record_header){0});
+}
+
+bool bmh_decode_entries(const uint8_t *data, size_t count, uint64_t *ids, double *weights) {
+    bool in_range = true;
+    for (size_t i = 0; i < count; i++) {
+        ids[i] = take(&data, 8);
+        double weight = weights[i] = take_float(&data);
+        in_range &= (weight > 0) & (weight <= FLT_MAX);
+    }
+    return in_range;
+}
+
+bool bmh_check_signatures(const uint8_t *data, size_t count, size_t size) {
+    for (; count; count--) {
+        size_t finite = 0, infinite = 0;
+        for (size_t i = 0; i < size; i++) {
+            double component = take_float(&data);
+            finite += (component > 0) & (component <= DBL_MAX);
+            infinite += component > DBL_MAX;
+        }
+        if (finite != size && infinite != size) return false;
+    }
+    return true;
 }
 
 const char *bmh_decode_records(const uint8_t *data, const int64_t *offsets, bmh_records *to) {
     int64_t text_bytes = to->text_offsets[0] = 0, entries = to->entry_offsets[0] = 0;
     for (size_t i = 0; i < to->count; i++) {
-        const uint8_t *at = data + offsets[i], *end = data + offsets[i + 1];
-        if (end - at < BMH_RECORD_HEADER_BYTES) return "a record is cut off";
-        to->kinds[i] = (int64_t)take(&at, 1);
-        to->cells[i] = (int64_t)take(&at, 4);
-        to->buckets[i] = (int64_t)take(&at, 4);
-        to->numbers[i] = (int64_t)take(&at, 8);
-        int64_t key_bytes = (int64_t)take(&at, 2), rest = end - at - key_bytes;
-        if (!fields_agree(to, i, key_bytes, rest)) return "a record's fields contradict each other";
-        if (rest % BMH_ENTRY_BYTES) return "an entry is cut off";
-        memcpy(to->text + text_bytes, at, (size_t)key_bytes);
-        for (at += key_bytes; at < end; entries++) {
-            to->ids[entries] = take(&at, 8);
-            uint64_t bits = take(&at, 8);
-            double *weight = memcpy(to->weights + entries, &bits, sizeof bits);
-            if (!(*weight > 0 && *weight <= FLT_MAX)) return "an entry's weight is out of range";
-        }
-        to->text_offsets[i + 1] = text_bytes += key_bytes;
-        to->entry_offsets[i + 1] = entries;
+        record_header record;
+        const char *fault = read_header(data + offsets[i], offsets[i + 1] - offsets[i], &record);
+        if (fault) return fault;
+        to->kinds[i] = record.kind;
+        to->cells[i] = record.cell;
+        to->buckets[i] = record.buckets;
+        to->numbers[i] = record.number;
+        const uint8_t *key = data + offsets[i] + BMH_RECORD_HEADER_BYTES;
+        memcpy(to->text + text_bytes, key, (size_t)record.key_bytes);
+        int64_t count = record.entry_bytes / BMH_ENTRY_BYTES;
+        if (!bmh_decode_entries(key + record.key_bytes, (size_t)count, to->ids + entries, to->weights + entries))
+            return "an entry's weight is out of range";
+        to->text_offsets[i + 1] = text_bytes += record.key_bytes;
+        to->entry_offsets[i + 1] = entries += count;
     }
     return NULL;
 }

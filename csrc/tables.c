@@ -1,3 +1,4 @@
+#include <stdlib.h>
 #include <string.h>
 
 #include "bmh_tables.h"
@@ -91,6 +92,12 @@ int64_t bmh_find_names(const bmh_names *names, size_t first, size_t stop, const 
     return from.failed ? -1 : missing;
 }
 
+int64_t bmh_find_name(const uint8_t *name, size_t name_bytes, const uint8_t *block, size_t length) {
+    int64_t offsets[2] = {0, (int64_t)name_bytes}, slot, gap;
+    bmh_names one = {name, offsets, &slot, &gap};
+    return bmh_find_names(&one, 0, 1, block, length) < 0 ? BMH_BLOCK_BROKEN : slot;
+}
+
 static uint8_t *put_tagged(uint8_t *to, uint32_t tag8, uint32_t number) {
     uint32_t power = number > 0xFFFF ? 2 : number > 0xFF || tag8 == LIST;
     *to++ = (uint8_t)(tag8 + power);
@@ -127,29 +134,55 @@ size_t bmh_enter_names(const bmh_names *names, size_t first, size_t stop, const 
     return (size_t)(end - to);
 }
 
-/* The table's cell that holds the slot's place + 1, or else an empty one. It is never full. */
-static size_t cell_of(const bmh_places *places, uint32_t slot) {
-    size_t cell = (size_t)(slot * UINT64_C(0x9E3779B97F4A7C15) >> 32) & places->mask;
-    while (places->table[cell] && places->slots[places->table[cell] - 1] != slot)
-        cell = (cell + 1) & places->mask;
-    return cell;
+/* Returns the table's cell that holds the slot's entry plus 1, or else an empty one. */
+static uint32_t *cell_of(const bmh_log *log, uint32_t slot) {
+    size_t cell = (size_t)(slot * UINT64_C(0x9E3779B97F4A7C15) >> 32) & log->mask;
+    while (log->table[cell] && log->slots[log->table[cell] - 1] != slot) cell = (cell + 1) & log->mask;
+    return log->table + cell;
 }
 
-void bmh_index_places(bmh_places *places, uint32_t count) {
-    for (uint32_t place = 0; place < count; place++)
-        places->table[cell_of(places, places->slots[place])] = place + 1;
+static int64_t hashed_entry(const bmh_log *log, uint32_t slot) { return (int64_t)*cell_of(log, slot) - 1; }
+
+void bmh_hash_log(const bmh_log *log) {
+    for (uint32_t entry = 0; entry < log->hashed; entry++) *cell_of(log, log->slots[entry]) = entry + 1;
 }
 
-void bmh_find_places(const bmh_places *places, const int64_t *slots, size_t n, int64_t *found) {
-    for (size_t i = 0; i < n; i++)
-        found[i] = (int64_t)places->table[cell_of(places, (uint32_t)slots[i])] - 1;
-}
-
-void bmh_spot_in_log(const bmh_places *wanted, const uint32_t *log, uint32_t count, int64_t *found) {
-    for (uint32_t place = 0; place < count; place++) {
-        uint32_t entry = wanted->table[cell_of(wanted, log[place])];
-        if (entry) found[entry - 1] = place;
+int64_t bmh_last_entry(const bmh_log *log, uint32_t slot) {
+    enum { RUN = 64 };
+    size_t stop = log->count;
+    /* Skip whole runs first, in a loop that the compiler can vectorise. */
+    for (; stop - log->hashed >= RUN; stop -= RUN) {
+        const uint32_t *run = log->slots + stop - RUN;
+        uint32_t matches = 0;
+        for (size_t i = 0; i < RUN; i++) matches += run[i] == slot;
+        if (matches) break;
     }
+    while (stop > log->hashed)
+        if (log->slots[--stop] == slot) return (int64_t)stop;
+    return hashed_entry(log, slot);
+}
+
+bmh_status bmh_last_entries(const bmh_log *log, const uint32_t *slots, size_t n, int64_t *entries) {
+    enum { FEW_SLOTS = 4, CELLS_PER_SLOT = 64 };
+    if (n <= FEW_SLOTS || log->hashed == log->count) {
+        for (size_t i = 0; i < n; i++) entries[i] = bmh_last_entry(log, slots[i]);
+        return BMH_OK;
+    }
+    /* Hash the wanted slots. In a sparse table nearly every probe misses, which is predictable. */
+    size_t cells = 1;
+    while (cells < CELLS_PER_SLOT * n) cells *= 2;
+    bmh_log wanted = {slots, n, n, calloc(cells, sizeof *wanted.table), cells - 1};
+    if (!wanted.table) return BMH_NO_MEMORY;
+    bmh_hash_log(&wanted);
+    for (size_t i = 0; i < n; i++) entries[i] = hashed_entry(log, slots[i]);
+    for (size_t entry = log->hashed; entry < log->count; entry++) {
+        int64_t i = hashed_entry(&wanted, log->slots[entry]);
+        if (i >= 0) entries[i] = (int64_t)entry;
+    }
+    /* Of a slot that is wanted more than once, only the last place has been updated. */
+    for (size_t i = 0; i < n; i++) entries[i] = entries[hashed_entry(&wanted, slots[i])];
+    free(wanted.table);
+    return BMH_OK;
 }
 
 void bmh_put_in_order(uint32_t *by_slot, const uint32_t *slots, const uint32_t *values, size_t n) {

@@ -16,6 +16,7 @@ from bmhstream._core.library import (
     Ids,
     Integers,
     as_c_array,
+    check_memory,
     check_offsets,
     view,
 )
@@ -80,29 +81,44 @@ class NameFinder:
         return bytes(room[:length])
 
 
+def find_name(name: bytes, block: bytes) -> int | None:
+    """Return a name's slot in a block, -1 if it is missing, or None where `search` returns -1."""
+    slot: int = lib.bmh_find_name(name, len(name), block, len(block))
+    return None if slot == lib.BMH_BLOCK_BROKEN else slot
+
+
 class LogIndex:
-    """A hash index from each slot to its last position in the write log."""
+    """Finds slots' last entries in the write log: by a hash table of its start, and a scan."""
 
-    def __init__(self, log: Counts, cells_per_entry: int = 2) -> None:
-        table = np.zeros(1 << (cells_per_entry * len(log)).bit_length(), np.uint32)
-        self._arrays = view(COUNTS, as_c_array(log, np.uint32)), view(COUNTS, table)
-        self._places = ffi.new("bmh_places *", (*self._arrays, len(table) - 1))
-        lib.bmh_index_places(self._places, len(log))
+    def __init__(self, slots: Counts, start: "LogIndex | None" = None) -> None:
+        """Index the log's slots, sharing the hash table of `start`, whose slots must come first."""
+        self.hashed: int = start.hashed if start else 0
+        if self.hashed > len(slots):
+            raise ValueError("the log is shorter than its start")
+        self._slots = view(COUNTS, as_c_array(slots, np.uint32))
+        self._use_table(start._table if start else ffi.new(COUNTS, 1))
 
-    def find(self, slots: Integers) -> Integers:
-        """Return each slot's last position, or -1 if the log lacks it."""
-        slots, found = as_c_array(slots, np.int64), np.empty(len(slots), np.int64)
-        lib.bmh_find_places(self._places, view(INTEGERS, slots), len(slots), view(INTEGERS, found))
-        return found
+    @classmethod
+    def all_hashed(cls, slots: Counts) -> "LogIndex":
+        index = cls(slots)
+        index.hashed = len(slots)
+        index._use_table(ffi.new(COUNTS, 1 << (2 * len(slots)).bit_length()))
+        lib.bmh_hash_log(index._log)
+        return index
 
+    def last_entry(self, slot: int) -> int:
+        entry: int = lib.bmh_last_entry(self._log, slot)
+        return entry
 
-def find_in_log(log: Counts, slots: Integers) -> Integers:
-    """Return `LogIndex(log).find(slots)` by one pass over the log, to be faster for few slots."""
-    # A sparse table makes nearly every probe a miss, which the processor can predict.
-    wanted, found = LogIndex(slots.astype(np.uint32), 64), np.full(len(slots), -1)
-    log = as_c_array(log, np.uint32)
-    lib.bmh_spot_in_log(wanted._places, view(COUNTS, log), len(log), view(INTEGERS, found))
-    return found[wanted.find(slots)]
+    def last_entries(self, slots: Integers) -> Integers:
+        wanted, entries = view(COUNTS, as_c_array(slots, np.uint32)), np.empty(len(slots), np.int64)
+        check_memory(lib.bmh_last_entries(self._log, wanted, len(slots), view(INTEGERS, entries)))
+        return entries
+
+    def _use_table(self, table: Any) -> None:
+        self._table: Any = table
+        fields = self._slots, len(self._slots), self.hashed, table, len(table) - 1
+        self._log = ffi.new("bmh_log *", fields)
 
 
 def assign_in_order(by_slot: Counts, slots: Counts, values: Counts) -> None:
@@ -136,6 +152,25 @@ def decode_records(data: bytes, offsets: Integers) -> RecordColumns | str:
     return RecordColumns(
         fields, ends, text[:text_bytes].tobytes(), ids[:entries], weights[:entries]
     )
+
+
+def record_fault(record: bytes) -> str | None:
+    """Return what is wrong with one record, if anything, without looking at its weights."""
+    fault = lib.bmh_check_record(record, len(record))
+    return str(ffi.string(fault).decode()) if fault else None
+
+
+def decode_entries(data: bytes) -> tuple[Ids, Floats] | None:
+    """Return the ids and weights of stored entries, or None if a weight is out of range."""
+    count = len(data) // lib.BMH_ENTRY_BYTES
+    ids, weights = np.empty(count, np.uint64), np.empty(count)
+    in_range = lib.bmh_decode_entries(data, count, view(IDS, ids), view(FLOATS, weights))
+    return (ids, weights) if in_range else None
+
+
+def signatures_in_range(data: bytes, size: int) -> bool:
+    """Return whether each stored signature is all positive and finite, or all infinite."""
+    return bool(lib.bmh_check_signatures(data, len(data) // (8 * size), size))
 
 
 def encode_records(columns: RecordColumns) -> tuple[bytes, Integers]:

@@ -80,8 +80,7 @@ class SketchStore(StoreQueries, MutableMapping[str, StreamingSketch]):
         """Return a copy of the stored sketch. Changing the copy does not change the store."""
         name = checked_key(key)
         with self._read() as transaction:
-            slot = stored_sketches.known_slot(transaction, name)
-            ((_, snapshot),) = stored_sketches.snapshots(transaction, [name], [slot])
+            snapshot = stored_sketches.snapshot_of(transaction, name)
         return StreamingSketch._restore(snapshot)
 
     def __setitem__(self, key: Key, sketch: StreamingSketch) -> None:

@@ -5,91 +5,27 @@ A reader that may not write the lock file does not open LMDB, and reads an `Lmdb
 
 import os
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
-from operator import call
 from pathlib import Path
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic
 
 import lmdb
 
 from bmhstream._core.tables import map_file
-from bmhstream.errors import StoreError
 from bmhstream.store.database.cleanup import contextmanager, finishing
 from bmhstream.store.database.lmdb_pages import read_header, verify_pages
 from bmhstream.store.database.lmdb_snapshot import LmdbSnapshot, OvertakenError
+from bmhstream.store.database.raw_transaction import CommitCache, TransactionHandles, TransactionT
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.store_files import DATA_FILE, StoreLocks
-from bmhstream.store.database.values import Table
 from bmhstream.tasks import address_limit
 
 _MIN_ROOM = 2**20
 _SETTINGS: dict[str, Any] = {"create": False, "mode": 0o666, "max_dbs": 32, "max_spare_txns": 0}
 # Environments from before a fork, kept so that they are never closed.
 _inherited: list[lmdb.Environment | None] = []
-
-
-class TransactionHandles(NamedTuple):
-    """An LMDB transaction, its tables by name, and a function that maps the whole data file."""
-
-    raw: "lmdb.Transaction[bytes]"
-    tables: Mapping[str, Any]
-    file_view: Callable[[], memoryview | None] = lambda: None
-
-
-class RawTransaction:
-    """A transaction with access to its tables. A subclass says which tables there are."""
-
-    # The size of each table's longest piece. The constructor may read only the first table, which
-    # must therefore tell the store's format.
-    TABLES: ClassVar[Mapping[str, int]]
-    # A database that has none of these tables belongs to another program.
-    IDENTIFYING_TABLES: ClassVar[tuple[bytes, ...]]
-
-    def __init__(self, handles: TransactionHandles) -> None:
-        self._raw: lmdb.Transaction[bytes] | None = handles.raw
-        self._handles = handles.tables
-        self.file_view = handles.file_view
-        self._process = os.getpid()
-        self.receipt: list[None] = []  # empty until the transaction is committed
-
-    @property
-    def raw(self) -> "lmdb.Transaction[bytes]":
-        if self._raw is None or self._process != os.getpid():
-            raise StoreError("this transaction has ended, or belongs to the process that forked")
-        return self._raw
-
-    @property
-    def tables(self) -> Collection[str]:
-        """The names of the tables that exist in this store's format."""
-        return self.TABLES
-
-    def table(self, name: str) -> Table:
-        return Table(self.raw, self._handles[name], name, self.TABLES[name])
-
-    def handle(self, name: str) -> Any:
-        """Return LMDB's own handle, for a table whose values are not stored by `Table`."""
-        return self._handles[name]
-
-    def entry_count(self, name: str) -> int:
-        """Return how many pieces a table has, or 0 if this store's format lacks the table."""
-        return self.raw.stat(self._handles[name])["entries"] if name in self.tables else 0
-
-    def verified_count(self, name: str) -> int:
-        """Verify a table's values and return their number, or 0 if the format lacks the table."""
-        return sum(1 for _ in self.table(name).verified_keys()) if name in self.tables else 0
-
-    def commit(self) -> None:
-        # One call into C both commits and fills the receipt, so no interrupt can come in between.
-        self.receipt.extend(map(call, [self.raw.commit]))
-
-    def invalidate(self) -> None:
-        """Make any further use an error, because the transaction has ended."""
-        self._raw = None
-
-
-TransactionT = TypeVar("TransactionT", bound=RawTransaction)
 
 
 class OutOfStepError(OSError):
@@ -112,6 +48,7 @@ class Connection(Generic[TransactionT]):
         self._tables: dict[str, Any] = {}
         # Not a WeakSet, whose callback is Python code that would swallow a KeyboardInterrupt.
         self._open_transactions: set[weakref.ref[Any]] = set()
+        self._cache = CommitCache()
         self._view: memoryview | None = None
         self._snapshot: LmdbSnapshot | None = None
 
@@ -132,7 +69,7 @@ class Connection(Generic[TransactionT]):
             self._tables = {name: name for name in known}
             return
         # Read the format first, because it decides which other tables there are.
-        self._open_tables(known[:1])
+        self._open_tables(self._transaction_type.HEAD[:1])
         with self._begin(write=False) as handles:
             present = self._transaction_type(handles).tables
         self._open_tables(present)
@@ -148,17 +85,15 @@ class Connection(Generic[TransactionT]):
             env = None
         self._locks.leave(env)
         self._view = self._snapshot = None
+        self._cache = CommitCache()
 
-    @contextmanager
-    def transaction(self, write: bool) -> Iterator[TransactionT]:
-        with self._begin(write) as handles:
-            transaction = self._transaction_type(handles)
-            if len(transaction.tables) > len(self._tables):
-                raise OutOfStepError("a writer has brought it to a newer format")
-            try:
-                yield transaction
-            finally:
-                transaction.invalidate()
+    def begin(self, handles: TransactionHandles) -> TransactionT:
+        """Begin a transaction. The caller must call `handles.end()`, even if this fails."""
+        self._fill(handles)
+        transaction = self._transaction_type(handles)
+        if len(transaction.tables) > len(self._tables):
+            raise OutOfStepError("a writer has brought it to a newer format")
+        return transaction
 
     def verify_pages(self, budget: float) -> None:
         """Verify the newest commit's pages, in a read transaction so that no writer reuses them."""
@@ -212,46 +147,53 @@ class Connection(Generic[TransactionT]):
                 self._tables[name] = self._env.open_db(name.encode(), txn=within, create=create)
             handles.raw.commit()
 
-    def _begin(self, write: bool) -> AbstractContextManager[TransactionHandles]:
-        return self._begin_in_lmdb(write) if self._locks.seen_by_writers else self._begin_snapshot()
-
     @contextmanager
-    def _begin_in_lmdb(self, write: bool) -> Iterator[TransactionHandles]:
-        raw = None
-
-        def end() -> None:
-            if raw is not None and self._locks.process == os.getpid():
-                raw.abort()
-
-        with finishing(end):
-            before = self._newest_commit()
-            if write:
-                self._locks.prepare_to_write()
-                self._env.reader_check()  # a killed reader would stop pages from being reused
+    def _begin(self, write: bool) -> Iterator[TransactionHandles]:
+        """Yield a transaction for the connection's own use, without reading the store's head."""
+        handles = TransactionHandles(write)
+        with finishing(handles.end):
+            self._fill(handles)
             try:
-                raw = self._env.begin(write=write)
-            except lmdb.ReadersFullError:
-                self._env.reader_check()
-                raw = self._env.begin(write=write)
-            self._open_transactions.add(weakref.ref(raw, self._open_transactions.discard))
-            commit, newest = raw.id() - write, self._newest_commit()
-            # When an overlay file system copies the file for a writer, our map keeps the old copy.
-            if not (newest if write else before - 1) <= commit <= newest:
-                raise OutOfStepError(
-                    "its data file and its lock file disagree, as one was replaced while it "
-                    "was open; close the store in every process, and then open it again"
-                )
-            yield TransactionHandles(raw, self._tables, self._file_view)
+                yield handles
+            except Exception:
+                handles.confirm()  # the error may be only a symptom of being overtaken
+                raise
+            handles.confirm()
 
-    @contextmanager
-    def _begin_snapshot(self) -> Iterator[TransactionHandles]:
-        snapshot = self._newest_snapshot()
+    def _fill(self, handles: TransactionHandles) -> None:
+        """Begin a transaction in LMDB or on a snapshot, and put its parts into `handles`."""
+        handles.tables, handles.cache, handles.map_file = self._tables, self._cache, self._file_view
+        if not self._locks.seen_by_writers:
+            handles.raw = snapshot = self._newest_snapshot()
+            handles.number = snapshot.header.newest.number
+            return
+        if handles.write:
+            self._locks.prepare_to_write()
+            self._env.reader_check()  # a killed reader would stop pages from being reused
+        # The lock file decides which commit LMDB reads, and the data file says which is the newest.
+        # When an overlay file system copies that file for a writer, our map keeps the old copy.
+        self._begin_in_lmdb(handles)
+        if handles.number == (newest := self._newest_commit()):
+            return
+        if not handles.write:
+            # A writer may just have committed. It updates the lock file after the data file.
+            handles.end()
+            self._begin_in_lmdb(handles)
+            if newest - 1 <= handles.number <= self._newest_commit():
+                return
+        raise OutOfStepError(
+            "its data file and its lock file disagree, as one was replaced while it "
+            "was open; close the store in every process, and then open it again"
+        )
+
+    def _begin_in_lmdb(self, handles: TransactionHandles) -> None:
         try:
-            yield TransactionHandles(cast(Any, snapshot), self._tables, self._file_view)
-        except Exception:
-            snapshot.confirm()  # the error may be only a symptom of being overtaken
-            raise
-        snapshot.confirm()  # covers what was read through `file_view`
+            handles.raw = self._env.begin(write=handles.write)
+        except lmdb.ReadersFullError:
+            self._env.reader_check()
+            handles.raw = self._env.begin(write=handles.write)
+        self._open_transactions.add(weakref.ref(handles.raw, self._open_transactions.discard))
+        handles.number = handles.raw.id() - handles.write
 
     def _newest_snapshot(self) -> LmdbSnapshot:
         """Return a snapshot of the newest commit, reusing the last one for its cached pages."""
@@ -270,8 +212,11 @@ class Connection(Generic[TransactionT]):
 def new_database(file: Path, names: Iterable[str]) -> Iterator[TransactionHandles]:
     """Create a data file with these empty tables, and yield its first, uncommitted transaction."""
     with _open_alone(file, lib_version=0) as env:
-        raw = env.begin(write=True)
-        yield TransactionHandles(raw, {name: env.open_db(name.encode(), txn=raw) for name in names})
+        handles = TransactionHandles(write=True)
+        handles.raw = raw = env.begin(write=True)
+        handles.tables = {name: env.open_db(name.encode(), txn=raw) for name in names}
+        handles.cache = CommitCache()
+        yield handles
 
 
 def _open_alone(file: Path, **options: Any) -> lmdb.Environment:

@@ -24,9 +24,10 @@ import lmdb
 
 from bmhstream.errors import StoreError
 from bmhstream.store.database.cleanup import contextmanager, finishing, holding
-from bmhstream.store.database.connection import Connection, OutOfStepError, TransactionT
+from bmhstream.store.database.connection import Connection, OutOfStepError
 from bmhstream.store.database.lmdb_pages import read_header
-from bmhstream.store.database.store_errors import DamageError, translate_errors
+from bmhstream.store.database.raw_transaction import TransactionHandles, TransactionT
+from bmhstream.store.database.store_errors import DamageError, raise_translated, translate_errors
 from bmhstream.store.database.store_files import DATA_FILE, flocked, warn_if_remote
 from bmhstream.tasks import address_limit
 
@@ -43,6 +44,8 @@ WRITER_BUDGET = 2**13
 _MAX_WAIT_SECONDS = 60.0
 # How long a first attempt to replace the connection holds up new transactions.
 _FIRST_PAUSE_SECONDS = 0.05
+_CURED_BY_RECONNECTING = lmdb.MapResizedError, OutOfStepError
+_NO_LOCK = nullcontext()
 
 # Guards opening and closing, and is never held for long.
 _state_lock = threading.RLock()
@@ -91,7 +94,7 @@ class Environment(Generic[TransactionT]):
             if not environment._verified:
                 warn_if_remote(path)
             if writable and not environment._writable:
-                with environment._transaction(write=True):
+                with environment._write_transaction():
                     pass
         except BaseException:
             environment.release()
@@ -104,15 +107,18 @@ class Environment(Generic[TransactionT]):
 
     @contextmanager
     def read(self) -> Iterator[TransactionT]:
-        with translate_errors(self.path, "read"), self._transaction(write=False) as transaction:
-            yield transaction
+        try:
+            yield from self._transaction(write=False)
+        except Exception as error:
+            raise_translated(error, self.path, "read")
+            raise
 
     def write(self, job: Callable[[TransactionT], R]) -> R:
         """Run `job` and commit durably. If the map proves too small, `job` is run again."""
         room = _room()
         with translate_errors(self.path, "write"):
             while True:
-                with suppress(lmdb.MapFullError), self._transaction(write=True) as transaction:
+                with suppress(lmdb.MapFullError), self._write_transaction() as transaction:
                     full = self._connected()
                     result = job(transaction)
                     transaction.commit()
@@ -147,43 +153,57 @@ class Environment(Generic[TransactionT]):
         return self._connection
 
     @contextmanager
+    def _write_transaction(self) -> Iterator[TransactionT]:
+        return self._transaction(write=True)
+
     def _transaction(self, write: bool) -> Iterator[TransactionT]:
-        """Begin a transaction, first replacing the connection as often as necessary."""
+        """Yield one transaction, first replacing the connection as often as necessary."""
         transaction = None
         while True:
-            with self._write_lock() if write else nullcontext(), self._registered(self._running):
-                # Wait for a reconnection, unless it is itself waiting for this thread's outer read.
-                must_wait = self._reconnecting is not None and self._running_in_this_thread() == 1
-                connection = self._connection
+            with self._write_lock() if write else _NO_LOCK:
+                handles = TransactionHandles(write)
+                # This does what `finishing` does, which would take a third of a short read's time.
                 try:
-                    self._update_file_size()
-                    if connection and (connection.writable or not write) and not must_wait:
-                        with connection.transaction(write) as transaction:
+                    try:
+                        self._enter(self._running, handles)
+                        must_wait, connection = self._must_wait(), self._connection
+                        self._update_file_size()
+                        if connection and (connection.writable or not write) and not must_wait:
+                            transaction = connection.begin(handles)
                             yield transaction
-                        return
-                except (lmdb.MapResizedError, OutOfStepError):
-                    if transaction is not None:
-                        raise
+                            return handles.confirm()
+                    except Exception as error:
+                        handles.confirm()  # the error may be only a symptom of being overtaken
+                        if transaction or not isinstance(error, _CURED_BY_RECONNECTING):
+                            raise
+                    finally:
+                        self._end(handles)
+                except BaseException:
+                    self._end(handles)
+                    raise
             if must_wait:
                 _wait_until(lambda: self._reconnecting is None, math.inf)
             else:
                 self._reconnect(connection, write, 0, _room())
 
-    @contextmanager
-    def _registered(self, threads: dict[object, int]) -> Iterator[None]:
-        """Keep the environment open, with an entry for this thread in `threads`."""
-        entry = object()
+    def _must_wait(self) -> bool:
+        """Return whether a reconnection goes first. It cannot if this thread has an outer read."""
+        return self._reconnecting is not None and self._running_in_this_thread() == 1
 
-        def leave() -> None:
-            threads.pop(entry, None)
-            if not self._users:
-                self._close_if_unused()
+    def _end(self, handles: TransactionHandles) -> None:
+        handles.end()
+        self._leave(self._running, handles)
 
-        with finishing(leave):
-            threads[entry] = threading.get_ident()
-            if not self._users:
-                raise StoreError(f"the store {self.path} is closed")
-            yield
+    def _enter(self, threads: dict[object, int], entry: object) -> None:
+        """Keep the environment open, with an entry for this thread in `threads`, until `_leave`."""
+        threads[entry] = threading.get_ident()
+        if not self._users:
+            raise StoreError(f"the store {self.path} is closed")
+
+    def _leave(self, threads: dict[object, int], entry: object) -> None:
+        threads.pop(entry, None)
+        if not self._users:
+            self._close_if_unused()
 
     def _running_in_this_thread(self) -> int:
         return list(self._running.copy().values()).count(threading.get_ident())
@@ -195,15 +215,19 @@ class Environment(Generic[TransactionT]):
         Writers wait here so that none waits in LMDB. That wait cannot be interrupted, and LMDB's
         mutex identifies its owner by thread id, which is not unique across containers.
         """
-        with self._registered(self._writers), holding(self._thread_write_lock):
-            if self._flock_file < 0:
-                with holding(_state_lock):  # so that a forked child knows the descriptor
-                    self._flock_file = os.open(self._data_path(), os.O_RDWR)
-            with flocked(self._flock_file):
-                yield
+        entry = object()
+        with finishing(partial(self._leave, self._writers, entry)):
+            self._enter(self._writers, entry)
+            with holding(self._thread_write_lock):
+                if self._flock_file < 0:
+                    with holding(_state_lock):  # so that a forked child knows the descriptor
+                        self._flock_file = os.open(self._data_path(), os.O_RDWR)
+                with flocked(self._flock_file):
+                    yield
 
     def _update_file_size(self) -> None:
-        known, now = self.file_bytes, os.fstat(self._descriptor).st_size
+        # Seeking takes a fifth of the time of `fstat`, and nothing uses this descriptor's position.
+        known, now = self.file_bytes, os.lseek(self._descriptor, 0, os.SEEK_END)
         if now < known:
             raise DamageError("its data file was truncated while it was open")
         self.file_bytes = now
@@ -220,7 +244,7 @@ class Environment(Generic[TransactionT]):
             raise in_use
         pause = _FIRST_PAUSE_SECONDS
         while True:
-            with self._write_lock() if write else nullcontext(), self._pausing() as paused:
+            with self._write_lock() if write else _NO_LOCK, self._pausing() as paused:
                 if not paused or self._connection is not old:
                     return
                 if _wait_until(lambda: not self._running, pause):

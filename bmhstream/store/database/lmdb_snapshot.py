@@ -71,6 +71,9 @@ class LmdbSnapshot:
         tree = self._tree(db)
         return self._items(tree.root, tree.depth, start) if tree.depth else iter(())
 
+    def abort(self) -> None:
+        """Do nothing, as a snapshot holds no lock."""
+
     def confirm(self) -> None:
         """Raise `OvertakenError` if a writer may have reused any of the commit's pages."""
         _confirm(self._descriptor, self.header)

@@ -51,21 +51,29 @@ def require_sound(condition: object, cause: str) -> None:
 
 @contextmanager
 def translate_errors(path: Path, action: str) -> Iterator[None]:
-    """Raise a `FormatError` or `StoreError` about `path` for any error of LMDB or the system.
-
-    `action` is the verb in "cannot read ...". Errors that a larger map cures pass unchanged.
-    """
+    """Pass any error of the block through `raise_translated`."""
     try:
         yield
-    except (lmdb.MapFullError, lmdb.MapResizedError):
+    except Exception as error:
+        raise_translated(error, path, action)
         raise
-    except DamageError as error:
+
+
+def raise_translated(error: Exception, path: Path, action: str) -> None:
+    """Raise a `FormatError` or `StoreError` about `path` for an error of LMDB or the system.
+
+    `action` is the verb in "cannot read ...". For other errors, and for those that a larger map
+    cures, this returns.
+    """
+    if isinstance(error, lmdb.MapFullError | lmdb.MapResizedError):
+        return
+    if isinstance(error, DamageError):
         raise error.with_path(path) from None
-    except _BROKEN_STRUCTURE as error:
+    if isinstance(error, _BROKEN_STRUCTURE):
         raise DamageError(error).with_path(path) from None
-    except lmdb.Error as error:
+    if isinstance(error, lmdb.Error):
         raise _store_error(path, action, getattr(error, "code", 0), str(error)) from error
-    except OSError as error:
+    if isinstance(error, OSError):
         reason = error.strerror or str(error)
         if str(error.filename).endswith(".mdb") and isinstance(error, PermissionError):
             reason += f" for its {Path(error.filename).name}"

@@ -5,23 +5,23 @@ value whole pages of its own, which wastes up to half of them and fragments the 
 such a value without checking its length. docs/formats.md specifies the pieces.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import lmdb
 import msgpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from xxhash import xxh3_64_digest
 
 from bmhstream._core import Integers, read_values, write_values
 from bmhstream._core.tables import gather, lengths_of
 from bmhstream.bags import offsets_of
 from bmhstream.errors import StoreError
-from bmhstream.forks import cached_property
 from bmhstream.store.database.store_errors import DamageError
+
+_KEY_TYPES: dict[int, np.dtype[Any]] = {4: np.dtype(">u4"), 8: np.dtype(">u8")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,17 +72,37 @@ class PackedBytes:
         return [self.data[start:stop] for start, stop in pairwise(self.offsets.tolist())]
 
 
+class MappedTree(NamedTuple):
+    """Where a table's B-tree is in the mapped data file, for C to read it there."""
+
+    file: memoryview
+    page_bytes: int
+    root: int
+    depth: int
+
+
 class Table:
-    """One LMDB sub-database, within a transaction. Every value that is read is verified."""
+    """One LMDB sub-database, within a transaction. Every value that is read is verified.
+
+    `mapped_tree(name)` gives None if the table can only be read through LMDB.
+    """
+
+    __slots__ = ("_db", "_mapped_tree", "_name", "_piece_bytes", "_raw", "_salt")
 
     def __init__(
-        self, raw: "lmdb.Transaction[bytes]", db: Any, name: str, piece_bytes: int
+        self,
+        raw: "lmdb.Transaction[bytes]",
+        db: Any,
+        name: str,
+        piece_bytes: int,
+        mapped_tree: Callable[[str], MappedTree | None],
     ) -> None:
         self._raw = raw
         self._db = db
         self._name = name
         self._salt = name.encode()
         self._piece_bytes = piece_bytes
+        self._mapped_tree = mapped_tree
 
     def get(self, key: bytes) -> bytes:
         """Return a key's value. A missing key raises `DamageError`.
@@ -90,33 +110,42 @@ class Table:
         Callers know which keys exist from data that is itself checksummed, so a damaged key cannot
         be mistaken for an absent one.
         """
-        return self._read([key], bytearray(16))
+        value = read_values((self._raw.get, self._db), self._salt, key, len(key))
+        if isinstance(value, tuple):
+            raise self._damage(key, value[1])
+        return value
 
     def first_from(self, start: bytes) -> tuple[bytes, bytes]:
         """Return the first key that is at least `start`, and its value."""
-        key = self._cursor.key() if self._cursor.set_range(start) else start
+        cursor = self._raw.cursor(self._db)
+        key = cursor.key() if cursor.set_range(start) else start
         return key, self.get(key)
 
     def get_many(self, keys: list[bytes]) -> PackedBytes:
-        offsets = np.zeros(len(keys) + 1, np.int64)
-        return PackedBytes(self._read(keys, offsets), offsets)
+        """Return the values of keys that are all equally long. Ascending keys are the quickest."""
+        return self._get_joined(b"".join(keys), len(keys), len(keys[0]) if keys else 1)
+
+    def get_numbered(self, numbers: ArrayLike, width: int = 4) -> PackedBytes:
+        """Return `get_many(number_keys(numbers, width))`, without an object for each key."""
+        keys = np.asarray(numbers).astype(_KEY_TYPES[width])
+        return self._get_joined(keys.tobytes(), len(keys), width)
 
     def put(self, key: bytes, value: bytes) -> None:
-        self.put_many([key], PackedBytes.even(value, 1))
+        self.put_many([key], PackedBytes(value, np.array([0, len(value)])))
 
     def put_many(self, keys: list[bytes], values: PackedBytes) -> None:
         """Store the values. Keys must be distinct, and those after the table's last must ascend."""
         appended: list[tuple[bytes, bytes]] = []
         shrunk: list[tuple[bytes, bytes]] = []
         with self._raw.cursor(self._db) as cursor:
-            table = cursor.replace, xxh3_64_digest, self._salt, self._piece_bytes
+            table = cursor.replace, self._salt, self._piece_bytes
             last = cursor.key() if cursor.last() else b""
             try:
                 write_values(*table, last, keys, values.data, values.offsets, appended, shrunk)
             except OverflowError as error:
                 raise StoreError(f"a value of {error} bytes is too large for the store") from None
             # Appending fills pages completely, whereas a plain insert splits them in half.
-            if cursor.putmulti(appended, append=True)[1] != len(appended):
+            if appended and cursor.putmulti(appended, append=True)[1] != len(appended):
                 raise DamageError(f"its {self._name} table is out of order")
         for key, old in shrunk:
             # Only a deletion makes LMDB merge pages that have become nearly empty.
@@ -146,15 +175,14 @@ class Table:
                 for _ in range(1, _piece_count(first)):
                     cursor.next()
 
-    @cached_property
-    def _cursor(self) -> "lmdb.Cursor[bytes]":
-        return self._raw.cursor(self._db)
-
-    def _read(self, keys: list[bytes], offsets: Any) -> bytes:
-        data = read_values(self._raw.get, self._db, xxh3_64_digest, self._salt, keys, offsets)
+    def _get_joined(self, keys: bytes, count: int, width: int) -> PackedBytes:
+        source = self._mapped_tree(self._name) or (self._raw.get, self._db)
+        offsets = np.zeros(count + 1, np.int64)
+        data = read_values(source, self._salt, keys, width, offsets)
         if isinstance(data, tuple):
-            raise self._damage(keys[data[0]], data[1])
-        return data
+            index, problem = data
+            raise self._damage(keys[index * width : (index + 1) * width], problem)
+        return PackedBytes(data, offsets)
 
     def _delete_pieces(self, key: bytes, start: int, stop: int) -> None:
         for index in range(start, stop):
@@ -170,7 +198,7 @@ def number_key(number: int) -> bytes:
 
 def number_keys(numbers: ArrayLike, width: int = 4) -> list[bytes]:
     """Return the numbers as big-endian keys, which LMDB sorts in numeric order."""
-    keys: list[bytes] = np.asarray(numbers).astype(f">u{width}").view(f"V{width}").tolist()
+    keys: list[bytes] = np.asarray(numbers).astype(_KEY_TYPES[width]).view(f"V{width}").tolist()
     return keys
 
 

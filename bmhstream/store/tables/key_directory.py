@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmhstream._core import Integers
-from bmhstream._core.tables import NameFinder
+from bmhstream._core.tables import NameFinder, find_name
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import (
     PackedBytes,
@@ -30,6 +30,7 @@ _DIGEST_BYTES = 16
 _BLOCK_BYTES = 1740
 _BLOCKS_AT_ONCE = 1024
 _END = b"\xff"  # no UTF-8 text starts with this byte
+_BROKEN_BLOCK = "a block of its names table is missing or broken"
 NewSlots = Callable[[int], Integers]  # hands out the given number of slots
 
 
@@ -63,6 +64,13 @@ class KeyDirectory:
     def create(self) -> None:
         self._write(DirectoryBlock(b"", _END, [], []))
 
+    def slot(self, name: bytes) -> int:
+        """Return a name's slot, or -1 if it is missing."""
+        slot = find_name(name, self._table.first_from(name + b"\0")[1])
+        if slot is None:
+            raise DamageError(_BROKEN_BLOCK)
+        return slot
+
     def slots(self, names: Sequence[bytes], new_slots: NewSlots | None = None) -> Integers:
         """Return the slots of distinct names, with -1 for a missing name.
 
@@ -74,7 +82,7 @@ class KeyDirectory:
         for first, last, stop, value in self._blocks_for(names):
             missing = finder.search(first, last, value)
             if missing < 0:
-                raise DamageError("a block of its names table is missing or broken")
+                raise DamageError(_BROKEN_BLOCK)
             if missing and new_slots:
                 incomplete.append((first, last, stop))
         if incomplete and new_slots:

@@ -4,17 +4,26 @@ docs/formats.md specifies the bytes.
 """
 
 import os
+import struct
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bmhstream._core import Floats, Integers
-from bmhstream._core.tables import RecordColumns, decode_records, encode_records
+from bmhstream._core import Floats, Ids, Integers
+from bmhstream._core.tables import (
+    RecordColumns,
+    decode_entries,
+    decode_records,
+    encode_records,
+    record_fault,
+    signatures_in_range,
+)
 from bmhstream.bags import Bags, sizes_of, slice_bags
 from bmhstream.errors import ParameterError
-from bmhstream.params import MAX_WEIGHT, Params, checked_params
+from bmhstream.params import Params, checked_params
 from bmhstream.store.database.store_errors import DamageError, NewerFormatError
 from bmhstream.store.database.values import PackedBytes, checked_fields, checked_list, pack, unpack
 
@@ -36,6 +45,7 @@ SMALL = 1  # a few entries, in the record; the signature is computed from them
 LARGE = 2  # a stored signature and, in a sum store, buckets of totals
 
 NO_CELL = 2**32 - 1
+_RECORD_HEADER = struct.Struct("<BIIQH")
 _ENTRY = np.dtype([("id", "<u8"), ("weight", "<f8")])
 _SIGNATURE = np.dtype("<f8")
 
@@ -106,6 +116,27 @@ def decode_params(stored: Any) -> Params:
         raise DamageError(f"its head has a bad parameter ({error})") from None
 
 
+class Record(NamedTuple):
+    """The record of one slot. `SlotRecords` describes the fields."""
+
+    kind: int
+    cell: int
+    buckets: int
+    number: int
+    text: bytes
+    entries: bytes  # still encoded; see `decode_bag`
+
+    @classmethod
+    def decode(cls, value: bytes) -> "Record":
+        if fault := record_fault(value):
+            raise DamageError(fault)
+        kind, cell, buckets, number, key_bytes = _RECORD_HEADER.unpack_from(value)
+        key_end = _RECORD_HEADER.size + key_bytes
+        return cls(
+            kind, cell, buckets, number, value[key_end - key_bytes : key_end], value[key_end:]
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class SlotRecords:
     """The records of some slots, in columns."""
@@ -147,10 +178,12 @@ class SlotRecords:
 
     @property
     def keys(self) -> list[str]:
-        try:
-            return list(map(bytes.decode, self.texts.strings()))
-        except UnicodeDecodeError:
-            raise DamageError("a record's key is not text") from None
+        return _decode_keys(self.texts.strings())
+
+    def keys_at(self, rows: Integers) -> list[str]:
+        """Return the keys of these rows only."""
+        data, offsets = self.texts.data, self.texts.offsets
+        return _decode_keys(data[offsets[row] : offsets[row + 1]] for row in rows.tolist())
 
     @property
     def large(self) -> NDArray[np.bool_]:
@@ -167,12 +200,19 @@ class SlotRecords:
         return self.bucketed + sizes_of(self.inline)
 
 
+def _decode_keys(texts: Iterable[bytes]) -> list[str]:
+    try:
+        return list(map(bytes.decode, texts))
+    except UnicodeDecodeError:
+        raise DamageError("a record's key is not text") from None
+
+
 def next_free(value: bytes) -> int:
     """Return the next free slot, given a free slot's encoded record."""
-    record = SlotRecords.decode(PackedBytes.of([value]))
-    if record.kinds[0] != FREE:
+    record = Record.decode(value)
+    if record.kind != FREE:
         raise DamageError("its chain of free slots leads to one in use")
-    return int(record.numbers[0])
+    return record.number
 
 
 def small_limit(params: Params) -> int:
@@ -190,14 +230,16 @@ def encode_bags(bags: Bags) -> PackedBytes:
 
 
 def decode_bags(values: PackedBytes) -> Bags:
-    offsets, spare = np.divmod(values.offsets, _ENTRY.itemsize)
-    if spare.any():
+    if np.count_nonzero(values.offsets % _ENTRY.itemsize):
         raise DamageError("an entry is cut off")
-    entries = np.frombuffer(values.data, _ENTRY)
-    weights = entries["weight"].astype(np.float64)
-    if len(weights) and not (weights.min() > 0 and weights.max() <= MAX_WEIGHT):
+    return Bags(values.offsets // _ENTRY.itemsize, *decode_bag(values.data))
+
+
+def decode_bag(data: bytes) -> tuple[Ids, Floats]:
+    """Return the ids and the weights of whole entries."""
+    if (columns := decode_entries(data)) is None:
         raise DamageError("an entry's weight is out of range")
-    return Bags(offsets, entries["id"].astype(np.uint64), weights)
+    return columns
 
 
 def encode_signatures(signatures: Floats) -> PackedBytes:
@@ -205,10 +247,19 @@ def encode_signatures(signatures: Floats) -> PackedBytes:
 
 
 def decode_signatures(values: PackedBytes, size: int) -> Floats:
-    if (values.lengths != size * _SIGNATURE.itemsize).any():
+    if np.count_nonzero(values.lengths != size * _SIGNATURE.itemsize):
         raise DamageError("a signature has the wrong size")
-    signatures = np.frombuffer(values.data, _SIGNATURE).reshape(-1, size)
-    lowest, highest = signatures.min(axis=1), signatures.max(axis=1)
-    if not ((lowest > 0) & ((highest < np.inf) | (lowest == np.inf))).all():
+    return _components(values.data, size).reshape(-1, size)
+
+
+def decode_signature(value: bytes, size: int) -> Floats:
+    """Return one signature, in an array that the caller may change."""
+    if len(value) != size * _SIGNATURE.itemsize:
+        raise DamageError("a signature has the wrong size")
+    return _components(value, size).astype(np.float64)
+
+
+def _components(signatures: bytes, size: int) -> Floats:
+    if not signatures_in_range(signatures, size):
         raise DamageError("a signature has a component out of range")
-    return signatures
+    return np.frombuffer(signatures, _SIGNATURE)

@@ -10,13 +10,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bmhstream._core import Floats, Ids, Integers
+from bmhstream._core import Floats, Ids, Integers, lower_bags, reduce_bags
 from bmhstream.bags import Bags, combine_bags, sizes_of, sorted_unique
 from bmhstream.codec import Snapshot
 from bmhstream.errors import UnknownKeyError
 from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import Flags, HeldBags
 from bmhstream.store.database.store_errors import DamageError
+from bmhstream.store.database.values import number_key
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.linear_hashing import (
     addresses_of,
@@ -24,7 +25,14 @@ from bmhstream.store.tables.linear_hashing import (
     every_address,
     id_hashes,
 )
-from bmhstream.store.tables.record_formats import SlotRecords, decode_bags
+from bmhstream.store.tables.record_formats import (
+    LARGE,
+    Record,
+    SlotRecords,
+    decode_bag,
+    decode_bags,
+    decode_signature,
+)
 from bmhstream.store.tables.transaction import Slots, Transaction
 
 ENTRIES_PER_BUCKET = 56  # on average
@@ -33,6 +41,7 @@ ENTRIES_PER_BUCKET = 56  # on average
 # cache and memory use stays flat.
 _GROUP_ENTRIES = 2**17
 _GROUP_COMPONENTS = 2**19
+_WRONG_COUNT = "a key has not as many totals as its record says"
 
 
 def keys_per_group(transaction: Transaction) -> int:
@@ -67,7 +76,7 @@ def bags_of(
         every_address(records.buckets) if among is None else _addresses_of_ids(among, records)
     )
     if among is None and not np.array_equal(sizes_of(bucketed), records.bucketed):
-        raise DamageError("a key has not as many totals as its record says")
+        raise DamageError(_WRONG_COUNT)
     return combine_bags([records.inline, bucketed]).reduced("sum")
 
 
@@ -129,8 +138,42 @@ def known_slot(transaction: Transaction, key: str) -> int:
 
 
 def slot_and_signature(transaction: Transaction, key: str) -> tuple[int, Floats]:
+    """Return a key's slot and its signature: read for a large key, and computed for a small one."""
+    slot, record = _slot_and_record(transaction, key)
+    if record.kind == LARGE:
+        return slot, _stored_signature(transaction, record)
+    ids, weights = decode_bag(record.entries)
+    signature = np.full(transaction.params.size, np.inf)
+    lower_bags(np.array([0, len(ids)]), ids, weights, transaction.params, signature[None])
+    return slot, signature
+
+
+def snapshot_of(transaction: Transaction, key: str) -> Snapshot:
+    """Return the snapshot of one key's sketch, as `snapshots` does for many."""
+    slot, record = _slot_and_record(transaction, key)
+    signature = _stored_signature(transaction, record) if record.kind == LARGE else None
+    if not record.buckets:
+        return Snapshot(transaction.params, signature, *decode_bag(record.entries))
+    numbers = np.arange(slot << 32, (slot << 32) + record.buckets, dtype=np.uint64)
+    buckets = decode_bags(transaction.table("totals").get_numbered(numbers, 8))
+    ids, weights = buckets.ids, buckets.weights
+    if len(ids) != record.number:
+        raise DamageError(_WRONG_COUNT)
+    reduce_bags(offsets := np.array([0, len(ids)]), ids, weights, sums=True)
+    return Snapshot(transaction.params, signature, ids[: offsets[1]], weights[: offsets[1]])
+
+
+def _slot_and_record(transaction: Transaction, key: str) -> tuple[int, Record]:
     slot = known_slot(transaction, key)
-    return slot, transaction.signatures_of(transaction.records_of_keys([key], [slot])).reshape(-1)
+    record = transaction.record(slot)
+    if record.text != key.encode():
+        raise DamageError("a key leads to the record of another")
+    return slot, record
+
+
+def _stored_signature(transaction: Transaction, record: Record) -> Floats:
+    value = transaction.table("signatures").get(number_key(record.cell))
+    return decode_signature(value, transaction.params.size)
 
 
 def _addresses_of_ids(ids: Ids, records: SlotRecords) -> Integers:

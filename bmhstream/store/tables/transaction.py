@@ -5,8 +5,7 @@ is given to another key once this one is deleted. A slot's current record is its
 write log (see write_log.py) or, if it has none there, the one in the `records` table.
 """
 
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,10 +13,11 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers
 from bmhstream._core.search import Counts
-from bmhstream._core.tables import LogIndex, find_in_log
+from bmhstream._core.tables import LogIndex, gather
+from bmhstream.bags import offsets_of
 from bmhstream.forks import cached_property
 from bmhstream.params import Params
-from bmhstream.store.database.connection import RawTransaction, TransactionHandles
+from bmhstream.store.database.raw_transaction import RawTransaction, TransactionHandles
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import (
     PackedBytes,
@@ -27,11 +27,19 @@ from bmhstream.store.database.values import (
     pack,
     unpack,
 )
-from bmhstream.store.tables.key_directory import PREFIX_BYTES, KeyDirectory, NewSlots, names_of
+from bmhstream.store.tables.key_directory import (
+    PREFIX_BYTES,
+    KeyDirectory,
+    NewSlots,
+    name_of,
+    names_of,
+)
 from bmhstream.store.tables.record_formats import (
     FREE,
     HEAD_KEY,
+    LARGE,
     Head,
+    Record,
     SlotRecords,
     decode_signatures,
 )
@@ -64,19 +72,23 @@ Slots = Sequence[int] | NDArray[np.integer[Any]]
 
 
 class Transaction(RawTransaction):
-    """An LMDB transaction on a store's tables. Changes to `head` are saved by `commit`."""
+    """An LMDB transaction on a store's tables.
+
+    A write's changes to `head` are saved by `commit`. Reads share theirs, and must not change it.
+    """
 
     TABLES: ClassVar = {
         **_FORMAT_1_TABLES,
         **dict.fromkeys((*LOG_TABLES, "window_parts", "window_steps"), 2000),
     }
+    HEAD = META_TABLE, HEAD_KEY
     IDENTIFYING_TABLES = (META_TABLE.encode(), b"signatures")
 
     def __init__(self, begun: TransactionHandles, head: Head | None = None) -> None:
         """Read the store's head, unless `head` gives that of a store that is being created."""
-        super().__init__(begun)
-        self._stored_head = b"" if head else self.table(META_TABLE).get(HEAD_KEY)
-        self.head = head or Head.decode(self._stored_head)
+        super().__init__(begun, is_new=head is not None)
+        self.head = head or self.cached(Transaction._decode_head)
+        self._stored_recent = self.head.recent
 
     @property
     def tables(self) -> Collection[str]:
@@ -93,12 +105,43 @@ class Transaction(RawTransaction):
 
     @cached_property
     def write_log(self) -> "WriteLogIndex":
-        """The index of the write log."""
-        return cached_log_index(partial(self.table, "recent_slots"), self.head, self._stored_head)
+        """The index of the write log.
+
+        Loading it can take far longer than looking up a key, so it is carried over to the next
+        transaction. It fits any commit with the same head, which has a new random `version`
+        whenever an entry is appended.
+        """
+        if not self.head.recent:
+            return _EMPTY_LOG
+        if self.head.recent != self._stored_recent:
+            return WriteLogIndex.load(self.table("recent_slots"), self.head, _EMPTY_LOG)
+        stored_head, index = self._begun.cache.carried or (b"", _EMPTY_LOG)
+        if stored_head != self._stored_head:
+            index = WriteLogIndex.load(self.table("recent_slots"), self.head, index)
+            self._begun.cache.carried = self._stored_head, index
+        return index
+
+    def append_to_log(self, slots: Integers) -> None:
+        """Record the slots of new log entries, and count them in `head`."""
+        index = self.write_log.extended(slots)
+        first = self.head.recent // SLOTS_PER_VALUE
+        self.write_log, self.head.recent = index, len(index.slots)
+        keys = number_keys(range(first, log_value_count(self.head.recent)))
+        data = index.slots[first * SLOTS_PER_VALUE :].astype(_SLOT).tobytes()
+        offsets = [*range(0, len(data), SLOTS_PER_VALUE * _SLOT.itemsize), len(data)]
+        self.table("recent_slots").put_many(keys, PackedBytes(data, np.array(offsets)))
+
+    def clear_log(self) -> None:
+        """Empty all tables of the write log."""
+        if self.head.recent:
+            for table in LOG_TABLES:
+                self.table(table).clear()
+        self.write_log, self.head.recent = _EMPTY_LOG, 0
 
     def note_log_changed(self) -> None:
         """Drop the cached `write_log`. Call this after writing to the log's tables."""
         vars(self).pop("write_log", None)
+        self._stored_recent = -1
 
     @property
     def names(self) -> KeyDirectory:
@@ -109,9 +152,13 @@ class Transaction(RawTransaction):
         if head != self._stored_head:
             self.table(META_TABLE).put(HEAD_KEY, head)
         super().commit()
+        if "write_log" in vars(self):
+            self._begun.cache.carried = head, self.write_log
 
     def slot_of(self, key: str) -> int | None:
-        slot = int(self.slots_of([key])[0])
+        slot = self.names.slot(name_of(key))
+        if slot >= self.head.slots:
+            raise DamageError("a key has no slot")
         return None if slot < 0 else slot
 
     def slots_of(self, keys: Sequence[str], new_slots: NewSlots | None = None) -> Integers:
@@ -129,19 +176,31 @@ class Transaction(RawTransaction):
         return self.records(slots).keys
 
     def packed_record(self, slot: int) -> bytes:
-        entry = int(self.write_log.last_entries(np.array([slot]))[0])
+        entry = self.write_log.last_entry(slot) if self.head.recent else -1
         table, number = ("records", slot) if entry < 0 else ("recent_records", entry)
         return self.table(table).get(number_key(number))
 
     def packed_records(self, slots: Slots) -> PackedBytes:
         table, slots = self.table("records"), np.asarray(slots, np.int64)
         entries = self.write_log.last_entries(slots) if self.head.recent else None
-        if entries is None or not (is_logged := entries >= 0).any():
-            return table.get_many(number_keys(slots))
-        in_main = table.get_many(number_keys(slots[~is_logged]))
-        in_log = self.table("recent_records").get_many(number_keys(entries[is_logged]))
-        # The double argsort puts the records back into the order of `slots`.
-        return PackedBytes.joined(in_main, in_log)[np.argsort(is_logged, kind="stable").argsort()]
+        if entries is None or not np.count_nonzero(is_logged := entries >= 0):
+            return table.get_numbered(slots)
+        in_log = self.table("recent_records").get_numbered(entries[is_logged])
+        if len(in_log) == len(slots):
+            return in_log
+        in_main = table.get_numbered(slots[in_table := ~is_logged])
+        starts, lengths = np.empty((2, len(slots)), np.int64)
+        starts[in_table], lengths[in_table] = in_main.offsets[:-1], in_main.lengths
+        starts[is_logged] = in_log.offsets[:-1] + len(in_main.data)
+        lengths[is_logged] = in_log.lengths
+        data = gather(in_main.data + in_log.data, starts, lengths)
+        return PackedBytes(data.tobytes(), offsets_of(lengths))
+
+    def record(self, slot: int) -> Record:
+        record = Record.decode(self.packed_record(slot))
+        if record.kind == LARGE:
+            self._check_totals(record.number)
+        return record
 
     def records(self, slots: Slots) -> SlotRecords:
         return self.decoded(self.packed_records(slots))
@@ -149,10 +208,7 @@ class Transaction(RawTransaction):
     def decoded(self, packed_records: PackedBytes) -> SlotRecords:
         """Decode records, and check that their counts of totals are possible in this store."""
         records = SlotRecords.decode(packed_records)
-        # Arrays are sized by these numbers, so they must not exceed what the table can hold.
-        most = records.bucketed.max(initial=0)
-        if most and most > self.entry_count("totals") * self.TABLES["totals"]:
-            raise DamageError("a record counts more totals than there are")
+        self._check_totals(records.bucketed.max(initial=0))
         return records
 
     def records_of_keys(self, keys: Sequence[str], slots: Slots) -> SlotRecords:
@@ -183,7 +239,7 @@ class Transaction(RawTransaction):
 
     def large_signatures(self, records: SlotRecords) -> Floats:
         """Return the signatures of the large records only."""
-        values = self.table("signatures").get_many(number_keys(records.cells[records.large]))
+        values = self.table("signatures").get_numbered(records.cells[records.large])
         return decode_signatures(values, self.params.size)
 
     def keys_from(self, start: bytes, count: int) -> tuple[list[str], list[int], bytes | None]:
@@ -224,53 +280,61 @@ class Transaction(RawTransaction):
             self.table(META_TABLE).delete(name.encode())
             self.head.meta.remove(name)
 
+    def _decode_head(self) -> Head:
+        return Head.decode(self._stored_head)
+
+    def _check_totals(self, count: int) -> None:
+        """Check a record's count of totals, by which arrays are sized, against the table's size."""
+        if count and count > self.entry_count("totals") * self.TABLES["totals"]:
+            raise DamageError("a record counts more totals than there are")
+
 
 class WriteLogIndex:
-    """Maps each entry of the write log to its key's slot, and each slot to its last entry."""
+    """Maps each entry of the write log to its key's slot, and each slot to its last entry.
 
-    def __init__(self, slots: Counts) -> None:
+    The entries are scanned, until that has cost about as much as hashing them does. The index of a
+    longer log takes the hash table over, so it has only the later entries to scan.
+    """
+
+    def __init__(self, slots: Counts, start: "WriteLogIndex | None" = None) -> None:
+        """Index the slots. If `start` is given, its slots must be the first of them."""
         self.slots = slots  # of each log entry
-        self._scans = 0
+        self._index: LogIndex = LogIndex(slots, start._index if start else None)
+        self._scanned: int = start._scanned if start else 0
 
     @classmethod
-    def load(cls, table: Table, head: Head) -> "WriteLogIndex":
-        data = table.get_many(number_keys(np.arange(log_value_count(head.recent)))).data
+    def load(cls, table: Table, head: Head, earlier: "WriteLogIndex") -> "WriteLogIndex":
+        """Read the log's slots. If the log has only grown since `earlier`, build on that index."""
+        data = table.get_numbered(np.arange(log_value_count(head.recent))).data
         if len(data) != head.recent * _SLOT.itemsize:
             raise DamageError("its recent_slots table has not as many slots as its head says")
         slots = np.frombuffer(data, _SLOT).astype(np.uint32, copy=False)
         if slots.max() >= head.slots:
             raise DamageError("a recent change is of a slot that it has not")
-        return cls(slots)
+        has_grown = data.startswith(earlier.slots.astype(_SLOT, copy=False).data)
+        return cls(slots, earlier if has_grown else None)
+
+    def extended(self, slots: Integers) -> "WriteLogIndex":
+        """Return the index of this log with more entries. This one does not change."""
+        return WriteLogIndex(np.concatenate([self.slots, slots.astype(np.uint32)]), self)
+
+    def last_entry(self, slot: int) -> int:
+        """Return the number of the slot's last log entry, or -1 if it has none."""
+        return self._index_for(1).last_entry(slot)
 
     def last_entries(self, slots: Integers) -> Integers:
-        """Return the number of each slot's last log entry, or -1 if it has none."""
-        if len(slots) > _FEW_SLOTS or self._scans >= _MOST_SCANS:
-            return self._hash_table.find(slots)
-        self._scans += 1
-        return find_in_log(self.slots, slots)
+        return self._index_for(len(slots)).last_entries(slots)
 
-    @cached_property
-    def _hash_table(self) -> LogIndex:
-        return LogIndex(self.slots)
+    def _index_for(self, slot_count: int) -> LogIndex:
+        """Return the index in which to look up this many slots, hashing the log if that is due."""
+        if unhashed := len(self.slots) - self._index.hashed:
+            self._scanned += unhashed
+            if slot_count > _FEW_SLOTS or self._scanned > _MOST_SCANS * len(self.slots):
+                self._index, self._scanned = LogIndex.all_hashed(self.slots), 0
+        return self._index
 
 
 _EMPTY_LOG = WriteLogIndex(np.empty(0, np.uint32))
-_last_read = b"", _EMPTY_LOG  # a stored head, and the index of its log
-
-
-def cached_log_index(table: Callable[[], Table], head: Head, stored_head: bytes) -> WriteLogIndex:
-    """Return the index of the write log. All reads of one commit share it.
-
-    Loading the index takes longer than looking up a key, so the last one is kept.
-    """
-    global _last_read
-    if not head.recent:
-        return _EMPTY_LOG
-    if head.encode() != stored_head:  # in the middle of a write
-        return WriteLogIndex.load(table(), head)
-    if (found := _last_read)[0] != stored_head:
-        found = _last_read = stored_head, WriteLogIndex.load(table(), head)
-    return found[1]
 
 
 def log_value_count(slots: int) -> int:

@@ -13,7 +13,7 @@ import pytest
 
 from bmhstream import BmhstreamError, FormatError, SketchStore, StreamingSketch
 from bmhstream.store.database import connection, environment
-from bmhstream.store.tables import transaction as transaction_module
+from bmhstream.store.tables.transaction import WriteLogIndex
 from tests.core.threads import updating_in_a_thread
 from tests.store.helpers import events, make_store, run_python, write
 
@@ -84,23 +84,22 @@ def in_a_child(job):
 
 
 def test_a_child_goes_on_while_a_thread_computes_a_cached_property(tmp_path, path, monkeypatch):
-    begun, done, of_commit = (
-        threading.Event(),
-        threading.Event(),
-        transaction_module.cached_log_index,
-    )
+    begun, done, load = threading.Event(), threading.Event(), WriteLogIndex.load
 
     def slowly(*arguments):
         if not begun.is_set():
             begun.set()
             done.wait()
-        return of_commit(*arguments)
+        return load(*arguments)
 
-    with SketchStore(make_store(path, ("a", ["x"]))) as store, ThreadPoolExecutor(1) as pool:
-        monkeypatch.setattr(transaction_module, "cached_log_index", slowly)
+    def with_a_log(path):
+        return make_store(path, (list("abcdefgh"), ["x"] * 8), (["a", "h"], ["y", "y"]))
+
+    with SketchStore(with_a_log(path)) as store, ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(WriteLogIndex, "load", slowly)
         pool.submit(write, store, ("a", ["y"]))
-        begun.wait()
-        status = in_a_child(lambda: make_store(tmp_path / "other", ("a", ["x"]), ("a", ["y"])))
+        assert begun.wait(30)
+        status = in_a_child(lambda: make_store(with_a_log(tmp_path / "other"), ("a", ["y"])))
         done.set()
     assert status == 0
 
