@@ -5,6 +5,8 @@ Keyed streams use these because a sketch object for each key would cost too much
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,6 @@ from numpy.typing import NDArray
 from bmhstream import _core
 from bmhstream._core import Floats, Ids, Integers, as_c_array
 from bmhstream._core.library import BagColumns
-from bmhstream._core.search import PLANES, Words, row_words
-from bmhstream._core.sketching import bag_rows
 from bmhstream.columns import keyed_events
 from bmhstream.errors import ParameterError
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
@@ -73,11 +73,10 @@ class Bags:
             raise ParameterError(f"there are {len(codes)} keys but {len(ids)} elements")
         codes, (ids, weights) = as_c_array(codes, np.int64), _c_entries(ids, weights)
         parts = even_slices(len(codes), min(threads, len(codes) // _EVENTS_PER_TASK))
-        counts = np.zeros((len(parts), count), np.int64)
-        for row, part in zip(counts, parts, strict=True):
-            row += np.bincount(codes[part], minlength=count)
-        bags = cls(offsets_of(counts.sum(axis=0)), np.empty_like(ids), np.empty_like(weights))
-        cursors = bags.offsets[:-1] + counts.cumsum(axis=0) - counts
+        counts = [np.bincount(codes[part], minlength=count) for part in parts]
+        bags = cls(offsets_of(reduce(np.add, counts)), np.empty_like(ids), np.empty_like(weights))
+        # In each bag, a part's events go after those of the parts before it.
+        cursors = list(accumulate(counts[:-1], initial=bags.offsets[:-1].copy()))
 
         def scatter(task: int) -> None:
             events = codes[parts[task]], ids[parts[task]], weights[parts[task]]
@@ -125,17 +124,6 @@ class Bags:
             _core.lower_bags(bounds, *entries, params, signatures[part])
 
         run_in_threads(lower_part, _task_slices(len(self), threads), threads)
-
-    def rows(self, params: Params, threads: int = 1) -> Words:
-        """Return the fingerprint rows of the bags' signatures, without keeping the signatures."""
-        offsets, entries = as_c_array(self.offsets, np.int64), _c_entries(self.ids, self.weights)
-        rows = np.empty((PLANES, len(self), row_words(params.size)), np.uint64)
-
-        def fill_part(part: slice) -> None:
-            bag_rows(offsets[part.start : part.stop + 1], *entries, params, rows, part.start)
-
-        run_in_threads(fill_part, _task_slices(len(self), threads), threads)
-        return rows
 
 
 def _task_slices(count: int, threads: int) -> list[slice]:
@@ -194,14 +182,6 @@ def combine_bags(parts: Iterable[Bags]) -> Bags:
     return Bags.group(codes, count, ids, np.concatenate([part.weights for part in filled]))
 
 
-def count_elements(bags: Bags) -> int:
-    """Count the distinct (bag, element) pairs. An element's entries must be adjacent."""
-    firsts = np.ones(len(bags.ids) + 1, bool)
-    np.not_equal(bags.ids[1:], bags.ids[:-1], out=firsts[1:-1])
-    firsts[bags.offsets] = True
-    return int(np.count_nonzero(firsts)) - 1
-
-
 def offsets_of(sizes: Integers) -> Integers:
     """Return 0 and the running sums of the sizes."""
     offsets = np.zeros(len(sizes) + 1, np.int64)
@@ -217,6 +197,8 @@ def ranges(starts: Integers, sizes: Integers) -> Integers:
 
 
 def sorted_unique(*parts: Integers) -> Integers:
-    """Return the distinct values of non-negative arrays. `np.unique` hashes, and is slower."""
+    """Return the distinct values of the arrays, in order. `np.unique` hashes, and is slower."""
     ordered = np.sort(np.concatenate(parts))
-    return ordered[np.diff(ordered, prepend=-1) > 0]
+    is_first = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
+    return ordered[is_first]

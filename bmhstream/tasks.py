@@ -42,11 +42,19 @@ def thread_count(most: int = _DEFAULT_MAX_THREADS) -> int:
     return max(1, min(cores or 1, most))
 
 
-def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """Like `map`, but work on up to `threads` later items while the caller uses a result."""
+def map_ahead(
+    work: Callable[[T], R],
+    items: Iterable[T],
+    threads: int,
+    is_last: Callable[[T], bool] | None = None,
+) -> Iterator[R]:
+    """Like `map`, but work on up to `threads` later items while the caller uses a result.
+
+    An item that `is_last` gets no thread, since the caller would only wait for it.
+    """
     running: deque[Task[T, R]] = deque()
     for item in items:
-        running.append(Task(work, item))
+        running.append(Task(work, item, in_thread=not (is_last and is_last(item))))
         if len(running) > threads:
             yield running.popleft().result()
     while running:
@@ -82,13 +90,16 @@ def run_in_threads(work: Callable[[T], None], tasks: Sequence[T], threads: int) 
 
 
 class Task(Generic[T, R]):
-    """Runs `work(item)` in a new thread, or in the caller's if no thread can be started."""
+    """Runs `work(item)` in a new thread, or in the caller's if none is wanted or can start."""
 
-    def __init__(self, work: Callable[[T], R], item: T) -> None:
+    def __init__(self, work: Callable[[T], R], item: T, in_thread: bool = True) -> None:
         self._error: BaseException | None = None
         self._has_ended = False
         # These locks serve as events: each is released when its event happens.
         begun, self._ended = _taken_lock(), _taken_lock()
+        if not in_thread:
+            self._run(work, item)
+            return
         try:
             start_new_thread(self._run_in_thread, (work, item, begun))
         except RuntimeError:

@@ -1,69 +1,53 @@
 """Writes changes into a store's tables, and deletes keys from them.
 
-`add` gives each key a slot (`SlotAssignment`), and sorts the events by slot. It then handles a
-bounded group of keys at a time (`GroupUpdate`): it loads what the keys hold, computes their new
-sketches, and saves those that changed. The new records and fingerprint rows go to
-tables/write_log.py. Everything is done on columns, with no Python loop over events.
+`add` gives each key a slot (`SlotAssignment`), and groups the events by key. It then handles a
+bounded group of keys at a time, in the order of their slots (`GroupUpdate`): it loads what the keys
+hold, computes their new sketches in csrc/update.c, and saves those that changed. The new records
+and fingerprint rows go to tables/write_log.py. There is no Python loop over events.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import partial
-from itertools import chain, islice
+from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers
-from bmhstream._core.search import PLANES, Words, make_rows, row_words
-from bmhstream.bags import (
-    Bags,
-    bags_differ,
-    combine_bags,
-    count_elements,
-    mask_bags,
-    select_bags,
-    sizes_of,
-    slice_bags,
-)
+from bmhstream._core.search import PLANES, Words, row_words
+from bmhstream._core.updates import KeyEvents, Update
+from bmhstream.bags import Bags, slice_bags
 from bmhstream.errors import StoreError
 from bmhstream.store.changes import Changes
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables.key_directory import names_of
-from bmhstream.store.tables.linear_hashing import bucket_keys
+from bmhstream.store.tables.linear_hashing import bucket_keys, buckets_of, every_address, id_hashes
 from bmhstream.store.tables.record_formats import (
     HEAD_KEY,
-    LARGE,
-    NO_CELL,
     NO_SLOT,
-    SMALL,
     SlotRecords,
-    encode_signatures,
     new_token,
     next_free,
     small_limit,
 )
-from bmhstream.store.tables.stored_sketches import (
-    ENTRIES_PER_BUCKET,
-    TotalsTable,
-    bounded_runs,
-    keys_per_group,
-)
-from bmhstream.store.tables.totals_writer import (
-    buckets_for,
-    delete_totals,
-    distribute_totals,
-    in_bucket_order,
-    touched_buckets,
-)
+from bmhstream.store.tables.stored_sketches import ENTRIES_PER_BUCKET, keys_per_group
 from bmhstream.store.tables.transaction import META_TABLE, Transaction
 from bmhstream.store.tables.write_log import writer_for
 from bmhstream.tasks import map_ahead, thread_count
 
+# A group has fewer events and loaded totals than this, unless it is a single key.
+GROUP_ENTRIES = 2**17
 # A key whose events touch more stored totals than this is updated in several rounds.
 ROUND_ENTRIES = 2**19
+# Fewer keys than this take less time to compute than a thread for them takes to start.
+_KEYS_PER_THREAD = 64
+# Keys that would fit one group are cut into up to this many, so that threads share the work.
+_SHARED_GROUPS = 4
 # A commit is large if it has this many keys, or this many entries.
 _MANY_KEYS, _MANY_ENTRIES = 64, 2**14
+_DELETIONS_AT_ONCE = 4096
 
 
 class Written(NamedTuple):
@@ -79,12 +63,24 @@ def add(transaction: Transaction, changes: Changes, replacing: bool = False) -> 
     if not changes.keys:
         return Written(np.empty(0, np.int64), 0)
     transaction.head.version = new_token()
-    assignment = SlotAssignment(transaction, changes.keys)
-    huge_keys: list[tuple[Integers, Bags]] = []
-    updates = _load_updates(transaction, changes, assignment, replacing, huge_keys)
-    repeated = _run_updates(transaction, np.sort(assignment.slots), updates)
-    repeated += sum(_add_in_rounds(transaction, slot, events) for slot, events in huge_keys)
-    return Written(assignment.slots, repeated)
+    assignment, threads = SlotAssignment(transaction, changes.keys), thread_count()
+    slots, order = assignment.slots, assignment.slots.argsort()
+    events = Bags.group(changes.codes, len(slots), changes.ids, changes.weights, threads)
+    keys = _key_events(transaction, slots, assignment.is_new | replacing, changes.keys, events)
+    writer, repeated = writer_for(transaction, slots[order]), 0
+    huge_keys: list[tuple[int, int]] = []
+    updates = _load_updates(transaction, changes, assignment, keys, order, replacing, huge_keys)
+    computed: Iterator[GroupUpdate] = map(GroupUpdate.compute, updates)
+    if threads > 1:  # while this thread loads and saves, others compute without the GIL
+        computed = map_ahead(GroupUpdate.compute, updates, threads, attrgetter("is_last"))
+    for update in computed:
+        writer.put(*update.save(transaction))
+        repeated += update.repeated
+    writer.finish()
+    for code, rounds in huge_keys:
+        slot, own_events = slots[code : code + 1], slice_bags(events, code, code + 1)
+        repeated += _add_in_rounds(transaction, changes.keys[code], slot, own_events, rounds)
+    return Written(slots, repeated)
 
 
 def replace(transaction: Transaction, changes: Changes) -> None:
@@ -131,80 +127,64 @@ def _rewrite_head(transaction: Transaction, has_many_events: bool) -> None:
         transaction.table(META_TABLE).put(HEAD_KEY, transaction.head.encode())
 
 
+def _key_events(
+    transaction: Transaction,
+    slots: Integers,
+    is_new: NDArray[np.bool_],
+    keys: Sequence[str],
+    events: Bags,
+) -> KeyEvents:
+    """Describe the keys and their events to C. A key that `is_new` may have a free record."""
+    params, texts = transaction.params, PackedBytes.of(list(map(str.encode, keys)))
+    most_totals = transaction.entry_count("totals") * transaction.TABLES["totals"]
+    columns = slots, is_new, (texts.data, texts.offsets), events.columns
+    return KeyEvents(params, *columns, small_limit(params), most_totals, DamageError)
+
+
 def _load_updates(
     transaction: Transaction,
     changes: Changes,
     assignment: "SlotAssignment",
+    keys: KeyEvents,
+    order: Integers,
     replacing: bool,
-    huge_keys: list[tuple[Integers, Bags]],
+    huge_keys: list[tuple[int, int]],
 ) -> Iterator["GroupUpdate"]:
-    """Yield a loaded update for each group of keys, in the order of their slots.
+    """Yield a loaded update for each group of keys, given their codes in the order of their slots.
 
-    A key that is too large for one update is appended to `huge_keys` instead, with its events.
+    A key that is too large for one update is left out. Its code is appended to `huge_keys`, with
+    the number of rounds that it needs.
     """
-    order = np.argsort(assignment.slots)
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    all_events = Bags.group(
-        ranks[changes.codes], len(order), changes.ids, changes.weights, thread_count()
-    )
-    for start in range(0, len(order), step := keys_per_group(transaction)):
-        codes, events = order[start : start + step], slice_bags(all_events, start, start + step)
-        slots, records = assignment.slots[codes], assignment.records(codes)
-        if replacing:
-            records = _free_records(transaction, slots, records)
-        touched = _touched_entries(records, events)
-        for rows in bounded_runs(touched + sizes_of(events)):
-            run = slice_bags(events, rows.start, rows.stop)
-            if touched[rows.start] > ROUND_ENTRIES:
-                huge_keys.append((slots[rows], run))
+    groups = max(1, min(len(order) // _KEYS_PER_THREAD, _SHARED_GROUPS))
+    step = min(keys_per_group(transaction), -(-len(order) // groups))
+    for start in range(0, len(order), step):
+        codes = order[start : start + step]
+        records = assignment.emptied_records(codes) if replacing else assignment.records(codes)
+        done = 0
+        while done < len(codes):
+            update = GroupUpdate(keys, codes[done:], records, done)
+            done += len(update.codes)
+            if (touched := update.bucket_count * ENTRIES_PER_BUCKET) > ROUND_ENTRIES:
+                huge_keys.append((int(update.codes[0]), touched // ROUND_ENTRIES + 1))
                 continue
-            merged_signatures = {
-                row: changes.signatures[code]
-                for row, code in enumerate(codes[rows].tolist() if changes.signatures else ())
-                if code in changes.signatures
-            }
-            keys = assignment.texts[codes[rows]]
-            yield GroupUpdate(transaction, slots[rows], keys, records[rows], run, merged_signatures)
+            update.is_last = start + done == len(order)
+            yield update.load(transaction, changes.signatures)
 
 
-def _touched_entries(records: SlotRecords, events: Bags) -> Integers:
-    """Estimate, for each key, how many of its stored totals share a bucket with an event."""
-    touched: Integers = np.minimum(sizes_of(events), records.buckets) * ENTRIES_PER_BUCKET
-    return touched
-
-
-def _add_in_rounds(transaction: Transaction, slot: Integers, events: Bags) -> int:
-    """Add one huge key's events a range of buckets at a time, and return how many were repeats."""
-    records = transaction.records(slot)
-    rounds = int(_touched_entries(records, events)[0]) // ROUND_ENTRIES + 1
-    repeated = 0
-    for chosen in np.array_split(in_bucket_order(events.ids, int(records.buckets[0])), rounds):
-        part = Bags(np.array([0, len(chosen)]), events.ids[chosen], events.weights[chosen])
-        update = GroupUpdate(transaction, slot, records.texts, transaction.records(slot), part, {})
-        repeated += _run_updates(transaction, slot, iter([update]))
-    return repeated
-
-
-def _run_updates(
-    transaction: Transaction, slots: Integers, updates: Iterator["GroupUpdate"]
+def _add_in_rounds(
+    transaction: Transaction, key: str, slot: Integers, events: Bags, rounds: int
 ) -> int:
-    """Compute and save the updates of these ascending slots, and count the repeated events.
-
-    With several updates, other threads compute, without the GIL, while this one loads and saves.
-    """
-    threads, repeated = thread_count(), 0
-    first = list(islice(updates, 2))
-    computed: Iterator[GroupUpdate]
-    if len(first) < 2 or threads == 1:
-        computed = (update.compute(threads) for update in chain(first, updates))
-    else:
-        computed = map_ahead(GroupUpdate.compute, chain(first, updates), threads)
-    writer = writer_for(transaction, slots)
-    for update in computed:
-        writer.put(*update.save(transaction))
+    """Add one huge key's events a range of buckets at a time, and return how many were repeats."""
+    codes, counts = np.zeros(len(events.ids), np.int64), transaction.records(slot).buckets
+    order, repeated = buckets_of(codes, id_hashes(events.ids), counts).argsort(), 0
+    for chosen in np.array_split(order, rounds):
+        part = Bags(np.array([0, len(chosen)]), events.ids[chosen], events.weights[chosen])
+        keys = _key_events(transaction, slot, np.array([False]), [key], part)
+        update = GroupUpdate(keys, np.array([0]), transaction.packed_records(slot))
+        writer = writer_for(transaction, slot)
+        writer.put(*update.load(transaction, {}).compute().save(transaction))
+        writer.finish()
         repeated += update.repeated
-    writer.finish()
     return repeated
 
 
@@ -212,26 +192,31 @@ class SlotAssignment:
     """Finds the slots of some distinct keys, and at once enters the new keys in the directory."""
 
     def __init__(self, transaction: Transaction, keys: Sequence[str]) -> None:
-        self._transaction = transaction
+        self._transaction, self._keys = transaction, keys
         self._first_unused = transaction.slot_count
         self._reused: list[int] = []
         self.slots = transaction.slots_of(keys, self._allocate)
-        self.texts = PackedBytes.of(list(map(str.encode, keys)))
-        self._is_new = (self.slots >= self._first_unused) | np.isin(self.slots, self._reused)
+        self.is_new = self.slots >= self._first_unused
+        if self._reused:
+            self.is_new |= np.isin(self.slots, self._reused)
 
-    def records(self, codes: Integers) -> SlotRecords:
+    def records(self, codes: Integers) -> PackedBytes:
         """Load the records of the keys with these indices, whose slots must ascend.
 
-        A new key gets a free record.
+        Slots that were never used come last, and have no record.
         """
-        slots, is_stored = self.slots[codes], ~self._is_new[codes]
-        packed = self._transaction.packed_records(slots[slots < self._first_unused])
-        if unused := len(slots) - len(packed):
-            packed = PackedBytes.joined(packed, SlotRecords.free(np.full(unused, NO_CELL)).encode())
-        records = self._transaction.decoded(packed)
-        if records.texts[is_stored] != self.texts[codes[is_stored]]:
+        slots = self.slots[codes]
+        return self._transaction.packed_records(slots[: slots.searchsorted(self._first_unused)])
+
+    def emptied_records(self, codes: Integers) -> PackedBytes:
+        """Delete all that these keys hold, and return free records in place of their `records`."""
+        records = self._transaction.decoded(self.records(codes))
+        codes = codes[: len(records)]
+        is_stored = ~self.is_new[codes]
+        texts = [self._keys[code].encode() for code in codes[is_stored].tolist()]
+        if records.texts[is_stored] != PackedBytes.of(texts):
             raise DamageError("a key leads to the record of another")
-        return records
+        return _free_records(self._transaction, self.slots[codes], records).encode()
 
     def _allocate(self, count: int) -> Integers:
         """Hand out `count` slots: first those of deleted keys, and then slots never used before."""
@@ -256,7 +241,9 @@ def _free_records(
 
     `links` is the next free slot after each, for slots that join the free list.
     """
-    delete_totals(transaction, slots, records)
+    totals, addresses = transaction.table("totals"), every_address(records.buckets)
+    for first in range(0, len(addresses), _DELETIONS_AT_ONCE):
+        totals.delete_many(bucket_keys(slots, addresses[first : first + _DELETIONS_AT_ONCE]))
     transaction.table("signatures").delete_many(number_keys(records.cells[records.large]))
     return SlotRecords.free(records.cells, links)
 
@@ -268,108 +255,47 @@ class GroupUpdate:
     """
 
     def __init__(
-        self,
-        transaction: Transaction,
-        slots: Integers,
-        keys: PackedBytes,
-        records: SlotRecords,
-        events: Bags,
-        merged_signatures: Mapping[int, Floats],
+        self, keys: KeyEvents, codes: Integers, records: PackedBytes, first: int = 0
     ) -> None:
-        """Load the signatures and the buckets of totals that the events need.
+        """Choose the group: as many of the first `codes` as `GROUP_ENTRIES` allows.
 
-        The slots must ascend. `merged_signatures` maps a key's index in the group to a signature
-        that is to be merged into the key's own.
+        The codes' slots must ascend. Their records are those from `records[first]` on.
         """
-        self._params = transaction.params
-        self._slots, self._keys, self._old = slots, keys, records
-        self._events, self._merged_in = events, merged_signatures
-        self._buckets, self._bucketed = records.buckets, records.bucketed
-        self._signatures = transaction.large_signatures(records)
-        self._signatures_to_save = np.empty(0, np.int64)  # as indices of keys
-        self._addresses = np.empty(0, np.int64)  # of the buckets that are loaded, and then saved
-        self._new_totals: PackedBytes | None = None
-        # The stored entries: those in the records, and then any in the loaded buckets.
-        self._loaded = [records.inline]
-        if self._buckets.any():
-            self._addresses = touched_buckets(events, self._buckets, self._bucketed)
-            self._loaded.append(TotalsTable(transaction, slots).load(self._addresses))
-            if (sizes_of(self._loaded[-1]) > self._bucketed).any():
-                raise DamageError("a key has more totals than its record says")
-        self.repeated = 0
+        offsets = records.offsets[min(first, len(records)) :]
+        self._update = update = Update(keys, codes, (records.data, offsets), GROUP_ENTRIES)
+        self._bucket_numbers = update.numbers("totals")
+        self.codes, self.bucket_count = codes[: update.count], len(self._bucket_numbers)
+        self.is_last = False  # of its commit
 
-    def compute(self, threads: int = 1) -> Self:
+    @property
+    def repeated(self) -> int:
+        return self._update.repeated
+
+    def load(self, transaction: Transaction, signatures: Mapping[int, Floats]) -> Self:
+        """Load the buckets of totals and the signatures that the events need.
+
+        `signatures` maps a key's code to a signature that is to be merged into the key's own.
+        """
+        cells = self._update.numbers("signatures")
+        buckets = transaction.table("totals").get_many(number_keys(self._bucket_numbers, 8))
+        stored = transaction.table("signatures").get_many(number_keys(cells))
+        self._loaded = (buckets.data, buckets.offsets), (stored.data, stored.offsets)
+        codes = enumerate(self.codes.tolist() if signatures else ())
+        self._merged_in = {index: signatures[code] for index, code in codes if code in signatures}
+        return self
+
+    def compute(self) -> Self:
         """Compute the keys' new records, signatures, totals and fingerprint rows."""
-        old = self._old
-        merged = combine_bags([*self._loaded, self._events]).reduced(self._params.repeats)
-        elements_before = sum(map(count_elements, self._loaded))
-        events = int(np.count_nonzero(self._events.weights))
-        self.repeated = elements_before + events - count_elements(merged)
-
-        large = old.large | (sizes_of(merged) > small_limit(self._params))
-        large[list(self._merged_in)] = True
-        if self._params.repeats == "sum" and large.any():
-            self._distribute_totals(mask_bags(merged, large))
-        kinds, inline = np.where(large, LARGE, SMALL), mask_bags(merged, ~large)
-        cells = old.cells.copy()
-        self._new = SlotRecords(kinds, cells, self._buckets, self._bucketed, self._keys, inline)
-        self._changed = (kinds != old.kinds) | bags_differ(inline, old.inline)
-        # A small key's signature is not stored, so only its fingerprint rows are computed.
-        self._rows = mask_bags(inline, self._changed).rows(self._params, threads)
-        if large.any():
-            self._lower_signatures(select_bags(merged, large), threads)
-        self._changed |= (self._bucketed != old.bucketed) | (self._buckets != old.buckets)
+        self._rows = self._update.compute(*self._loaded, self._merged_in)
         return self
 
     def save(self, transaction: Transaction) -> tuple[Integers, PackedBytes, Words]:
         """Save the totals and signatures. Return the changed slots with their records and rows."""
-        if self._new_totals:
-            keys = bucket_keys(self._slots, self._addresses)
-            transaction.table("totals").put_many(keys, self._new_totals)
-        if len(self._signatures_to_save):
-            self._save_signatures(transaction)
-        records, changed = self._new.encode(), self._changed
-        if changed.all():
-            return self._slots, records, self._rows
-        return self._slots[changed], records[changed], self._rows[:, changed]
-
-    def _lower_signatures(self, bags: Bags, threads: int) -> None:
-        """Compute the new signatures and rows of the large keys, given a bag for each."""
-        # Totals only grow, so in a sum store too the new signature is the old one, lowered.
-        rows = np.flatnonzero(self._new.large)
-        was_large, before = self._old.large[rows], self._signatures
-        signatures = np.full((len(rows), self._params.size), np.inf)
-        signatures[was_large] = before
-        if self._merged_in:
-            targets = rows.searchsorted(list(self._merged_in))
-            signatures[targets] = np.minimum(signatures[targets], list(self._merged_in.values()))
-        bags.lower(self._params, signatures, threads)
-        self._rows[:, rows] = make_rows(signatures)
-        self._changed[rows[was_large]] = (signatures[was_large] != before).any(axis=1)
-        changed = self._changed[rows]
-        self._signatures_to_save, self._signatures = rows[changed], signatures[changed]
-
-    def _distribute_totals(self, totals: Bags) -> None:
-        """Grow each large key's hash table as needed, and put its new totals into their buckets."""
-        was_large = self._old.large
-        most = buckets_for(self._bucketed + sizes_of(self._events))
-        self._bucketed = self._bucketed + sizes_of(totals) - sizes_of(self._loaded[-1]) * was_large
-        buckets = buckets_for(self._bucketed)
-        # One event may add several entries, but buckets were loaded only for the splits that one
-        # entry for each event would cause. Any further splits wait for the key's next update.
-        buckets = np.where(was_large, np.minimum(buckets, most), buckets)
-        buckets = np.maximum(buckets, self._buckets)
-        self._addresses, self._new_totals = distribute_totals(
-            totals, self._addresses, self._buckets, buckets
-        )
-        self._buckets = buckets
-
-    def _save_signatures(self, transaction: Transaction) -> None:
-        """Store the changed signatures, giving a cell to each slot that has never had one."""
-        head, cells, rows = transaction.head, self._new.cells, self._signatures_to_save
-        without_cell = rows[cells[rows] == NO_CELL]
-        cells[without_cell] = head.cells + np.arange(len(without_cell))
-        head.cells += len(without_cell)
-        order = np.argsort(cells[rows])
-        values = encode_signatures(self._signatures[order])
-        transaction.table("signatures").put_many(number_keys(cells[rows][order]), values)
+        update, head = self._update, transaction.head
+        head.cells = update.encode(head.cells)
+        for table, width in ("totals", 8), ("signatures", 4):
+            if len(numbers := update.numbers(table)):
+                keys = number_keys(numbers, width)
+                transaction.table(table).put_many(keys, PackedBytes(*update.values(table)))
+        slots = update.numbers("records")
+        return slots, PackedBytes(*update.values("records")), self._rows[:, : len(slots)]

@@ -41,6 +41,7 @@ def test_columns_of_any_kind_and_single_events_agree(path, repeats, container):
 def test_groups_and_threads_change_no_bit(path, repeats, monkeypatch):
     monkeypatch.setattr(stored_sketches, "_GROUP_ENTRIES", 500)
     monkeypatch.setattr(stored_sketches, "_GROUP_COMPONENTS", 16 * 64)
+    monkeypatch.setattr(writing, "GROUP_ENTRIES", 500)
     monkeypatch.setattr(writing, "ROUND_ENTRIES", 600)
     parts = [events(seed, 15_000, keys=200, elements=20_000) for seed in range(3)]
     with SketchStore(path, size=64, repeats=repeats) as store:

@@ -28,7 +28,7 @@ def replace_rows(transaction: Transaction, numbers: Integers, rows: Words, logge
         names = (PLANES * logged + plane << 32 | pieces).astype(np.uint64)
         if (new_pieces := search.swap_rows(values, names, starts, old[plane], rows[plane])) is None:
             raise DamageError(f"a piece of its {table} table is missing or fails its checksum")
-        if stored == len(keys) and np.array_equal(old[plane], rows[plane]):
+        if stored == len(keys) and new_pieces == values:
             continue
         items = list(zip(keys, new_pieces, strict=True))
         with transaction.raw.cursor(handle) as cursor:

@@ -78,12 +78,15 @@ class Compactor:
 
     def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         step = keys_per_group(self._transaction)
-        while len(slots):
-            # Go only so far that at most one group of logged slots is written along.
-            last = min([slots[-1], *self._waiting[step : step + 1]])
+        # Write in stages, so that each takes at most one group of logged slots along.
+        while (
+            len(slots) and len(self._waiting) > step and (last := self._waiting[step]) < slots[-1]
+        ):
             count = slots.searchsorted(last, "right")
             self._write(slots[:count], records[:count], rows[:, :count], last)
             slots, records, rows = slots[count:], records[count:], rows[:, count:]
+        if len(slots):
+            self._write(slots, records, rows, slots[-1])
 
     def finish(self) -> None:
         """Write the remaining logged slots, empty the log, and update the index."""
@@ -100,8 +103,9 @@ class Compactor:
     def _write(self, slots: Integers, records: PackedBytes, rows: Words, last: int) -> None:
         """Write these changes, and the log entries of the other slots up to the slot `last`."""
         transaction = self._transaction
-        due, self._waiting = np.split(self._waiting, [self._waiting.searchsorted(last, "right")])
-        if len(due := due[~np.isin(due, slots, assume_unique=True)]):
+        count = self._waiting.searchsorted(last, "right")
+        due, self._waiting = self._waiting[:count], self._waiting[count:]
+        if count and len(due := due[~np.isin(due, slots, assume_unique=True)]):
             order = np.argsort(both := np.concatenate([slots, due]))
             slots = both[order]
             records = PackedBytes.joined(records, transaction.packed_records(due))[order]
