@@ -31,6 +31,8 @@ static inline bmh_bag bmh_bag_at(const bmh_bags *bags, size_t row) {
                      (size_t)(bags->offsets[row + 1] - start)};
 }
 
+/* Rounds the weights in place to the values with which they count in an exact score. */
+void bmh_round_to_grid(const bmh_params *params, double *weights, size_t n);
 double bmh_shared_weight(bmh_bag a, bmh_bag b);
 
 static inline double bmh_jaccard(double shared, double total_a, double total_b) {

@@ -6,6 +6,8 @@
 #include <float.h>
 
 #include "bmh_neighbors.h"
+#include "bmh_query.h"
+#include "bmh_records.h"
 #include "bmh_scores.h"
 #include "bmh_search.h"
 
@@ -47,6 +49,12 @@ typedef struct {
     /* Rounds each weight to a step of the grid, or to 0 if it is below the first. */
     void (*round_weights)(const bmh_params *params, double *weights, size_t n);
     double (*shared_weight)(bmh_bag a, bmh_bag b);
+    /* Copies stored entries to columns. Returns false if a weight is out of range. */
+    bool (*unpack_entries)(const uint8_t *entries, size_t n, uint64_t *ids, double *weights);
+    /* Adds up a bag's weights, copies out the elements that pass the query's filter, and returns
+     * how many. ids[-1] must differ from ids[0]. Each array needs BMH_MAX_LANES spare entries. */
+    size_t (*filter_entries)(const bmh_query *query, const uint64_t *ids, const double *weights,
+                             size_t n, uint64_t *kept_ids, double *kept_weights, double *total);
     /* For each place of a slab the sum of the smaller cells, and for each strip the largest sum. */
     void (*add_columns)(const bmh_column *columns, size_t count, uint16_t *sums, uint16_t *peaks);
 } bmh_kernels;

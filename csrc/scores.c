@@ -3,13 +3,17 @@
 /* Against a bag this many times longer, searching for each id beats reading all of them. */
 #define LOPSIDED 32
 
+void bmh_round_to_grid(const bmh_params *params, double *weights, size_t n) {
+    /* The float32 grid is not applied: its steps are finer than a user means to tell apart. */
+    if (params->epsilon > 0 || params->smallest == params->largest)
+        bmh_active->round_weights(params, weights, n);
+}
+
 bool bmh_bags_settle(bmh_bags *bags, const bmh_params *params, double *totals) {
     int64_t *offsets = bags->offsets, count = 0;
     uint64_t *ids = bags->ids;
     double *weights = bags->weights;
-    /* The float32 grid is not applied: its steps are finer than a user means to tell apart. */
-    if (params->epsilon > 0 || params->smallest == params->largest)
-        bmh_active->round_weights(params, weights, (size_t)offsets[bags->count]);
+    bmh_round_to_grid(params, weights, (size_t)offsets[bags->count]);
     for (size_t bag = 0; bag < bags->count; bag++) {
         int64_t start = offsets[bag], end = offsets[bag + 1];
         uint64_t previous = 0;

@@ -144,6 +144,11 @@ def store_trial(original: Path, victim: Path) -> Trial:
             times = store.window and 86_400 * 20_004
             batch.update(["large", "merged", "empty", "new"] * 50, range(200), times=times)
 
+    def score_bags(store: SketchStore) -> None:
+        if store.repeats == "sum":
+            store.similar(dict.fromkeys(range(50), 1), refine=True)
+            store.similar({1: 1}, by="containment")
+
     def trial(chance: random.Random) -> None:
         shutil.copytree(original, victim, dirs_exist_ok=True)
         with SketchStore(victim) as store:
@@ -152,6 +157,7 @@ def store_trial(original: Path, victim: Path) -> Trial:
             SketchStore.check,
             SketchStore.info,
             lambda store: store.similar("large", threshold=0.8),
+            score_bags,
             lambda store: store.export(victim.with_suffix(".export")),
             lambda store: store.merge(original),
             add,

@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 from numpy import bool_
 from numpy.typing import NDArray
 
-from bmhstream._core import Floats, Ids, Integers
+from bmhstream._core import Floats, Integers
+from bmhstream._core.query import QueryBag
 from bmhstream._core.search import Counts, Words
 from bmhstream.params import Params
 from bmhstream.search.banding import Banding
@@ -34,6 +35,15 @@ class HeldBags(NamedTuple):
     held: Flags
 
 
+class ScoredBags(NamedTuple):
+    """Those of some slots whose bags reach a cutoff, and the slots whose bags are not held."""
+
+    slots: Integers
+    keys: list[str]
+    scores: Floats
+    unheld: Integers
+
+
 class KeySource(Protocol):
     """The keys that a search runs over. A free slot has the key "" and an empty bag."""
 
@@ -50,8 +60,11 @@ class KeySource(Protocol):
     def sketched(self, slots: Integers) -> tuple[list[str], Floats]:
         """Return the keys and their signatures."""
 
-    def held_bags(self, slots: Integers, among: Ids | None = None) -> Iterator[HeldBags]:
-        """Yield the bags in groups of bounded size. Elements not in `among` may be left out."""
+    def held_bags(self, slots: Integers) -> Iterator[HeldBags]:
+        """Yield the bags in groups of bounded size."""
+
+    def scored_bags(self, query: QueryBag, slots: Integers, cutoff: float) -> Iterator[ScoredBags]:
+        """Yield in groups the bags whose exact scores are above 0 and at least the cutoff."""
 
     def rows(self, slots: Integers, planes: int) -> Words:
         """Return the first planes of the fingerprints, as `rows[plane, slot, word]`."""

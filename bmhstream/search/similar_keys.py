@@ -11,11 +11,12 @@ from itertools import compress, islice
 import numpy as np
 
 from bmhstream._core import Floats, Integers
+from bmhstream._core.query import QueryBag
 from bmhstream._core.search import COMPONENTS_AT_ONCE, PLANES, Counts
 from bmhstream.errors import ParameterError
 from bmhstream.estimates import fewest_matches, jaccard_interval
 from bmhstream.search.banding import needed_matches
-from bmhstream.search.exact_scores import ExactBags, containments, jaccards
+from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import KeySource
 from bmhstream.search.results import Containing, Match
 
@@ -26,6 +27,9 @@ _SCANNED_PER_SCORED = 200
 _WALKED_PER_LOOKUP = 8
 # Up to this many tied slots, their keys are simply looked up.
 _FEW_TIES = 64
+# Scanning one plane of this many components takes about as long as scoring one batch of keys.
+_COMPONENTS_OF_A_SMALL_STORE = 2**20
+_MOST_BAGS_PER_BATCH = 2**13
 
 
 class Ranking:
@@ -103,11 +107,20 @@ class EstimatedSearch:
 
     def matches(self, candidates: Integers | None) -> list[Match]:
         """Search the slots in `candidates`, or all slots if it is None."""
-        for planes in (1, 2, PLANES):
+        for planes in self._plane_counts():
             unequal = self._source.unequal(self._signature, planes, candidates)
             if self._rank(unequal, planes, candidates):
                 break
         return [self._match(key, score) for key, score in self._ranking.results()]
+
+    def _plane_counts(self) -> tuple[int, ...]:
+        """Return how many planes to scan in each attempt.
+
+        One plane often leaves too many keys if scores can be low. In a small store a second plane
+        costs less than finding that out.
+        """
+        is_small = self._source.slot_count * self._size <= _COMPONENTS_OF_A_SMALL_STORE
+        return (2, PLANES) if is_small and self._ranking.cutoff < 1 / 4 else (1, 2, PLANES)
 
     def _rank(self, unequal: Counts, planes: int, candidates: Integers | None) -> bool:
         """Score every key that its count of unequal fingerprints does not rule out.
@@ -188,7 +201,7 @@ class RefinedSearch(EstimatedSearch):
         self, source: KeySource, signature: Floats, ranking: Ranking, bag: ExactBags, miss: float
     ) -> None:
         super().__init__(source, signature, ranking)
-        self._bag, self._miss = bag, miss
+        self._bag, self._miss = _query_bag(source, bag, by_containment=False), miss
         self._estimated: dict[str, float] = {}
 
     @property
@@ -197,13 +210,19 @@ class RefinedSearch(EstimatedSearch):
         fewest = fewest_matches(self._size, self._ranking.cutoff, self._miss)
         return max(self._estimated.values(), default=-1) >= fewest / self._size
 
+    def _plane_counts(self) -> tuple[int, ...]:
+        return 1, 2, PLANES
+
     def _score(self, slots: Integers) -> None:
-        for some, keys, bags, held in self._source.held_bags(slots):
-            scores = jaccards(self._bag, 0, bags, np.arange(len(bags)))
-            if not held.all():
-                others, scores[~held] = self._estimates(some[~held])
-                self._estimated.update(zip(others, scores[~held].tolist(), strict=True))
-            self._ranking.add(some, keys, scores)
+        ranking = self._ranking
+        for some, keys, scores, unheld in self._source.scored_bags(
+            self._bag, slots, ranking.cutoff
+        ):
+            ranking.add(some, keys, scores)
+            if len(unheld):
+                keys, scores = self._estimates(unheld)
+                self._estimated.update(zip(keys, scores.tolist(), strict=True))
+                ranking.add(unheld, keys, scores)
 
     def _max_unequal(self, planes: int) -> int:
         cutoff = self._ranking.cutoff
@@ -231,11 +250,21 @@ def containing_keys(source: KeySource, bag: ExactBags | None, ranking: Ranking) 
     """
     if bag is None:
         raise _not_held("the query's")
-    for slots, keys, bags, held in source.held_bags(np.arange(source.slot_count), bag.ids):
-        if not held.all():
-            raise _not_held(f"that of {keys[held.argmin()]!r}")
-        ranking.add(slots, keys, containments(bag, 0, bags, np.arange(len(bags))))
+    query = _query_bag(source, bag, by_containment=True)
+    # The batches start small, because a bag is scored far quicker once there is a cutoff.
+    start, step = 0, 32
+    while start < source.slot_count:
+        batch = np.arange(start, min(start + step, source.slot_count))
+        for slots, keys, scores, unheld in source.scored_bags(query, batch, ranking.cutoff):
+            if len(unheld):
+                raise _not_held(f"that of {source.describe(unheld[:1])[0][0]!r}")
+            ranking.add(slots, keys, scores)
+        start, step = start + step, min(4 * step, _MOST_BAGS_PER_BATCH)
     return list(map(Containing._make, ranking.results()))
+
+
+def _query_bag(source: KeySource, bag: ExactBags, by_containment: bool) -> QueryBag:
+    return QueryBag(bag.ids, bag.weights, bag.totals[0], source.params, by_containment)
 
 
 def _not_held(whose: str) -> ParameterError:

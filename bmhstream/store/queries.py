@@ -34,6 +34,7 @@ from bmhstream.search.similar_pairs import ThresholdJoin
 from bmhstream.sketch import StreamingSketch
 from bmhstream.store.store_handle import StoreHandle
 from bmhstream.store.tables import band_index, stored_sketches
+from bmhstream.store.tables.bag_scores import scored_bags
 from bmhstream.store.tables.fingerprints import FingerprintRows
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.tables.write_log import compact
@@ -289,6 +290,7 @@ class StoredKeys:
         self.rows, self.unequal = rows.read, rows.unequal
         self.sketched = transaction.sketched
         self.held_bags = partial(stored_sketches.held_bags, transaction)
+        self.scored_bags = partial(scored_bags, transaction)
         self.band_hashes = partial(band_index.band_hashes, transaction)
 
     def in_key_order(self, at_once: int = 64) -> Iterator[tuple[list[str], Integers]]:

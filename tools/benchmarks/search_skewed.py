@@ -1,6 +1,6 @@
 """Search on real and skewed data: recall, the index against the scan, and the scan against numpy.
 
-python -m tools.benchmarks.search_skewed FOLDER [recall] [index] [scan] [mass]
+python -m tools.benchmarks.search_skewed FOLDER [recall] [index] [scan] [mass] [live]
 
 The stores are built in FOLDER on first use, and kept there.
 """
@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -142,6 +143,26 @@ def scan(folder: Path) -> Iterator[Row]:
         yield when, _ms(median := float(np.median(times))), _ms(numpy), f"{numpy / median:.1f}"
 
 
+def live(folder: Path) -> Iterator[Row]:
+    """Time each kind of query right after a commit, and then again with the store unchanged."""
+    yield "Data", "Query", "First after a commit, ms", "Again, ms"
+    kinds: dict[str, dict[str, Any]] = {
+        "plain": {},
+        "`refine`": {"refine": True},
+        "containment": {"by": "containment"},
+    }
+    for name in ("grocery", "skewed"):
+        with opened(folder, name) as store:
+            keys = sample(store, 20)
+            for kind, options in kinds.items():
+                seconds = []
+                for key, written in zip(keys, reversed(keys), strict=True):
+                    store[written] = store[written]
+                    query = partial(store.similar, key, **options)
+                    seconds.append([*best_seconds({"first": query, "again": query}, 1).values()])
+                yield name, kind, *(f"{1e3 * mean:,.2f}" for mean in np.mean(seconds, axis=0))
+
+
 def clusters_of_mass(folder: Path) -> Iterator[Row]:
     yield "`clusters(0.8)` of 44,000 bags at 0.67", "Seconds", "Keys in false clusters"
     with opened(folder, "mass") as store:
@@ -156,7 +177,7 @@ def _ms(seconds: float) -> str:
 
 
 def main() -> None:
-    parts = {"recall": recall, "index": index, "scan": scan, "mass": clusters_of_mass}
+    parts = {"recall": recall, "index": index, "scan": scan, "mass": clusters_of_mass, "live": live}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")

@@ -8,6 +8,7 @@ at a time, so they do not go through `Table`.
 """
 
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from bmhstream._core import Floats, Integers, search
 from bmhstream._core.search import PIECE_WORDS, PLANES, Counts, StoredRows, Words
 from bmhstream._core.tables import assign_in_order
 from bmhstream.bags import ranges, sorted_unique
-from bmhstream.store.database.lmdb_pages import TREE, Tree
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import number_keys
 from bmhstream.store.tables.transaction import LOG_ROW_TABLES, ROW_TABLES, Transaction
@@ -31,10 +31,14 @@ def piece_count(transaction: Transaction, logged: bool) -> int:
     """Return how many pieces each plane has, in the write log or in the main tables."""
     rows = transaction.head.recent if logged else transaction.slot_count
     most = -(-rows * search.row_words(transaction.params.size) // PIECE_WORDS)
-    pieces = most if logged else transaction.get_meta(PIECE_COUNT_NAME) or 0
+    pieces = most if logged else transaction.cached(_stored_piece_count)
     if type(pieces) is not int or not 0 <= pieces <= most:
         raise DamageError("its count of search rows does not fit its keys")
     return pieces
+
+
+def _stored_piece_count(transaction: Transaction) -> Any:
+    return transaction.get_meta(PIECE_COUNT_NAME) or 0
 
 
 class FingerprintRows:
@@ -125,7 +129,10 @@ class RowPlanes:
                 raise self._damage(plane)
 
         tasks = min(len(unequal) * planes * self._row_words // _WORDS_PER_TASK, _MOST_TASKS)
-        run_in_threads(scan, even_slices(len(unequal), tasks), thread_count())
+        if tasks > 1:
+            run_in_threads(scan, even_slices(len(unequal), tasks), thread_count())
+        else:
+            scan(slice(0, None))
         return unequal
 
     def verify(self) -> None:
@@ -140,14 +147,11 @@ class RowPlanes:
 
         That works only in a read transaction, whose pages are all in the file.
         """
-        raw, file = self._transaction.raw, self._transaction.file_view()
-        if file is None:
+        transaction = self._transaction
+        if (file := transaction.file_view()) is None:
             return None
-        tables = self._tables[:planes]
-        trees = (Tree(*TREE.unpack(raw.get(table.encode(), b""))) for table in tables)
-        page_bytes = raw.stat(self._transaction.handle(tables[0]))["psize"]
-        roots = [(tree.root, tree.depth) for tree in trees]
-        return StoredRows(file, page_bytes, self._first_plane, roots)
+        roots = [(tree.root, tree.depth) for tree in map(transaction.tree, self._tables[:planes])]
+        return StoredRows(file, transaction.page_bytes, self._first_plane, roots)
 
     def _locate(self, numbers: Integers) -> tuple[Integers, Integers]:
         """Return the pieces that hold the rows, and each row's offset in them end to end."""

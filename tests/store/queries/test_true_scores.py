@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmhstream import EstimateWarning, ParameterError, StreamingSketch
-from bmhstream.store.tables.stored_sketches import TotalsTable
+from bmhstream.store.database.values import Table
 from tests.store.helpers import sketch_of
 from tools.datasets import skewed
 
@@ -84,13 +84,16 @@ def test_a_small_query_is_found_inside_a_huge_key_by_a_few_buckets(make_store, m
     query = dict.fromkeys(range(0, 5000, 100), 1)
     bags = {"huge": dict.fromkeys(range(100_000), 1), "some": dict.fromkeys(range(1000), 0.5)}
     store = make_store(bags | {"query": query, "none": {-1: 1}, "empty": {1: 0}}, repeats="sum")
-    buckets, load = [], TotalsTable.load
-    monkeypatch.setattr(
-        TotalsTable, "load", lambda self, some: buckets.extend(some) or load(self, some)
-    )
+    buckets, get = [], Table.get_numbered
+
+    def spy(table, numbers, width=4):
+        buckets.extend(numbers if width == 8 else [])
+        return get(table, numbers, width)
+
+    monkeypatch.setattr(Table, "get_numbered", spy)
     expected = [("huge", 1), ("some", 0.1), ("none", 0)]
     assert store.similar("query", by="containment") == expected
-    assert len(buckets) <= 100
+    assert 0 < len(buckets) <= 100
     (best,) = store.similar(query, 1, by="containment")
     assert (best.key, best.containment) == ("huge", 1)
     assert store.similar("huge", None, 0.001, by="containment") == [("some", 0.005)]
