@@ -277,8 +277,8 @@ class GroupUpdate:
         `signatures` maps a key's code to a signature that is to be merged into the key's own.
         """
         cells = self._update.numbers("signatures")
-        buckets = transaction.table("totals").get_many(number_keys(self._bucket_numbers, 8))
-        stored = transaction.table("signatures").get_many(number_keys(cells))
+        buckets = transaction.table("totals").get_numbered(self._bucket_numbers, 8)
+        stored = transaction.table("signatures").get_numbered(cells)
         self._loaded = (buckets.data, buckets.offsets), (stored.data, stored.offsets)
         codes = enumerate(self.codes.tolist() if signatures else ())
         self._merged_in = {index: signatures[code] for index, code in codes if code in signatures}

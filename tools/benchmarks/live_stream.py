@@ -98,7 +98,7 @@ def race(
         ours[-1] += seconds(partial(store._write, compact))
     theirs[-1] += seconds(partial(database.execute, "PRAGMA wal_checkpoint"))
     our_rate, their_rate = size / statistics.mean(ours), size / statistics.mean(theirs)
-    rates = f"{our_rate:,.0f}", f"{their_rate:,.0f}", f"{our_rate / their_rate:.2f}"
+    rates = f"{our_rate:,.0f}", f"{their_rate:,.0f}", f"{their_rate / our_rate:.2f}"
     return [f"{size:,}", *rates, f"{max(ours):.1f}"]
 
 
@@ -145,7 +145,7 @@ def main() -> None:
         if options.index:
             store.build_index(options.index)
         os.sync()
-        header = ["batch", "events/s", "SQLite's", "times as fast", "longest commit, s"]
+        header = ["batch", "events/s", "SQLite's", "our time over SQLite's", "longest commit, s"]
         rows = (race(store, database, keys, size, min(4 * size, keys)) for size in options.sizes)
         print_table(header, list(rows))
         if not options.no_queries:

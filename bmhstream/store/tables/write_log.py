@@ -16,9 +16,9 @@ from bmhstream.forks import cached_property
 from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables import band_index
 from bmhstream.store.tables.fingerprints import RowPlanes
-from bmhstream.store.tables.row_writer import replace_rows
+from bmhstream.store.tables.row_writer import RowWriter
 from bmhstream.store.tables.stored_sketches import keys_per_group
-from bmhstream.store.tables.transaction import LOG_TABLES, Transaction, append_log_slots
+from bmhstream.store.tables.transaction import Transaction
 
 # The log's greatest length, as a share of the slots. Every search scans it, even with an index.
 LOG_SHARE = 2 / 3
@@ -50,18 +50,22 @@ class LogAppender:
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
+        self._rows = RowWriter(transaction, logged=True)
+        self._length = transaction.head.recent
+        self._slots: list[Integers] = []  # of the new entries
 
     def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         if not len(slots):
             return
-        transaction = self._transaction
-        entries = transaction.head.recent + np.arange(len(slots))
-        transaction.table("recent_records").put_many(number_keys(entries), records)
-        replace_rows(transaction, entries, rows, logged=True)
-        append_log_slots(transaction.table("recent_slots"), transaction.head, slots)
+        entries = np.arange(self._length, self._length + len(slots))
+        self._transaction.table("recent_records").put_many(number_keys(entries), records)
+        self._rows.replace(entries, rows)
+        self._length += len(slots)
+        self._slots.append(slots)
 
     def finish(self) -> None:
-        self._transaction.note_log_changed()
+        if self._slots:
+            self._transaction.append_to_log(np.concatenate(self._slots))
 
 
 class Compactor:
@@ -72,7 +76,7 @@ class Compactor:
 
     def __init__(self, transaction: Transaction) -> None:
         self._transaction = transaction
-        self._index = band_index.IndexUpdater(transaction)
+        self._rows, self._index = RowWriter(transaction), band_index.IndexUpdater(transaction)
         # The logged slots that are yet to be written.
         self._waiting = sorted_unique(transaction.write_log.slots.astype(np.int64))
 
@@ -93,12 +97,8 @@ class Compactor:
         transaction, step = self._transaction, keys_per_group(self._transaction)
         while len(due := self._waiting[:step]):
             self._write(due[:0], PackedBytes.of([]), self._logged_rows[:, :0], due[-1])
-        if transaction.head.recent:
-            for table in LOG_TABLES:
-                transaction.table(table).clear()
-            transaction.head.recent = 0
+        transaction.clear_log()
         self._index.apply()
-        transaction.note_log_changed()
 
     def _write(self, slots: Integers, records: PackedBytes, rows: Words, last: int) -> None:
         """Write these changes, and the log entries of the other slots up to the slot `last`."""
@@ -112,7 +112,7 @@ class Compactor:
             logged_rows = self._logged_rows.take(transaction.write_log.last_entries(due), axis=1)
             rows = np.concatenate([rows, logged_rows], axis=1).take(order, axis=1)
         transaction.table("records").put_many(number_keys(slots), records)
-        self._index.note(slots, replace_rows(transaction, slots, rows, logged=False), rows)
+        self._index.note(slots, self._rows.replace(slots, rows), rows)
 
     @cached_property
     def _logged_rows(self) -> Words:
