@@ -28,7 +28,7 @@ from bmhstream.errors import InputError, ParameterError, PositionConflictError, 
 from bmhstream.forks import ObjectLock
 from bmhstream.params import Params
 from bmhstream.sketch import StreamingSketch
-from bmhstream.store import windows
+from bmhstream.store import windows, writing
 from bmhstream.store.changes import Changes, PendingChanges
 from bmhstream.store.merging import merge_history
 from bmhstream.store.tables import positions, settings
@@ -36,7 +36,6 @@ from bmhstream.store.tables.positions import checked_name, checked_value
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.sliding import AddResult, Slide
 from bmhstream.store.windows.spans import Window, step_of
-from bmhstream.store.writing import prepare_large_commit
 
 # A check that runs under the write lock, and raises to refuse a batch. Its argument is a function
 # that reads all of the store's positions.
@@ -173,8 +172,7 @@ class Batch:
             while self._lock.checked().locked():  # another thread is adding its last events
                 sleep(0.001)
             changes = pending.changes()
-            prepare_large_commit(changes.keys, changes.ids, self._write)
-            self._write(partial(self._apply, changes))
+            writing.commit(self._write, changes, partial(self._apply, changes))
 
     def _apply(self, changes: Changes, transaction: Transaction) -> AddResult:
         """Write the whole batch in the transaction. This runs again if the store has to grow."""

@@ -6,10 +6,9 @@ hold, computes their new sketches in csrc/update.c, and saves those that changed
 and fingerprint rows go to tables/write_log.py. There is no Python loop over events.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import attrgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,12 +41,13 @@ GROUP_ENTRIES = 2**17
 # A key whose events touch more stored totals than this is updated in several rounds.
 ROUND_ENTRIES = 2**19
 # Fewer keys than this take less time to compute than a thread for them takes to start.
-_KEYS_PER_THREAD = 64
-# Keys that would fit one group are cut into up to this many, so that threads share the work.
-_SHARED_GROUPS = 4
+_KEYS_PER_THREAD = 40
 # A commit is large if it has this many keys, or this many entries.
 _MANY_KEYS, _MANY_ENTRIES = 64, 2**14
 _DELETIONS_AT_ONCE = 4096
+_NOT_RUN = object()
+
+T = TypeVar("T")
 
 
 class Written(NamedTuple):
@@ -63,24 +63,8 @@ def add(transaction: Transaction, changes: Changes, replacing: bool = False) -> 
     if not changes.keys:
         return Written(np.empty(0, np.int64), 0)
     transaction.head.version = new_token()
-    assignment, threads = SlotAssignment(transaction, changes.keys), thread_count()
-    slots, order = assignment.slots, assignment.slots.argsort()
-    events = Bags.group(changes.codes, len(slots), changes.ids, changes.weights, threads)
-    keys = _key_events(transaction, slots, assignment.is_new | replacing, changes.keys, events)
-    writer, repeated = writer_for(transaction, slots[order]), 0
-    huge_keys: list[tuple[int, int]] = []
-    updates = _load_updates(transaction, changes, assignment, keys, order, replacing, huge_keys)
-    computed: Iterator[GroupUpdate] = map(GroupUpdate.compute, updates)
-    if threads > 1:  # while this thread loads and saves, others compute without the GIL
-        computed = map_ahead(GroupUpdate.compute, updates, threads, attrgetter("is_last"))
-    for update in computed:
-        writer.put(*update.save(transaction))
-        repeated += update.repeated
-    writer.finish()
-    for code, rounds in huge_keys:
-        slot, own_events = slots[code : code + 1], slice_bags(events, code, code + 1)
-        repeated += _add_in_rounds(transaction, changes.keys[code], slot, own_events, rounds)
-    return Written(slots, repeated)
+    addition = Addition(transaction, changes, replacing)
+    return Written(addition.slots, addition.run())
 
 
 def replace(transaction: Transaction, changes: Changes) -> None:
@@ -111,64 +95,80 @@ def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
     return deleted
 
 
-def prepare_large_commit(keys: Sized, ids: Sized, write: Callable[[Any], object]) -> None:
-    """Make a tiny commit with `write`, if the coming commit of these keys and ids is large.
-
-    LMDB reuses the pages that a commit freed only after one more commit. The tiny one keeps the
-    file to two copies of what large commits rewrite, rather than three.
-    """
-    if len(keys) >= _MANY_KEYS or len(ids) >= _MANY_ENTRIES:
-        write(partial(_rewrite_head, has_many_events=len(ids) >= _MANY_ENTRIES))
-
-
-def _rewrite_head(transaction: Transaction, has_many_events: bool) -> None:
-    # Not needed while commits only append to the write log, as those free few pages.
-    if has_many_events or not transaction.head.recent:
-        transaction.table(META_TABLE).put(HEAD_KEY, transaction.head.encode())
-
-
-def _key_events(
-    transaction: Transaction,
-    slots: Integers,
-    is_new: NDArray[np.bool_],
-    keys: Sequence[str],
-    events: Bags,
-) -> KeyEvents:
-    """Describe the keys and their events to C. A key that `is_new` may have a free record."""
-    params, texts = transaction.params, PackedBytes.of(list(map(str.encode, keys)))
-    most_totals = transaction.entry_count("totals") * transaction.TABLES["totals"]
-    columns = slots, is_new, (texts.data, texts.offsets), events.columns
-    return KeyEvents(params, *columns, small_limit(params), most_totals, DamageError)
-
-
-def _load_updates(
-    transaction: Transaction,
+def commit(
+    write: Callable[[Callable[[Transaction], Any]], Any],
     changes: Changes,
-    assignment: "SlotAssignment",
-    keys: KeyEvents,
-    order: Integers,
-    replacing: bool,
-    huge_keys: list[tuple[int, int]],
-) -> Iterator["GroupUpdate"]:
-    """Yield a loaded update for each group of keys, given their codes in the order of their slots.
+    job: Callable[[Transaction], T],
+) -> T:
+    """Run a job that adds these changes in a transaction of `write`, and return the job's result.
 
-    A key that is too large for one update is left out. Its code is appended to `huge_keys`, with
-    the number of rounds that it needs.
+    A large commit is preceded by a tiny one, because LMDB reuses the pages that a commit freed only
+    after one more commit. That keeps the file to two copies of what large commits rewrite, rather
+    than three.
     """
-    groups = max(1, min(len(order) // _KEYS_PER_THREAD, _SHARED_GROUPS))
-    step = min(keys_per_group(transaction), -(-len(order) // groups))
-    for start in range(0, len(order), step):
-        codes = order[start : start + step]
-        records = assignment.emptied_records(codes) if replacing else assignment.records(codes)
-        done = 0
-        while done < len(codes):
-            update = GroupUpdate(keys, codes[done:], records, done)
-            done += len(update.codes)
-            if (touched := update.bucket_count * ENTRIES_PER_BUCKET) > ROUND_ENTRIES:
-                huge_keys.append((int(update.codes[0]), touched // ROUND_ENTRIES + 1))
-                continue
-            update.is_last = start + done == len(order)
-            yield update.load(transaction, changes.signatures)
+
+    def job_or_tiny_commit(transaction: Transaction) -> Any:
+        # While commits only append to the write log, they free few pages.
+        has_many_keys = len(changes.keys) >= _MANY_KEYS and not transaction.head.recent
+        if not (has_many_keys or len(changes.ids) >= _MANY_ENTRIES):
+            return job(transaction)
+        transaction.table(META_TABLE).put(HEAD_KEY, transaction.head.encode())
+        return _NOT_RUN
+
+    result: T = write(job_or_tiny_commit)
+    return write(job) if result is _NOT_RUN else result
+
+
+class Addition:
+    """Adds changes to their keys, a group of keys at a time."""
+
+    def __init__(self, transaction: Transaction, changes: Changes, replacing: bool) -> None:
+        self._transaction, self._changes, self._replacing = transaction, changes, replacing
+        self._assignment = SlotAssignment(transaction, changes.keys)
+        self.slots, self._threads = self._assignment.slots, thread_count()
+        self._order = self.slots.argsort()  # the keys' codes, in the order of their slots
+        columns = changes.ids, changes.weights
+        self._events = Bags.group(changes.codes, len(self.slots), *columns, self._threads)
+        # The keys that are too large for one update: each one's code, and how many rounds it needs.
+        self._huge_keys: list[tuple[int, int]] = []
+
+    def run(self) -> int:
+        """Write all the changes, and return how many events were repeats."""
+        transaction, updates = self._transaction, self._load_updates()
+        computed: Iterator[GroupUpdate] = map(GroupUpdate.compute, updates)
+        if self._threads > 1:  # while this thread loads and saves, others compute without the GIL
+            computed = map_ahead(GroupUpdate.compute, updates, self._threads, attrgetter("is_last"))
+        writer, repeated = writer_for(transaction, self.slots[self._order]), 0
+        for update in computed:
+            writer.put(*update.save(transaction))
+            repeated += update.repeated
+        writer.finish()
+        for code, rounds in self._huge_keys:
+            key, slot = self._changes.keys[code], self.slots[code : code + 1]
+            events = slice_bags(self._events, code, code + 1)
+            repeated += _add_in_rounds(transaction, key, slot, events, rounds)
+        return repeated
+
+    def _load_updates(self) -> Iterator["GroupUpdate"]:
+        """Yield a loaded update for each group of keys in turn, and set the huge keys aside."""
+        transaction, assignment, order = self._transaction, self._assignment, self._order
+        is_new = assignment.is_new | self._replacing
+        keys = _key_events(transaction, self.slots, is_new, self._changes.keys, self._events)
+        load_records = assignment.emptied_records if self._replacing else assignment.records
+        # Even keys that would fit one group are shared among the threads.
+        shares = max(1, min(len(order) // _KEYS_PER_THREAD, self._threads))
+        step = min(keys_per_group(transaction), -(-len(order) // shares))
+        for start in range(0, len(order), step):
+            codes = order[start : start + step]
+            records, done = load_records(codes), 0
+            while done < len(codes):
+                update = GroupUpdate(keys, codes[done:], records, done)
+                done += len(update.codes)
+                update.is_last = start + done == len(order)
+                if (touched := update.bucket_count * ENTRIES_PER_BUCKET) > ROUND_ENTRIES:
+                    self._huge_keys.append((int(update.codes[0]), touched // ROUND_ENTRIES + 1))
+                else:
+                    yield update.load(transaction, self._changes.signatures)
 
 
 def _add_in_rounds(
@@ -186,6 +186,20 @@ def _add_in_rounds(
         writer.finish()
         repeated += update.repeated
     return repeated
+
+
+def _key_events(
+    transaction: Transaction,
+    slots: Integers,
+    is_new: NDArray[np.bool_],
+    keys: Sequence[str],
+    events: Bags,
+) -> KeyEvents:
+    """Describe the keys and their events to C. A key that `is_new` may have a free record."""
+    params, texts = transaction.params, PackedBytes.of(list(map(str.encode, keys)))
+    most_totals = transaction.entry_count("totals") * transaction.TABLES["totals"]
+    columns = slots, is_new, (texts.data, texts.offsets), events.columns
+    return KeyEvents(params, *columns, small_limit(params), most_totals, DamageError)
 
 
 class SlotAssignment:

@@ -18,7 +18,7 @@ import numpy as np
 from bmhstream.codec import Snapshot
 from bmhstream.columns.times import latest_allowed_time
 from bmhstream.errors import InputError, InputWarning, PositionConflictError, StoreError
-from bmhstream.store import windows
+from bmhstream.store import windows, writing
 from bmhstream.store.changes import Changes, PendingChanges, TimedEntries
 from bmhstream.store.database.environment import Environment
 from bmhstream.store.database.store_errors import DamageError, translate_errors
@@ -35,7 +35,6 @@ from bmhstream.store.merging.merge_sources import MergeSource
 from bmhstream.store.tables import positions, settings, stored_sketches
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.windows.spans import load_window_state, require_mergeable, version_of
-from bmhstream.store.writing import prepare_large_commit
 
 T = TypeVar("T")
 
@@ -82,8 +81,8 @@ def merge(environment: Environment[Transaction], source: MergeSource, again: boo
     # If keys were deleted after they were merged, start over, so that they come again.
     start = reached if begun and begun.done == KeySet.up_to(reached) else ""
     for step in _steps(source, start):
-        prepare_large_commit(step.changes.keys, step.changes.ids, environment.write)
-        lacked, added, reached = environment.write(partial(_apply, source, step, again, reached))
+        job = partial(_apply, source, step, again, reached)
+        lacked, added, reached = writing.commit(environment.write, step.changes, job)
         merged, was_needed = merged + added, was_needed or lacked
     # Another process may have merged all of the source since the check above.
     was_overtaken = bool(source.key_count) and not (was_needed or begun)
