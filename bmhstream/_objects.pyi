@@ -1,6 +1,8 @@
 from collections.abc import Callable
 from typing import Any, SupportsFloat, SupportsIndex
 
+# `Table.first_from` of the key directory's table.
+_FirstFrom = Callable[[bytes], tuple[bytes, bytes]]
 # The weight and position of an event that a sketch refused, and how many events it was given.
 _Refusal = tuple[float, int, int]
 
@@ -79,6 +81,18 @@ def read_elements(elements: list[Any], ids: Any, start: int, /) -> int:
 
 def read_weights(numbers: list[Any], weights: Any, start: int, /) -> int:
     """Fill `weights` as `read_elements` fills `ids`. The weights' range is not checked."""
+
+def find_name(first_from: _FirstFrom, name: bytes, /) -> int | None:
+    """Return a name's slot in the key directory, -1 if it is missing, or None for a bad block."""
+
+def find_names(first_from: _FirstFrom, names: tuple[bytes, ...], out: Any, /) -> bool | None:
+    """Look up many names, reading each block once. Return True, or None for a bad block.
+
+    `out` has two rows of int64. They get each name's slot or -1, and the order of the names.
+    """
+
+def insert_names(block: bytes, names: list[bytes], slots: Any, /) -> bytes | None:
+    """Return the block with ascending new names and their int64 slots, or None if it is broken."""
 
 def read_values(
     source: tuple[Callable[..., Any], Any] | tuple[memoryview, int, int, int],

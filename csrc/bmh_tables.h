@@ -13,29 +13,6 @@ void bmh_unmap_file(void *map, size_t bytes);
 void bmh_gather(const uint8_t *from, const int64_t *starts, const int64_t *lengths, size_t n,
                 uint8_t *to);
 
-/* Name i is text[offsets[i] .. offsets[i + 1]), and they ascend. */
-typedef struct {
-    const uint8_t *text;
-    const int64_t *offsets;
-    int64_t *slots, *gaps; /* for a missing name, `gaps` has where in its block it belongs */
-} bmh_names;
-
-/* Looks up the names from `first` up to `stop` in a block of the key directory, and sets their
- * slots, or -1. Returns how many are missing, or -1 if the block is malformed or begins after the
- * first name. */
-int64_t bmh_find_names(const bmh_names *names, size_t first, size_t stop, const uint8_t *block,
-                       size_t length);
-
-/* Looks up one name in a block. Returns its slot, BMH_NAME_MISSING, or BMH_BLOCK_BROKEN where
- * `bmh_find_names` returns -1. */
-enum { BMH_NAME_MISSING = -1, BMH_BLOCK_BROKEN = -2 };
-int64_t bmh_find_name(const uint8_t *name, size_t name_bytes, const uint8_t *block, size_t length);
-
-/* Writes the searched block with its missing names added, and returns its length. Set their slots
- * first. The block grows by at most 8 bytes, plus 8 bytes and the text for each name. */
-size_t bmh_enter_names(const bmh_names *names, size_t first, size_t stop, const uint8_t *block,
-                       size_t length, uint8_t *to);
-
 /* The slot of each entry of the write log. `table` is a hash table that leads from a slot to its last
  * entry among the first `hashed`, and later entries are scanned. The table has `mask + 1` cells,
  * which is a power of two that exceeds `hashed`. */

@@ -4,10 +4,7 @@
 #ifndef BMH_LMDB_TREE_H
 #define BMH_LMDB_TREE_H
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
-#include <string.h>
+#include "span.h"
 
 /* A page has a header and then the offsets of its nodes, in the order of their keys. A node has a
  * header, a key and, in a leaf, a value. These are the fields' offsets, and the flags' values. */
@@ -15,12 +12,6 @@ enum { LMDB_PAGE_KIND = 10, LMDB_PAGE_OFFSETS_END = 12, LMDB_PAGE_HEADER = 16 };
 enum { LMDB_NODE_FLAGS = 4, LMDB_NODE_KEY_BYTES = 6, LMDB_NODE_HEADER = 8 };
 enum { LMDB_BRANCH = 1, LMDB_LEAF = 2, LMDB_OVERFLOW = 4, LMDB_ON_OVERFLOW_PAGES = 1 };
 enum { LMDB_MAX_DEPTH = 32 };
-
-/* Some bytes. `at` is NULL if they were not found. */
-typedef struct {
-    const uint8_t *at;
-    size_t length;
-} span;
 
 typedef struct {
     const uint8_t *file;
@@ -71,13 +62,6 @@ static inline span lmdb_key(const lmdb_tree *tree, const uint8_t *page, size_t i
     return length <= tree->page_bytes - start ? (span){page + start, length} : (span){0};
 }
 
-/* Compares two keys as `memcmp` does. Most keys are too short to repay a call of that. */
-static inline int lmdb_compare(span a, span b) {
-    for (size_t i = 0; i < a.length && i < b.length; i++)
-        if (a.at[i] != b.at[i]) return a.at[i] - b.at[i];
-    return (a.length > b.length) - (a.length < b.length);
-}
-
 /* Returns the number of the page that a branch's node leads to, or one that no page has. */
 static inline uint64_t lmdb_child(const lmdb_tree *tree, const uint8_t *page, size_t index) {
     span key = lmdb_key(tree, page, index);
@@ -109,7 +93,7 @@ static inline bool lmdb_seek(lmdb_cursor *cursor, span key) {
         for (size_t left = cursor->path[level].count; left > 1; left -= left / 2) {
             span middle = lmdb_key(&cursor->tree, cursor->path[level].page, index + left / 2);
             if (!middle.at) return false;
-            if (lmdb_compare(middle, key) <= 0) index += left / 2;
+            if (compare_spans(middle, key) <= 0) index += left / 2;
         }
         cursor->path[level].index = index;
     }
@@ -142,7 +126,7 @@ static inline span lmdb_value_here(const lmdb_cursor *cursor, span key) {
     const lmdb_tree *tree = &cursor->tree;
     const uint8_t *page = cursor->path[tree->depth - 1].page;
     span found = lmdb_key(tree, page, cursor->path[tree->depth - 1].index);
-    if (!found.at || lmdb_compare(found, key)) return (span){0};
+    if (!found.at || compare_spans(found, key)) return (span){0};
     const uint8_t *node = found.at - LMDB_NODE_HEADER;
     span value = {found.at + found.length, lmdb_u32(node)};
     size_t room = tree->page_bytes - (size_t)(value.at - page);

@@ -27,6 +27,9 @@ from bmhstream._core.sketching import (
 from bmhstream._objects import (
     EventColumns,
     SketchBase,
+    find_name,
+    find_names,
+    insert_names,
     plain_id,
     read_elements,
     read_values,

@@ -51,42 +51,6 @@ def gather(data: bytes, starts: Integers, lengths: Integers) -> NDArray[np.uint8
     return gathered
 
 
-class NameFinder:
-    """Looks up sorted names in the key directory, a block at a time, and fills in `slots`."""
-
-    def __init__(self, names: Sequence[bytes]) -> None:
-        self.slots, offsets = np.empty(len(names), np.int64), np.zeros(len(names) + 1, np.int64)
-        np.cumsum(lengths_of(names), out=offsets[1:])
-        self._offsets = offsets
-        gaps = np.full(len(names), -1)
-        numbers = (view(INTEGERS, array) for array in (offsets, self.slots, gaps))
-        self._arrays = view(BYTES, b"".join(names)), *numbers
-        self._names = ffi.new("bmh_names *", self._arrays)
-
-    def search(self, first: int, stop: int, block: bytes) -> int:
-        """Look up the names from `first` up to `stop`. A missing name gets the slot -1.
-
-        Return how many are missing, or -1 if the block is malformed or starts after the first name.
-        """
-        if not 0 <= first < stop <= len(self.slots):
-            raise ValueError("there are no such names")
-        missing: int = lib.bmh_find_names(self._names, first, stop, block, len(block))
-        return missing
-
-    def entered(self, first: int, stop: int, block: bytes) -> bytes:
-        """Return the searched block with its missing names added. Set their `slots` first."""
-        text_bytes = int(self._offsets[stop] - self._offsets[first])
-        room = bytearray(len(block) + 8 * (stop - first + 1) + text_bytes)
-        length = lib.bmh_enter_names(self._names, first, stop, block, len(block), view(BYTES, room))
-        return bytes(room[:length])
-
-
-def find_name(name: bytes, block: bytes) -> int | None:
-    """Return a name's slot in a block, -1 if it is missing, or None where `search` returns -1."""
-    slot: int = lib.bmh_find_name(name, len(name), block, len(block))
-    return None if slot == lib.BMH_BLOCK_BROKEN else slot
-
-
 class LogIndex:
     """Finds slots' last entries in the write log: by a hash table of its start, and a scan."""
 

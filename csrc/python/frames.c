@@ -8,28 +8,12 @@
 
 #include "../lmdb_tree.h"
 #include "../xxh3.h"
+#include "spans.h"
 
 enum { CHECKSUM_BYTES = 8, HEADER_BYTES = 10, MAX_PIECES = 0xFFFF };
 enum { MAX_KEY_BYTES = 511, PIECE_NUMBER_BYTES = 4 };
 /* Fewer values are read in less time than it can take to get the GIL back. */
 enum { MANY_VALUES = 64 };
-
-/* Returns the contents of `bytes`, and no bytes for another object, such as a missing key's None. */
-static span span_of(PyObject *bytes) {
-    char *at;
-    Py_ssize_t length;
-    if (!bytes || !PyBytes_Check(bytes) || PyBytes_AsStringAndSize(bytes, &at, &length)) return (span){0};
-    return (span){(const uint8_t *)at, (size_t)length};
-}
-
-static PyObject *bytes_of(span bytes) {
-    return PyBytes_FromStringAndSize((const char *)bytes.at, (Py_ssize_t)bytes.length);
-}
-
-/* Copies the bytes to `to`, and returns their end there. */
-static uint8_t *append(uint8_t *to, span bytes) {
-    return bytes.length ? (uint8_t *)memcpy(to, bytes.at, bytes.length) + bytes.length : to;
-}
 
 /* Memory that grows on demand. It needs no GIL. */
 typedef struct {
@@ -227,19 +211,13 @@ static bool add_pair(PyObject *list, PyObject *first, PyObject *second) {
 }
 
 static bool write_piece(const writer *to, PyObject *key, PyObject *piece, bool is_first) {
-    if (lmdb_compare(span_of(key), to->last_key) > 0) return add_pair(to->appended, key, piece);
+    if (compare_spans(span_of(key), to->last_key) > 0) return add_pair(to->appended, key, piece);
     PyObject *old = PyObject_CallFunctionObjArgs(to->replace, key, piece, NULL);
     span was = span_of(old), now = span_of(piece);
     bool has_shrunk = is_first && (2 * now.length < was.length || piece_count(now) < piece_count(was));
     bool done = old && (!has_shrunk || add_pair(to->shrunk, key, old));
     Py_XDECREF(old);
     return done;
-}
-
-static PyObject *joined(span first, span second) {
-    PyObject *bytes = bytes_of((span){NULL, first.length + second.length});
-    if (bytes) append(append((uint8_t *)PyBytes_AsString(bytes), first), second);
-    return bytes;
 }
 
 /* Frames a value and stores its pieces. Returns false if it has raised a Python exception. */

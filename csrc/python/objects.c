@@ -4,6 +4,7 @@
  * cases, and say how far they got (see events.h). */
 #include "events.h"
 #include "frames.h"
+#include "names.h"
 #include "object_types.h"
 
 #include <pthread.h>
@@ -44,6 +45,9 @@ static PyMethodDef functions[] = {
     {"plain_id", plain_id, METH_O, NULL},
     {"read_elements", read_elements, METH_VARARGS, NULL},
     {"read_weights", read_weights, METH_VARARGS, NULL},
+    {"find_name", bmh_find_name, METH_VARARGS, NULL},
+    {"find_names", bmh_find_names, METH_VARARGS, NULL},
+    {"insert_names", bmh_insert_names, METH_VARARGS, NULL},
     {"read_values", bmh_read_values, METH_VARARGS, NULL},
     {"write_values", bmh_write_values, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

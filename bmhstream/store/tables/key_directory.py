@@ -7,13 +7,12 @@ name at which it begins itself. So one checksummed block proves that a key is ab
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from bmhstream._core import Integers
-from bmhstream._core.tables import NameFinder, find_name
+from bmhstream._core import Integers, find_name, find_names, insert_names
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import (
     PackedBytes,
@@ -66,7 +65,7 @@ class KeyDirectory:
 
     def slot(self, name: bytes) -> int:
         """Return a name's slot, or -1 if it is missing."""
-        slot = find_name(name, self._table.first_from(name + b"\0")[1])
+        slot = find_name(self._table.first_from, name)
         if slot is None:
             raise DamageError(_BROKEN_BLOCK)
         return slot
@@ -76,22 +75,14 @@ class KeyDirectory:
 
         If `new_slots` is given, missing names get their slots from it and are inserted.
         """
-        order = sorted(range(len(names)), key=names.__getitem__)
-        names = list(map(names.__getitem__, order))
-        finder, incomplete = NameFinder(names), []
-        for first, last, stop, value in self._blocks_for(names):
-            missing = finder.search(first, last, value)
-            if missing < 0:
-                raise DamageError(_BROKEN_BLOCK)
-            if missing and new_slots:
-                incomplete.append((first, last, stop))
-        if incomplete and new_slots:
-            new = np.flatnonzero(finder.slots < 0)
-            finder.slots[new] = new_slots(len(new))
-            for start in range(0, len(incomplete), _BLOCKS_AT_ONCE):
-                self._insert(finder, incomplete[start : start + _BLOCKS_AT_ONCE])
-        slots = np.empty_like(finder.slots)
-        slots[order] = finder.slots
+        found = np.empty((2, len(names)), np.int64)
+        if not find_names(self._table.first_from, tuple(names), found):
+            raise DamageError(_BROKEN_BLOCK)
+        slots: Integers = found[0]
+        if new_slots and np.count_nonzero(is_missing := slots < 0):
+            new = found[1][is_missing[found[1]]]  # in the order of the names
+            slots[new] = new_slots(len(new))
+            self._insert(list(map(names.__getitem__, new.tolist())), slots[new])
         return slots
 
     def remove(self, names: Sequence[bytes]) -> None:
@@ -150,16 +141,20 @@ class KeyDirectory:
             raise DamageError("a block of its names table is missing")
         return block
 
-    def _insert(self, finder: NameFinder, runs: list[tuple[int, int, bytes]]) -> None:
-        """Insert the finder's missing names, given the bounds and the block of each run."""
-        fitting = {}
-        for first, last, stop in runs:
-            value = finder.entered(first, last, self._table.get(stop))
-            if len(value) <= _BLOCK_BYTES:
-                fitting[stop] = value
-            else:
-                self._write(_decode_block(stop, value))
-        self._table.put_many(list(fitting), PackedBytes.of(list(fitting.values())))
+    def _insert(self, names: list[bytes], slots: Integers) -> None:
+        """Insert sorted names that are missing, with their slots."""
+        blocks = self._blocks_for(names)
+        while some_blocks := list(islice(blocks, _BLOCKS_AT_ONCE)):
+            fitting = {}
+            for first, last, stop, old in some_blocks:
+                value = insert_names(old, names[first:last], slots[first:last])
+                if value is None:
+                    raise DamageError(_BROKEN_BLOCK)
+                if len(value) <= _BLOCK_BYTES:
+                    fitting[stop] = value
+                else:
+                    self._write(_decode_block(stop, value))
+            self._table.put_many(list(fitting), PackedBytes.of(list(fitting.values())))
 
     def _write(self, block: DirectoryBlock) -> None:
         """Store the block, split into several if it is too large."""

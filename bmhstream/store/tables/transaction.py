@@ -167,7 +167,7 @@ class Transaction(RawTransaction):
         If `new_slots` is given, missing keys get their slots from it and enter the directory.
         """
         slots = self.names.slots(names_of(keys), new_slots)
-        if slots.max(initial=-1) >= self.slot_count:
+        if np.count_nonzero(slots >= self.slot_count):
             raise DamageError("a key has no slot")
         return slots
 
@@ -232,8 +232,11 @@ class Transaction(RawTransaction):
 
     def stored_signatures(self, records: SlotRecords) -> Floats:
         """Return the signature of each large record, and an infinite row for each other."""
+        large_count = np.count_nonzero(records.large)
+        if large_count == len(records) > 0:
+            return self.large_signatures(records).astype(np.float64)
         signatures = np.full((len(records), self.params.size), np.inf)
-        if records.large.any():
+        if large_count:
             signatures[records.large] = self.large_signatures(records)
         return signatures
 

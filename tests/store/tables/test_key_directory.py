@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bmhstream import SketchStore
-from bmhstream._core.tables import NameFinder
+from bmhstream._core import find_name, find_names, insert_names
 from tools.fuzz import mutate_bytes
 
 
@@ -23,6 +23,7 @@ def test_names_of_every_length_keep_their_slots(path, first_slot):
         for count in (1, 3, 40, 900, 2, 300, 1):
             names = list(dict.fromkeys(name() for _ in range(count)))
             assert directory.slots(names).tolist() == [known.get(each, -1) for each in names]
+            assert list(map(directory.slot, names)) == [known.get(each, -1) for each in names]
             slots = directory.slots(names, lambda n: first_slot + len(known) + np.arange(n))
             for each, slot in zip(names, slots.tolist(), strict=True):
                 assert known.setdefault(each, slot) == slot
@@ -39,11 +40,14 @@ def test_a_forged_block_is_refused_or_read_as_msgpack_reads_it():
     names = [b"k%d" % number for number in range(10, 30)]
     block = msgpack.packb([b"a", names, [7 * 2**number for number in range(20)]])
     for _ in range(5000):
-        forged, finder = mutate_bytes(chance, block), NameFinder(wanted)
-        if finder.search(0, len(wanted), forged) < 0:
+        forged, out = mutate_bytes(chance, block), np.empty((2, len(wanted)), np.int64)
+        first_from = {name + b"\0": (b"\xff", forged) for name in wanted}.__getitem__
+        if not find_names(first_from, tuple(wanted), out):
+            assert find_name(first_from, wanted[0]) is None
             continue
-        found = finder.slots.tolist()
-        assert len(finder.entered(0, len(wanted), forged)) <= len(forged) + 60
+        found = out[0].tolist()
+        assert [find_name(first_from, name) for name in wanted] == found
+        assert len(insert_names(forged, wanted, np.arange(len(wanted)))) <= len(forged) + 60
         try:
             _, stored, slots = msgpack.unpackb(forged)
         except ValueError:
