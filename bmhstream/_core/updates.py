@@ -1,4 +1,4 @@
-"""Wrappers of csrc/bmh_update.h, which adds events to a group of a store's keys."""
+"""Wrappers of a commit's inner loops: csrc/bmh_update.h and csrc/bmh_row_update.h."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,11 +21,14 @@ from bmhstream._core.library import (
     check_offsets,
     view,
 )
-from bmhstream._core.search import PLANES, row_words
+from bmhstream._core.search import PIECE_WORDS, PLANES, Words, row_words
 from bmhstream._core.sketching import _check_status, _total_too_large
 from bmhstream._native import ffi, lib
 from bmhstream.params import Params
 
+ENTRIES_PER_BUCKET: int = lib.BMH_ENTRIES_PER_BUCKET
+_PIECE = np.dtype(f"V{8 * (PIECE_WORDS + 1)}")  # of rows, with its checksum
+_ROW_PLACES = ffi.typeof("bmh_row_places *")
 # Byte strings end to end, and the offsets between them.
 Strings = tuple[bytes, Integers]
 _FLAGS, _KEY_EVENTS, _VALUES = map(ffi.typeof, ("bool[]", "bmh_key_events *", "bmh_values *"))
@@ -96,7 +99,7 @@ class Update:
 
     def compute(
         self, buckets: Strings, signatures: Strings, merged_in: Mapping[int, Floats]
-    ) -> NDArray[np.uint64]:
+    ) -> Words:
         """Compute the new sketches. Return the rows, of which the changed keys' come first.
 
         `merged_in` maps a key's index in the group to a signature to be merged into its own.
@@ -126,6 +129,45 @@ class Update:
         if status:
             raise _total_too_large("")
         raise self._keys.damage_error(ffi.string(self._update.damage).decode())
+
+
+class RowPlaces:
+    """Where the rows with some ascending numbers lie in planes that have `piece_count` pieces.
+
+    `pieces` has the numbers of the pieces to write, of which the first `stored` exist already.
+    """
+
+    def __init__(self, numbers: Integers, words: int, piece_count: int) -> None:
+        numbers = as_c_array(numbers, np.int64)
+        missing = max((int(numbers[-1]) + 1) * words // PIECE_WORDS + 1 - piece_count, 0)
+        room = len(numbers) * (words // PIECE_WORDS + 2) + missing
+        pieces, self._shape = np.empty(room, np.int64), (len(numbers), words)
+        self._arrays = ffi.new(INTEGERS, len(numbers)), view(INTEGERS, pieces), ffi.new(IDS, room)
+        self._places = places = ffi.new(_ROW_PLACES, (*self._shape, *self._arrays))
+        if not lib.bmh_locate_rows(places, view(INTEGERS, numbers), piece_count, room):
+            raise ValueError("the rows' numbers do not ascend")
+        self.pieces: Integers = pieces[: places.count]
+        self.stored: int = places.stored
+
+    def replace(
+        self, plane: int, stored: list[bytes], old: Words, new: Words
+    ) -> list[bytes] | None:
+        """Copy the rows out of a plane's `stored` pieces into `old`, and put `new` in their place.
+
+        Return the pieces to write, of which there are none if nothing changes. Return None if a
+        stored piece has a wrong length or checksum.
+        """
+        if not old.shape == new.shape == self._shape:
+            raise ValueError("the rows do not fit their places")
+        count = len(self.pieces)
+        data = bytearray().join([*stored, bytes((count - self.stored) * _PIECE.itemsize)])
+        if len(data) != count * _PIECE.itemsize:
+            return None
+        rows = view(IDS, old), view(IDS, np.ascontiguousarray(new))
+        outcome = lib.bmh_replace_rows(self._places, plane, view(IDS, data), *rows)
+        if outcome == lib.BMH_PIECE_DAMAGED:
+            return None
+        return [] if outcome == lib.BMH_ROWS_SAME else np.frombuffer(data, _PIECE).tolist()
 
 
 def _c_values(values: Strings, count: int) -> Any:

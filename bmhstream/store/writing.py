@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers
 from bmhstream._core.search import PLANES, Words, row_words
-from bmhstream._core.updates import KeyEvents, Update
+from bmhstream._core.updates import ENTRIES_PER_BUCKET, KeyEvents, Update
 from bmhstream.bags import Bags, slice_bags
 from bmhstream.errors import StoreError
 from bmhstream.store.changes import Changes
@@ -31,7 +31,7 @@ from bmhstream.store.tables.record_formats import (
     next_free,
     small_limit,
 )
-from bmhstream.store.tables.stored_sketches import ENTRIES_PER_BUCKET, keys_per_group
+from bmhstream.store.tables.stored_sketches import keys_per_group
 from bmhstream.store.tables.transaction import META_TABLE, Transaction
 from bmhstream.store.tables.write_log import writer_for
 from bmhstream.tasks import map_ahead, thread_count

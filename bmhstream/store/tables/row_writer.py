@@ -4,9 +4,9 @@ from itertools import repeat
 
 import numpy as np
 
-from bmhstream._core import Integers, search
-from bmhstream._core.search import PIECE_WORDS, PLANES, Words
-from bmhstream.bags import ranges, sorted_unique
+from bmhstream._core import Integers
+from bmhstream._core.search import PLANES, Words
+from bmhstream._core.updates import RowPlaces
 from bmhstream.forks import cached_property
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import number_keys
@@ -28,29 +28,25 @@ class RowWriter:
 
     def replace(self, numbers: Integers, rows: Words) -> Words:
         """Store the rows under the ascending numbers, and return the rows that they replace."""
-        transaction, row_words = self._transaction, rows.shape[2]
-        firsts, within = np.divmod(numbers * row_words, PIECE_WORDS)
-        spanned = ranges(firsts, (within + row_words - 1) // PIECE_WORDS + 1)
-        # Any pieces that are missing before the last are added too, with blank rows.
-        pieces = sorted_unique(spanned, np.arange(self._piece_count, spanned[-1]))
-        starts = pieces.searchsorted(firsts) * PIECE_WORDS + within
-        keys, stored = number_keys(pieces), int(pieces.searchsorted(self._piece_count))
+        transaction, raw = self._transaction, self._transaction.raw
+        places = RowPlaces(numbers, rows.shape[2], self._piece_count)
+        keys, stored = number_keys(places.pieces), places.stored
         old = np.empty(rows.shape, np.uint64)
         for plane, table in enumerate(self._tables):
             handle = transaction.handle(table)
-            values = list(map(transaction.raw.get, keys[:stored], repeat(b""), repeat(handle)))
-            names = (self._first_plane + plane << 32 | pieces).view(np.uint64)
-            if (new := search.swap_rows(values, names, starts, old[plane], rows[plane])) is None:
+            values = list(map(raw.get, keys[:stored], repeat(b""), repeat(handle)))
+            pieces = places.replace(self._first_plane + plane, values, old[plane], rows[plane])
+            if pieces is None:
                 raise DamageError(f"a piece of its {table} table is missing or fails its checksum")
-            if new == values:
+            if not pieces:
                 continue
-            items = list(zip(keys, new, strict=True))
-            with transaction.raw.cursor(handle) as cursor:
+            items = list(zip(keys, pieces, strict=True))
+            with raw.cursor(handle) as cursor:
                 cursor.putmulti(items[:stored])
                 if cursor.putmulti(items[stored:], append=True)[1] != len(items) - stored:
                     raise DamageError(f"its {table} table is out of order")
         if stored < len(keys):
-            self._piece_count = int(pieces[-1]) + 1
+            self._piece_count = int(places.pieces[-1]) + 1
             if not self._is_logged:
                 transaction.put_meta(PIECE_COUNT_NAME, self._piece_count)
         return old

@@ -78,7 +78,8 @@ class Compactor:
         self._transaction = transaction
         self._rows, self._index = RowWriter(transaction), band_index.IndexUpdater(transaction)
         # The logged slots that are yet to be written.
-        self._waiting = sorted_unique(transaction.write_log.slots.astype(np.int64))
+        logged = transaction.write_log.slots.astype(np.int64)
+        self._waiting = sorted_unique(logged) if len(logged) else logged
 
     def put(self, slots: Integers, records: PackedBytes, rows: Words) -> None:
         step = keys_per_group(self._transaction)

@@ -1,4 +1,4 @@
-"""What csrc/update.c stores, against docs/formats.md in plain Python; and what it refuses."""
+"""What a commit's C code stores, against docs/formats.md in plain Python; and what it refuses."""
 
 import struct
 from collections import defaultdict
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore, WeightError
+from bmhstream._core.updates import RowPlaces
 from bmhstream.store import writing
 from bmhstream.store.database.values import number_key
 from bmhstream.store.tables.write_log import compact
@@ -128,3 +129,39 @@ def test_a_write_refuses_a_malformed_value(path, repeats, table, change, fault):
         change_first_value(store, table, change)
         with pytest.raises(FormatError, match=f"damaged.*{fault}"):
             write(store, ("k", range(200)))
+
+
+@pytest.mark.parametrize("words", [1, 16, 251, 252, 253, 600])
+@pytest.mark.parametrize("piece_count", [0, 1, 7, 5000])
+def test_rows_are_put_where_a_flat_array_has_them(words, piece_count):
+    random = np.random.default_rng(words)
+    for count in (1, 2, 30, 300):
+        numbers = np.sort(random.choice(300, count, replace=False))
+        rows = random.integers(1, 2**63, (count, words), np.uint64)
+        flat = np.zeros(800 * 252, np.uint64)
+        flat[: 300 * words].reshape(300, words)[numbers] = rows
+        filled = np.flatnonzero(flat.reshape(-1, 252).any(axis=1)).tolist()
+        places = RowPlaces(numbers, words, piece_count)
+        assert places.pieces.tolist() == sorted({*filled, *range(piece_count, filled[-1])})
+        assert places.stored == sum(piece < piece_count for piece in filled)
+
+        blank, old = RowPlaces(np.array([299]), words, 0), np.empty_like(rows)
+        sealed = blank.replace(2, [], old[:1], np.zeros_like(rows[:1]))
+        stored = [sealed[piece] for piece in places.pieces[: places.stored]]
+        written = places.replace(2, stored, old, rows)
+        assert not old.any()
+        for piece, value in zip(places.pieces, written, strict=True):
+            assert value[:-8] == flat[252 * piece :][:252].tobytes()
+
+        again = RowPlaces(numbers, words, 5000)
+        stored = [written[index] for index in places.pieces.searchsorted(again.pieces)]
+        assert again.replace(2, stored, old, rows) == []
+        assert np.array_equal(old, rows)
+        assert again.replace(3, stored, old, rows) is None
+        assert again.replace(2, [*stored[:-1], stored[-1][:-1]], old, rows) is None
+
+
+@pytest.mark.parametrize("numbers", [[-1], [3, 3], [900, 2]])
+def test_rows_out_of_order_are_refused(numbers):
+    with pytest.raises(ValueError, match="ascend"):
+        RowPlaces(np.array(numbers), 16, 0)
