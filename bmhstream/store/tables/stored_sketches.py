@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bmhstream._core import Floats, Ids, Integers, lower_bags, reduce_bags
-from bmhstream.bags import Bags, combine_bags, sizes_of, sorted_unique
+from bmhstream._core import Floats, Integers, lower_bags, reduce_bags
+from bmhstream.bags import Bags, combine_bags, sizes_of
 from bmhstream.codec import Snapshot
 from bmhstream.errors import UnknownKeyError
 from bmhstream.search.exact_scores import ExactBags
@@ -62,20 +62,13 @@ def bounded_runs(entries: Integers) -> Iterator[slice]:
         first = stop
 
 
-def bags_of(
-    transaction: Transaction, slots: Slots, records: SlotRecords, among: Ids | None = None
-) -> Bags:
-    """Return each key's entries, from its record or its totals.
-
-    If `among` is given, entries with other ids may be left out.
-    """
+def bags_of(transaction: Transaction, slots: Slots, records: SlotRecords) -> Bags:
+    """Return each key's entries, from its record or its totals."""
     if not records.buckets.any():
         return records.inline
     totals = TotalsTable(transaction, np.array(slots, np.int64))
-    bucketed = totals.load(
-        every_address(records.buckets) if among is None else _addresses_of_ids(among, records)
-    )
-    if among is None and not np.array_equal(sizes_of(bucketed), records.bucketed):
+    bucketed = totals.load(every_address(records.buckets))
+    if not np.array_equal(sizes_of(bucketed), records.bucketed):
         raise DamageError(_WRONG_COUNT)
     return combine_bags([records.inline, bucketed]).reduced("sum")
 
@@ -85,19 +78,14 @@ def which_held(transaction: Transaction, records: SlotRecords) -> Flags:
     return ~records.large | (transaction.params.repeats == "sum")
 
 
-def held_bags(
-    transaction: Transaction, slots: Integers, among: Ids | None = None
-) -> Iterator[HeldBags]:
-    """Yield the slots' bags in bounded groups. `among` works as it does in `bags_of`."""
+def held_bags(transaction: Transaction, slots: Integers) -> Iterator[HeldBags]:
+    """Yield the slots' bags in bounded groups."""
     for start in range(0, len(slots), step := keys_per_group(transaction)):
         group = slots[start : start + step]
         records = transaction.records(group)
-        entries = read = records.entry_counts
-        if among is not None:  # of a far larger key, read only the buckets of these ids
-            read = np.minimum(entries, 2 * len(among) * ENTRIES_PER_BUCKET)
-        for rows in bounded_runs(read):
-            run, wanted = records[rows], among if (read[rows] < entries[rows]).any() else None
-            bags = ExactBags.of(bags_of(transaction, group[rows], run, wanted), transaction.params)
+        for rows in bounded_runs(records.entry_counts):
+            run = records[rows]
+            bags = ExactBags.of(bags_of(transaction, group[rows], run), transaction.params)
             yield HeldBags(group[rows], run.keys, bags, which_held(transaction, run))
 
 
@@ -174,13 +162,6 @@ def _slot_and_record(transaction: Transaction, key: str) -> tuple[int, Record]:
 def _stored_signature(transaction: Transaction, record: Record) -> Floats:
     value = transaction.table("signatures").get(number_key(record.cell))
     return decode_signature(value, transaction.params.size)
-
-
-def _addresses_of_ids(ids: Ids, records: SlotRecords) -> Integers:
-    """Return the addresses of the buckets in which each record's key would have these ids."""
-    tables = np.flatnonzero(records.buckets)
-    hashes = np.tile(id_hashes(ids), len(tables))
-    return sorted_unique(addresses_of(tables.repeat(len(ids)), hashes, records.buckets))
 
 
 class TotalsTable:
