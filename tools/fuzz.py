@@ -21,7 +21,8 @@ from typing import Any
 import msgpack
 from xxhash import xxh3_64_digest
 
-from bmhstream import BmhstreamError, SketchStore, StreamingSketch
+from bmhstream import BmhstreamError, FormatError, SketchStore, StreamingSketch
+from bmhstream._core import read_values
 from bmhstream.store.database.values import PackedBytes
 from bmhstream.store.tables.transaction import Transaction
 from tools.sample_store import SIZE, build_sample, build_windowed_sample
@@ -63,6 +64,19 @@ def mutate_bytes(chance: random.Random, data: bytes) -> bytes:
             case _:
                 mutant[word : word + 8] = struct.pack("<d", chance.choice(FLOATS))
     return bytes(mutant)
+
+
+def mutate_pages(chance: random.Random, file: memoryview, page_bytes: int) -> memoryview:
+    """Damage some pages' headers and the offsets or headers of their nodes, or cut pages off."""
+    pages = len(file) // page_bytes
+    pages -= chance.randrange(pages) if chance.random() < 0.1 else 0
+    mutant = bytearray(file[: pages * page_bytes])
+    for _ in range(chance.randint(1, 3)):
+        page = chance.randrange(pages) * page_bytes
+        (first_node,) = struct.unpack_from("=H", mutant, page + 16)
+        within = chance.choice([chance.randrange(24), first_node + chance.randrange(24)])
+        mutant[page + within % page_bytes] = chance.choice([0, 1, 15, 16, 255])
+    return memoryview(mutant)
 
 
 def mutate_value(chance: random.Random, value: Any) -> Any:
@@ -122,6 +136,31 @@ def record_trial(store: SketchStore) -> Trial:
             assert len(records.keys) == 1
             records.inline.reduced("sum")
             transaction.signatures_of(records)
+
+    return trial
+
+
+def pages_trial(store: SketchStore) -> Trial:
+    """Damage a copy of the data file, and have C walk a table's pages in it."""
+    with store._read() as transaction:
+        file, page_bytes = (
+            memoryview((store.path / "data.mdb").read_bytes()),
+            transaction.page_bytes,
+        )
+        tables = [
+            (name, transaction.tree(name), keys, transaction.table(name).get_many(keys).data)
+            for name, keys in first_keys(transaction).items()
+            if keys and name not in ("bmhstream", "names")  # whose keys differ in length
+        ]
+
+    def trial(chance: random.Random) -> None:
+        name, tree, keys, values = chance.choice(tables)
+        source = mutate_pages(chance, file, page_bytes), page_bytes, tree.root, tree.depth
+        found = read_values(source, name.encode(), b"".join(keys), len(keys[0]))
+        if isinstance(found, tuple):
+            raise FormatError(found[1])
+        if found != values:
+            raise AssertionError("damaged pages give a wrong value")
 
     return trial
 
@@ -208,6 +247,7 @@ def fuzz(folder: Path, repeats: str, rounds: int, seed: int) -> Counter[tuple[st
         trials = {
             "sketch": (sketch_trial(sketches), rounds),
             "record": (record_trial(store), rounds),
+            "pages": (pages_trial(store), rounds // 4),
             "export": (export_trial(store, folder), rounds // 50),
             "store": (store_trial(folder / "sample", folder / "victim"), rounds // 50),
             "window": (store_trial(folder / "windowed", folder / "other"), rounds // 100),

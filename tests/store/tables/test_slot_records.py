@@ -3,12 +3,23 @@
 import math
 import struct
 
+import numpy as np
 import pytest
 
 from bmhstream.params import MAX_WEIGHT
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes
-from bmhstream.store.tables.record_formats import FREE, LARGE, NO_CELL, SMALL, SlotRecords
+from bmhstream.store.tables.record_formats import (
+    FREE,
+    LARGE,
+    NO_CELL,
+    SMALL,
+    Record,
+    SlotRecords,
+    decode_bag,
+    decode_signature,
+    decode_signatures,
+)
 
 
 def record(kind=SMALL, cell=NO_CELL, buckets=0, number=0, key=b"k", entries=()):
@@ -38,6 +49,14 @@ def test_each_field_is_read_from_its_place():
     assert records.inline.weights.tolist() == [MAX_WEIGHT, 5e-324, 0.5]
 
 
+def test_one_record_is_read_as_many_are():
+    for value in SOUND:
+        *fields, entries = Record.decode(value)
+        ids, weights = decode_bag(entries)
+        assert record(*fields, zip(ids.tolist(), weights.tolist(), strict=True)) == value
+    assert SlotRecords.decode(PackedBytes.of(SOUND)).keys_at(np.array([3, 0])) == ["k", "clé"]
+
+
 @pytest.mark.parametrize("rows", [slice(0, 6), slice(2, 5), slice(3, 3)])
 def test_they_are_written_as_they_were_read(rows):
     assert SlotRecords.decode(PackedBytes.of(SOUND))[rows].encode().strings() == SOUND[rows]
@@ -61,3 +80,19 @@ def test_a_broken_one_is_refused(fault, values):
     for value in values:
         with pytest.raises(DamageError, match=fault):
             SlotRecords.decode(PackedBytes.of([*SOUND, value]))
+        with pytest.raises(DamageError, match=fault):
+            decode_bag(Record.decode(value).entries)
+
+
+def test_a_signature_is_all_positive_and_finite_or_all_infinite():
+    sound = [[5e-324, 1.0, 1.7e308], [math.inf] * 3]
+    values = [struct.pack("<3d", *signature) for signature in sound]
+    assert decode_signatures(PackedBytes.of(values), 3).tolist() == sound
+    assert [decode_signature(value, 3).tolist() for value in values] == sound
+    broken = {struct.pack("<3d", 1, 1, bad): "range" for bad in (0, -1, math.inf, math.nan)}
+    broken |= {struct.pack("<3d", *[-math.inf] * 3): "range", values[0][:-1]: "size", b"": "size"}
+    for value, fault in broken.items():
+        with pytest.raises(DamageError, match=fault):
+            decode_signatures(PackedBytes.of([*values, value]), 3)
+        with pytest.raises(DamageError, match=fault):
+            decode_signature(value, 3)

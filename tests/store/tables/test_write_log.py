@@ -131,3 +131,19 @@ def test_a_slot_has_its_last_entry_however_it_is_looked_up():
     for count in (0, 1, 2000, 4000, 5000, *[300] * 10):
         slots = random.integers(300_000, size=count)
         assert index.last_entries(slots).tolist() == [last.get(slot, -1) for slot in slots.tolist()]
+
+
+def test_an_extended_index_knows_the_new_entries_and_leaves_the_old_index_alone():
+    random, versions = np.random.default_rng(1), [(WriteLogIndex(np.empty(0, np.uint32)), [])]
+    for added in (1, 63, 1, 200, 0, 64, 3000, 7, 129, 5):
+        index, log = versions[-1]
+        slots = random.integers(500, size=added)
+        versions.append((index.extended(slots), log + slots.tolist()))
+        for index, log in versions[-2:]:
+            last = {slot: entry for entry, slot in enumerate(log)}
+            for count in (3, 40):
+                wanted = random.integers(600, size=count)
+                entries = [last.get(slot, -1) for slot in wanted.tolist()]
+                assert index.last_entries(wanted).tolist() == entries
+            assert index.last_entry(int(wanted[0])) == entries[0]
+    assert index._index.hashed > 0
