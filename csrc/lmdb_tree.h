@@ -12,6 +12,8 @@ enum { LMDB_PAGE_KIND = 10, LMDB_PAGE_OFFSETS_END = 12, LMDB_PAGE_HEADER = 16 };
 enum { LMDB_NODE_FLAGS = 4, LMDB_NODE_KEY_BYTES = 6, LMDB_NODE_HEADER = 8 };
 enum { LMDB_BRANCH = 1, LMDB_LEAF = 2, LMDB_OVERFLOW = 4, LMDB_ON_OVERFLOW_PAGES = 1 };
 enum { LMDB_MAX_DEPTH = 32 };
+/* A leaf with few nodes has long values, and one with many has short ones. */
+enum { LMDB_FEW_NODES = 8, LMDB_MANY_NODES = 32 };
 
 typedef struct {
     const uint8_t *file;
@@ -81,6 +83,10 @@ static inline bool lmdb_enter(lmdb_cursor *cursor, size_t level) {
     cursor->path[level].page = page;
     cursor->path[level].index = 0;
     cursor->path[level].count = (end - LMDB_PAGE_HEADER) / 2;
+    /* Load a leaf's keys together, as a search would wait for each in turn. */
+    if (level + 1 == tree->depth && cursor->path[level].count <= LMDB_MANY_NODES)
+        for (size_t at = LMDB_PAGE_HEADER; at + 2 <= end; at += 2)
+            __builtin_prefetch(page + (lmdb_u16(page + at) & (tree->page_bytes - 1)));
     return true;
 }
 
@@ -106,7 +112,9 @@ static inline void lmdb_prefetch_next_leaf(const lmdb_cursor *cursor) {
     size_t parent = tree->depth - 2, index = cursor->path[parent].index + 1;
     if (index == cursor->path[parent].count) return;
     uint64_t number = lmdb_child(tree, cursor->path[parent].page, index);
-    for (size_t at = 0; number < tree->pages && at < tree->page_bytes; at += 64)
+    /* Long values are left for the caller, which has other work to do while they load. */
+    size_t bytes = cursor->path[parent + 1].count > LMDB_FEW_NODES ? tree->page_bytes : LMDB_PAGE_HEADER;
+    for (size_t at = 0; number < tree->pages && at < bytes; at += 64)
         __builtin_prefetch(tree->file + number * tree->page_bytes + at);
 }
 

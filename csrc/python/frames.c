@@ -14,6 +14,7 @@ enum { CHECKSUM_BYTES = 8, HEADER_BYTES = 10, MAX_PIECES = 0xFFFF };
 enum { MAX_KEY_BYTES = 511, PIECE_NUMBER_BYTES = 4 };
 /* Fewer values are read in less time than it can take to get the GIL back. */
 enum { MANY_VALUES = 64 };
+enum { PIECES_AHEAD = 3, SHORT_PIECE_BYTES = 256 };
 
 /* Memory that grows on demand. It needs no GIL. */
 typedef struct {
@@ -65,7 +66,7 @@ typedef struct {
     lmdb_cursor *cursor;
     span name;
     const uint8_t *keys;
-    size_t count, key_bytes, total_bytes;
+    size_t count, key_bytes, total_bytes, piece_count;
     size_t current; /* the value at hand */
     buffer values, pieces, text;
 } reader;
@@ -89,17 +90,17 @@ static span find_piece(reader *from, span key) {
 
 /* Finds the pieces of all values. Returns NULL, or what is wrong with the current value. */
 static const char *locate_values(reader *from) {
-    if (!reserve(&from->values, from->count * sizeof(located_value))) return NO_MEMORY;
+    if (!reserve(&from->values, from->count * sizeof(located_value)) || !reserve(&from->pieces, 0))
+        return NO_MEMORY;
     located_value *value = from->values.at;
-    size_t located = 0;
     uint8_t room[MAX_KEY_BYTES + PIECE_NUMBER_BYTES];
     for (from->current = 0; from->current < from->count; from->current++, value++) {
         span key = current_key(from), first = find_piece(from, key);
         if (!first.length) return "is missing";
         size_t count = piece_count(first);
         if (!count) return "lacks a piece";
-        if (!reserve(&from->pieces, (located + count) * sizeof(span))) return NO_MEMORY;
-        span *pieces = (span *)from->pieces.at + located;
+        if (!reserve(&from->pieces, (from->piece_count + count) * sizeof(span))) return NO_MEMORY;
+        span *pieces = (span *)from->pieces.at + from->piece_count;
         pieces[0] = (span){first.at + HEADER_BYTES, first.length - HEADER_BYTES};
         *value = (located_value){little_endian(first.at, CHECKSUM_BYTES), count, pieces[0].length};
         for (size_t index = 1; index < count; index++) {
@@ -107,22 +108,32 @@ static const char *locate_values(reader *from) {
             if (!pieces[index].length) return "lacks a piece";
             value->length += pieces[index].length;
         }
-        located += count;
+        from->piece_count += count;
         from->total_bytes += value->length;
     }
     return NULL;
 }
 
+/* Starts to load a piece, so that the wait for memory overlaps with hashing the ones before it. A
+ * short piece has mostly been loaded with its key. */
+static void prefetch_piece(span piece) {
+    for (size_t at = 0; piece.length > SHORT_PIECE_BYTES && at < piece.length; at += 64)
+        __builtin_prefetch(piece.at + at);
+}
+
 /* Verifies the located values and copies them to `data`. Returns as `locate_values` does. */
 static const char *copy_values(reader *from, uint8_t *data, uint8_t *ends) {
     const located_value *value = from->values.at;
-    const span *piece = from->pieces.at;
+    const span *piece = from->pieces.at, *pieces_end = piece + from->piece_count;
     int64_t used = 0;
     for (from->current = 0; from->current < from->count; from->current++, value++) {
         uint8_t *start = start_checked_text(&from->text, from->name, current_key(from), value->length);
         if (!start) return NO_MEMORY;
         uint8_t *end = start;
-        for (size_t index = 0; index < value->pieces; index++) end = append(end, *piece++);
+        for (size_t index = 0; index < value->pieces; index++) {
+            if (pieces_end - piece > PIECES_AHEAD) prefetch_piece(piece[PIECES_AHEAD]);
+            end = append(end, *piece++);
+        }
         if (checksum_of(&from->text, end) != value->checksum) return "fails its checksum";
         append(data + used, (span){start, value->length});
         used += (int64_t)value->length;
