@@ -223,12 +223,6 @@ def small_limit(params: Params) -> int:
     return min(params.size // 4, 96)
 
 
-def encode_bags(bags: Bags) -> PackedBytes:
-    entries = np.empty(len(bags.ids), _ENTRY)
-    entries["id"], entries["weight"] = bags.ids, bags.weights
-    return PackedBytes(entries.tobytes(), bags.offsets * _ENTRY.itemsize)
-
-
 def decode_bags(values: PackedBytes) -> Bags:
     if np.count_nonzero(values.offsets % _ENTRY.itemsize):
         raise DamageError("an entry is cut off")
@@ -240,10 +234,6 @@ def decode_bag(data: bytes) -> tuple[Ids, Floats]:
     if (columns := decode_entries(data)) is None:
         raise DamageError("an entry's weight is out of range")
     return columns
-
-
-def encode_signatures(signatures: Floats) -> PackedBytes:
-    return PackedBytes.even(signatures.astype(_SIGNATURE, copy=False).tobytes(), len(signatures))
 
 
 def decode_signatures(values: PackedBytes, size: int) -> Floats:

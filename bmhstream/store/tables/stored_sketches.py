@@ -35,8 +35,6 @@ from bmhstream.store.tables.record_formats import (
 )
 from bmhstream.store.tables.transaction import Slots, Transaction
 
-ENTRIES_PER_BUCKET = 56  # on average
-
 # Keys are handled in groups within these bounds, so that their arrays stay in the processor's
 # cache and memory use stays flat.
 _GROUP_ENTRIES = 2**17

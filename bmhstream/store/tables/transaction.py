@@ -88,7 +88,6 @@ class Transaction(RawTransaction):
         """Read the store's head, unless `head` gives that of a store that is being created."""
         super().__init__(begun, is_new=head is not None)
         self.head = head or self.cached(Transaction._decode_head)
-        self._stored_recent = self.head.recent
 
     @property
     def tables(self) -> Collection[str]:
@@ -113,8 +112,6 @@ class Transaction(RawTransaction):
         """
         if not self.head.recent:
             return _EMPTY_LOG
-        if self.head.recent != self._stored_recent:
-            return WriteLogIndex.load(self.table("recent_slots"), self.head, _EMPTY_LOG)
         stored_head, index = self._begun.cache.carried or (b"", _EMPTY_LOG)
         if stored_head != self._stored_head:
             index = WriteLogIndex.load(self.table("recent_slots"), self.head, index)
@@ -137,11 +134,6 @@ class Transaction(RawTransaction):
             for table in LOG_TABLES:
                 self.table(table).clear()
         self.write_log, self.head.recent = _EMPTY_LOG, 0
-
-    def note_log_changed(self) -> None:
-        """Drop the cached `write_log`. Call this after writing to the log's tables."""
-        vars(self).pop("write_log", None)
-        self._stored_recent = -1
 
     @property
     def names(self) -> KeyDirectory:
@@ -343,13 +335,3 @@ _EMPTY_LOG = WriteLogIndex(np.empty(0, np.uint32))
 def log_value_count(slots: int) -> int:
     """Return how many values the table `recent_slots` needs to list this many slots."""
     return -(-slots // SLOTS_PER_VALUE)
-
-
-def append_log_slots(table: Table, head: Head, slots: Integers) -> None:
-    """Record the slots of new log entries in the table `recent_slots`, and count them in `head`."""
-    first, partly_filled = divmod(head.recent, SLOTS_PER_VALUE)
-    head.recent += len(slots)
-    keys = number_keys(range(first, log_value_count(head.recent)))
-    data = (table.get(keys[0]) if partly_filled else b"") + slots.astype(_SLOT).tobytes()
-    starts = np.arange(len(keys)) * SLOTS_PER_VALUE * _SLOT.itemsize
-    table.put_many(keys, PackedBytes(data, np.append(starts, len(data))))
