@@ -33,7 +33,7 @@ typedef struct {
     void (*earliest_points)(const bmh_params *params, const uint64_t *ids, const double *weights,
                             size_t n, double *points);
     /* Lowers the signature by every relevant point up to `limit`, or up to h_max if that falls
-     * below it. signature[size] is overwritten. */
+     * below it. BMH_MAX_LANES spare entries after the signature are overwritten. */
     void (*expand)(const bmh_params *params, double limit, const uint64_t *ids,
                    const double *weights, size_t n, double *signature);
     double (*largest)(const double *values, size_t n);

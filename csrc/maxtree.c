@@ -8,13 +8,16 @@
 #define LEAF_RUN 128
 
 static size_t leaf_count(const bmh_maxtree *tree) { return (tree->size + LEAF_RUN - 1) / LEAF_RUN; }
-static size_t value_count(const bmh_maxtree *tree) { return tree->size + 2 * leaf_count(tree); }
+
+static size_t value_count(const bmh_maxtree *tree) {
+    return tree->size + BMH_MAX_LANES + 2 * leaf_count(tree);
+}
 
 bool bmh_maxtree_reserve(bmh_maxtree *tree) {
     if (tree->signature) return true;
     tree->signature = malloc(value_count(tree) * sizeof(double));
     if (!tree->signature) return false;
-    tree->nodes = tree->signature + tree->size;
+    tree->nodes = tree->signature + tree->size + BMH_MAX_LANES;
     for (size_t i = 0; i < value_count(tree); i++) tree->signature[i] = INFINITY;
     return true;
 }

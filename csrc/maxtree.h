@@ -9,9 +9,8 @@
 #include "bmh.h"
 
 typedef struct {
-    double *signature; /* NULL until allocated */
-    double *nodes;     /* node 1 is the root, and node i has the children 2i and 2i + 1; node 0 is
-                        * signature[size], which the `expand` kernel scribbles on */
+    double *signature; /* NULL until allocated; ends in the spare entries that `expand` needs */
+    double *nodes;     /* node 1 is the root, and node i has the children 2i and 2i + 1 */
     size_t size;
 } bmh_maxtree;
 

@@ -61,9 +61,10 @@ static void run_octave(octave_list *list, octave *process, double limit) {
         fill_gaps(list->draws, n, list->gaps);
         for (size_t i = 0; i < n; i += LANES) {
             u64s marked = marks(load(list->draws + i));
-            /* An irrelevant point goes to the spare component rather than round a branch. */
+            /* An irrelevant point goes to a spare component rather than round a branch. Each lane
+             * has its own, as successive updates of one address would wait for each other. */
             store(list->components + i,
-                  choose(is_relevant(marked, scale), component(marked, size), size));
+                  choose(is_relevant(marked, scale), component(marked, size), size + lane_numbers()));
             store_floats(list->gaps + i, load_floats(list->gaps + i) * mean_gap_of(scale));
         }
         double point = process->point;
