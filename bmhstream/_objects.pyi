@@ -38,7 +38,7 @@ class SketchBase:
         """Update this sketch with what `other._save` gives. Their parameters must be equal."""
 
     def _save(self) -> tuple[bytes | None, bytes, bytes]:
-        """Return the signature, ids and weights of a `codec.Snapshot`."""
+        """Return the sketch's state as `codec.Columns`."""
 
     def _write_signature(self, signature: Any, /) -> None: ...
     def _count_matches(self, other: SketchBase, /) -> int:

@@ -1,5 +1,7 @@
 """The msgpack form of sketches and b-bit signatures, specified in docs/formats.md."""
 
+import sys
+from functools import cache
 from typing import Any, NamedTuple
 
 import msgpack
@@ -13,6 +15,10 @@ from bmhstream.params import Params, checked_params
 
 FORMAT = 1
 _SKETCH = "bmhstream.sketch"
+
+# The signature, ids and weights of a `Snapshot`, as bytes in the machine's order. A sketch saves
+# and loads these as they are, since making arrays of them would take longer than all the rest.
+Columns = tuple[bytes | None, bytes, bytes]
 
 
 class Snapshot(NamedTuple):
@@ -28,47 +34,78 @@ class Snapshot(NamedTuple):
     ids: Ids
     weights: Floats
 
+    @classmethod
+    def of_columns(cls, params: Params, columns: Columns) -> "Snapshot":
+        """Return a snapshot whose arrays are read-only views of the bytes."""
+        signature, ids, weights = columns
+        components = None if signature is None else np.frombuffer(signature)
+        return cls(params, components, np.frombuffer(ids, np.uint64), np.frombuffer(weights))
+
+    def columns(self) -> Columns:
+        return (
+            None if self.signature is None else np.asarray(self.signature, np.float64).tobytes(),
+            np.asarray(self.ids, np.uint64).tobytes(),
+            np.asarray(self.weights, np.float64).tobytes(),
+        )
+
 
 def encode(snapshot: Snapshot) -> bytes:
-    params, signature, ids, weights = snapshot
-    arrays = [
-        None if signature is None else np.asarray(signature, "<f8").tobytes(),
-        np.asarray(ids, "<u8").tobytes(),
-        np.asarray(weights, "<f8").tobytes(),
-    ]
-    return seal(_SKETCH, [*params, *arrays])
+    return encode_columns(snapshot.params, snapshot.columns())
 
 
 def decode(data: bytes | bytearray | memoryview) -> Snapshot:
+    return Snapshot.of_columns(*decode_columns(data))
+
+
+def encode_columns(params: Params, columns: Columns) -> bytes:
+    return seal(_SKETCH, [*params, *_swap_if_big_endian(columns)])
+
+
+def decode_columns(data: bytes | bytearray | memoryview) -> tuple[Params, Columns]:
+    """Return the validated contents of a sketch's bytes, or raise `FormatError`."""
     fields = unseal(_SKETCH, data)
     try:
         size, seed, repeats, grid, signature, ids, weights = fields
-        snapshot = Snapshot(
-            checked_params(size, seed, repeats, grid),
-            None if signature is None else np.frombuffer(signature, "<f8").astype(np.float64),
-            np.frombuffer(ids, "<u8").astype(np.uint64),
-            np.frombuffer(weights, "<f8").astype(np.float64),
-        )
-        _check(snapshot)
+        params = checked_params(size, seed, repeats, grid)
+        columns = _swap_if_big_endian((signature, ids, weights))
+        _check(params, columns)
     except (TypeError, ValueError) as error:
         raise FormatError(f"the sketch is malformed: {error}") from None
-    return snapshot
+    return params, columns
 
 
-def _check(snapshot: Snapshot) -> None:
-    params, signature, ids, weights = snapshot
+def _swap_if_big_endian(columns: Columns) -> Columns:
+    """Convert between the machine's byte order and the format's, which is little-endian."""
+    if sys.byteorder == "little":
+        return columns
+
+    def swapped(column: bytes) -> bytes:
+        return np.frombuffer(column, np.uint64).byteswap().tobytes()
+
+    signature, ids, weights = columns
+    return None if signature is None else swapped(signature), swapped(ids), swapped(weights)
+
+
+def _check(params: Params, columns: Columns) -> None:
+    signature, ids, weights = columns
+    if ids != b"" or weights != b"":
+        _check_bag(params, np.frombuffer(ids, np.uint64), np.frombuffer(weights))
+    if signature is None:
+        return
+    components = memoryview(signature).cast("d")
+    if len(components) != params.size:
+        raise ValueError(f"its size is {params.size}, but it has {len(components)} components")
+    if not _core.is_signature(components):
+        raise ValueError("its components are neither all positive and finite nor all empty")
+
+
+def _check_bag(params: Params, ids: Ids, weights: Floats) -> None:
     if len(ids) != len(weights):
         raise ValueError(f"it has {len(ids)} ids but {len(weights)} weights")
     _core.check_weights(weights)
     if params.repeats == "sum" and weights.sum() > 2.0**127:
         # Raises an error if one element's total is too large.
         _core.reduce_bags(np.array([0, len(ids)]), ids.copy(), weights.copy(), sums=True)
-    if signature is None:
-        return
-    if len(signature) != params.size:
-        raise ValueError(f"its size is {params.size}, but it has {len(signature)} components")
-    if not _core.is_signature(signature):
-        raise ValueError("its components are neither all positive and finite nor all empty")
 
 
 def seal(kind: str, fields: list[Any]) -> bytes:
@@ -79,10 +116,10 @@ def seal(kind: str, fields: list[Any]) -> bytes:
 
 def unseal(kind: str, data: bytes | bytearray | memoryview) -> Any:
     """Check an envelope's kind, format and checksum, and return the fields given to `seal`."""
-    if not isinstance(data, bytes | bytearray | memoryview):
+    if not isinstance(data, (bytes, bytearray, memoryview)):
         raise TypeError(f"expected bytes, not {type(data).__name__}")
     data = bytes(data)
-    name = msgpack.packb(kind)
+    name = _packed_name(kind)
     if data[1 : 1 + len(name)] != name[: max(len(data) - 1, 0)]:
         raise FormatError(f"these bytes are not a {kind}: they start with {data[:20]!r}")
     # The format number comes before anything that a later format may change.
@@ -99,3 +136,8 @@ def unseal(kind: str, data: bytes | bytearray | memoryview) -> Any:
     except (TypeError, ValueError):
         raise FormatError(f"the {kind} is cut off or damaged ({len(data)} bytes)") from None
     raise FormatError(f"the {kind} is damaged: its checksum does not match")
+
+
+@cache
+def _packed_name(kind: str) -> bytes:
+    return bytes(msgpack.packb(kind))

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from bmhstream import codec, estimates
-from bmhstream._core import Floats, SketchBase, as_c_array, refused_event, start_arguments
+from bmhstream._core import Floats, Ids, SketchBase, as_c_array, refused_event, start_arguments
 from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
@@ -146,44 +146,38 @@ class StreamingSketch(SketchBase, ParamsMixin):
 
     def to_bytes(self) -> bytes:
         """Serialize to versioned, checksummed msgpack, from which `from_bytes` resumes exactly."""
-        return codec.encode(self._snapshot())
+        return codec.encode_columns(self._params, self._save())
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
-        return cls._restore(codec.decode(data))
+        params, (signature, ids, weights) = codec.decode_columns(data)
+        return cls._of_state(params, ids, weights, signature)
 
     def copy(self) -> Self:
-        sketch = self._empty(self._params)
-        sketch._merge(self)
-        return sketch
+        signature, ids, weights = self._save()
+        return self._of_state(self._params, ids, weights, signature)
 
     def _snapshot(self) -> Snapshot:
-        """Return the sketch's saved state, in read-only arrays."""
-        signature, ids, weights = self._save()
-        return Snapshot(
-            self._params,
-            None if signature is None else np.frombuffer(signature),
-            np.frombuffer(ids, np.uint64),
-            np.frombuffer(weights),
-        )
+        return Snapshot.of_columns(self._params, self._save())
 
     @classmethod
     def _restore(cls, snapshot: Snapshot) -> Self:
         params, signature, ids, weights = snapshot
-        sketch = cls._empty(params)
         if signature is not None:
             signature = as_c_array(signature, np.float64)
         ids, weights = as_c_array(ids, np.uint64), as_c_array(weights, np.float64)
-        if refusal := sketch._update(ids, weights, signature):
-            raise refused_event(*refusal)
-        return sketch
+        return cls._of_state(params, ids, weights, signature)
 
     @classmethod
-    def _empty(cls, params: Params) -> Self:
-        """Return an empty sketch, without calling a subclass's `__init__`."""
+    def _of_state(
+        cls, params: Params, ids: Ids | bytes, weights: Floats | bytes, signature: Floats | bytes | None
+    ) -> Self:
+        """Make a sketch from its saved state, without calling a subclass's `__init__`."""
         sketch = cls.__new__(cls)
         sketch._params = params
         sketch._start(*start_arguments(params))
+        if refusal := sketch._update(ids, weights, signature):
+            raise refused_event(*refusal)
         return sketch
 
     def _totals(self) -> tuple[bytes, bytes]:

@@ -44,7 +44,7 @@ def refused_event(weight: float, position: int, count: int) -> WeightError:
     return _total_too_large(f", at position {position}" if count > 1 else "")
 
 
-def is_signature(components: Floats) -> bool:
+def is_signature(components: "memoryview[float]") -> bool:
     """Return whether the components are all positive and finite, or all infinite."""
     return bool(lib.bmh_is_signature(view(FLOATS, components), len(components)))
 
