@@ -56,6 +56,12 @@ static void sort_roughly(entry *entries, entry *spare, size_t n) {
             sort_roughly(entries + starts[digit], spare, starts[digit + 1] - starts[digit]);
 }
 
+static bool is_sorted(const entry *entries, size_t n) {
+    for (size_t i = 1; i < n; i++)
+        if (entries[i - 1].id > entries[i].id) return false;
+    return true;
+}
+
 /* Folds n entries of one id into at most n weights. Returns how many, or -1 for too large a total. */
 static int fold(const entry *run, size_t n, bool sums, double *weights) {
     if (!sums || (n == 1 && run->weight >= FLT_MIN)) {
@@ -72,8 +78,10 @@ static int fold(const entry *run, size_t n, bool sums, double *weights) {
 
 /* Sorts the entries and appends their folded form to the columns at `*count`. */
 static bool reduce_bag(bmh_bags *bags, size_t *count, entry *entries, size_t n, bool sums) {
-    if (n > SMALL_BUCKET) sort_roughly(entries, entries + n, n);
-    insertion_sort(entries, n);
+    if (!is_sorted(entries, n)) { /* the rows of a sparse matrix often are */
+        if (n > SMALL_BUCKET) sort_roughly(entries, entries + n, n);
+        insertion_sort(entries, n);
+    }
     for (size_t start = 0, end = 0; start < n; start = end) {
         while (end < n && entries[end].id == entries[start].id) end++;
         int folded = fold(entries + start, end - start, sums, bags->weights + *count);
