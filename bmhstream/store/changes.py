@@ -271,7 +271,10 @@ class TimedEntries:
 
     def _signatures(self, size: int) -> tuple[Integers, Floats]:
         """Return the owners that have signatures, ascending, and each one's merged signature."""
-        components = self[self.weights < 0]
+        is_component = self.weights < 0
+        if not is_component.any():
+            return np.empty(0, np.int64), np.empty((0, size))
+        components = self[is_component]
         owners, rows = np.unique(components.owners, return_inverse=True)
         signatures = np.full(len(owners) * size, np.inf)
         np.minimum.at(signatures, rows * size + components.ids.view(np.int64), -components.weights)
