@@ -170,7 +170,11 @@ class StreamingSketch(SketchBase, ParamsMixin):
 
     @classmethod
     def _of_state(
-        cls, params: Params, ids: Ids | bytes, weights: Floats | bytes, signature: Floats | bytes | None
+        cls,
+        params: Params,
+        ids: Ids | bytes,
+        weights: Floats | bytes,
+        signature: Floats | bytes | None,
     ) -> Self:
         """Make a sketch from its saved state, without calling a subclass's `__init__`."""
         sketch = cls.__new__(cls)

@@ -73,9 +73,7 @@ def scatter_events(
 def reduce_bags(offsets: Integers, ids: Ids, weights: Floats, sums: bool) -> None:
     """Sort each bag by id and fold repeated ids, in place. `offsets[-1]` becomes the new length."""
     status = lib.bmh_bags_reduce(_checked_bags(offsets, ids, weights), sums)
-    _check_status(status, weights)
-    if status:
-        raise _total_too_large("")
+    check_bag_status(status, weights)
 
 
 def lower_bags(
@@ -86,19 +84,7 @@ def lower_bags(
         raise ValueError("the signatures do not fit the bags")
     rows = view(FLOATS, signatures, require_writable=True)
     status = lib.bmh_bags_lower(_checked_bags(offsets, ids, weights), c_params(params), rows)
-    _check_status(status, weights)
-
-
-def bag_rows(
-    offsets: Integers, ids: Ids, weights: Floats, params: Params, rows: Ids, first: int
-) -> None:
-    """Sketch the bags, and write the fingerprints of bag `i` to `rows[:, first + i]`."""
-    planes, count, words = rows.shape
-    fits = (planes, words) == (lib.BMH_PLANES, lib.bmh_row_words(params.size))
-    if not (fits and 0 <= first <= count + 1 - len(offsets)):
-        raise ValueError("the rows do not fit the bags")
-    bags, start = _checked_bags(offsets, ids, weights), view(IDS, rows) + first * words
-    _check_status(lib.bmh_bags_rows(bags, c_params(params), count * words, start), weights)
+    check_bag_status(status, weights)
 
 
 def _checked_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
@@ -106,10 +92,13 @@ def _checked_bags(offsets: Integers, ids: Ids, weights: Floats) -> Any:
     return c_bags(offsets, ids, weights)
 
 
-def _check_status(status: int, weights: Floats) -> None:
+def check_bag_status(status: int, weights: Floats) -> None:
+    """Raise the error, if any, that a C call on bags with these weights reported."""
     check_memory(status)
     if status == lib.BMH_BAD_WEIGHT:
         check_weights(weights)
+    if status == lib.BMH_TOTAL_TOO_LARGE:
+        raise _total_too_large("")
 
 
 def _total_too_large(where: str) -> WeightError:

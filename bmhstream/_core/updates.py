@@ -22,7 +22,7 @@ from bmhstream._core.library import (
     view,
 )
 from bmhstream._core.search import PIECE_WORDS, PLANES, Words, row_words
-from bmhstream._core.sketching import _check_status, _total_too_large
+from bmhstream._core.sketching import check_bag_status
 from bmhstream._native import ffi, lib
 from bmhstream.params import Params
 
@@ -125,9 +125,7 @@ class Update:
         return int(next_cell[0])
 
     def _fail(self) -> None:
-        _check_status(status := self._update.status, self._keys.weights)
-        if status:
-            raise _total_too_large("")
+        check_bag_status(self._update.status, self._keys.weights)
         raise self._keys.damage_error(ffi.string(self._update.damage).decode())
 
 
