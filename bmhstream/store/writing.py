@@ -33,7 +33,7 @@ from bmhstream.store.tables.record_formats import (
 )
 from bmhstream.store.tables.stored_sketches import keys_per_group
 from bmhstream.store.tables.transaction import META_TABLE, Transaction
-from bmhstream.store.tables.write_log import writer_for
+from bmhstream.store.tables.write_log import StagedCompaction, Write, writer_for
 from bmhstream.tasks import map_ahead, thread_count
 
 # A group has fewer events and loaded totals than this, unless it is a single key.
@@ -95,28 +95,32 @@ def delete(transaction: Transaction, keys: Sequence[str]) -> list[str]:
     return deleted
 
 
-def commit(
-    write: Callable[[Callable[[Transaction], Any]], Any],
-    changes: Changes,
-    job: Callable[[Transaction], T],
-) -> T:
+def commit(write: Write, changes: Changes, job: Callable[[Transaction], T]) -> T:
     """Run a job that adds these changes in a transaction of `write`, and return the job's result.
 
-    A large commit is preceded by a tiny one, because LMDB reuses the pages that a commit freed only
-    after one more commit. That keeps the file to two copies of what large commits rewrite, rather
-    than three.
+    Other commits may come first, to keep the file small. If the changes would overfill a long write
+    log, those compact it. And a large commit is preceded by a tiny one, because LMDB reuses the
+    pages that a commit freed only after one more commit. That keeps the file to two copies of what
+    large commits rewrite, rather than three.
     """
 
-    def job_or_tiny_commit(transaction: Transaction) -> Any:
+    def run_or_prepare(transaction: Transaction) -> Any:
+        if StagedCompaction.is_due(transaction, len(changes.keys)):
+            return StagedCompaction(transaction)
         # While commits only append to the write log, they free few pages.
         has_many_keys = len(changes.keys) >= _MANY_KEYS and not transaction.head.recent
-        if not (has_many_keys or len(changes.ids) >= _MANY_ENTRIES):
-            return job(transaction)
-        transaction.table(META_TABLE).put(HEAD_KEY, transaction.head.encode())
-        return _NOT_RUN
+        if has_many_keys or len(changes.ids) >= _MANY_ENTRIES:
+            transaction.table(META_TABLE).put(HEAD_KEY, transaction.head.encode())
+            return _NOT_RUN
+        return job(transaction)
 
-    result: T = write(job_or_tiny_commit)
-    return write(job) if result is _NOT_RUN else result
+    result: T = write(run_or_prepare)
+    if isinstance(result, StagedCompaction):
+        result.run(write)
+    elif result is not _NOT_RUN:
+        return result
+    result = write(job)
+    return result
 
 
 class Addition:

@@ -83,21 +83,28 @@ def log_length(store: SketchStore) -> int:
         return transaction.head.recent
 
 
+def has_compacted(store: SketchStore, earlier_length: int) -> bool:
+    return log_length(store) < max(earlier_length, 1)
+
+
 def race(
     store: SketchStore, database: sqlite3.Connection, keys: int, size: int, least: int
 ) -> list[str]:
     ours, theirs = [], []
     store._write(compact)
     for number, columns in enumerate(batches(keys, size)):
+        logged = log_length(store)
         ours.append(seconds(partial(add, store, columns)))
         if number % (4 if size < 100_000 else 1) == 0:
             theirs.append(seconds(partial(upsert, database, columns)))
-        if len(ours) * size >= least and not log_length(store):
+        if len(ours) * size >= least and has_compacted(store, logged):
             break
     else:
         ours[-1] += seconds(partial(store._write, compact))
     theirs[-1] += seconds(partial(database.execute, "PRAGMA wal_checkpoint"))
-    our_rate, their_rate = size / statistics.mean(ours), size / statistics.mean(theirs)
+    # The last batch may have followed the compaction. Its time then counts, but not its events.
+    finished = len(ours) - bool(log_length(store))
+    our_rate, their_rate = size * finished / sum(ours), size / statistics.mean(theirs)
     rates = f"{our_rate:,.0f}", f"{their_rate:,.0f}", f"{their_rate / our_rate:.2f}"
     return [f"{size:,}", *rates, f"{max(ours):.1f}"]
 
@@ -119,9 +126,10 @@ def queries(store: SketchStore, keys: int, threshold: float) -> list[str]:
         for number, columns in enumerate(batches(keys, keys // 150)):
             key = asked[number % len(asked)]
             quiet.append(statistics.median(ask(compacted, key) for _ in range(3)))
+            logged = log_length(store)
             add(store, columns)
             ratios.append(ask(store, key) / quiet[-1])
-            if not log_length(store):
+            if has_compacted(store, logged):
                 break
     last = statistics.median(ratios[-len(asked) - 1 : -1])
     milliseconds = f"{1000 * statistics.median(quiet):.1f}"

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore
-from bmhstream.store.tables import band_index, stored_sketches
+from bmhstream.store.tables import band_index, stored_sketches, write_log
 from bmhstream.store.tables.transaction import LOG_TABLES, WriteLogIndex
-from bmhstream.store.tables.write_log import LOG_SHARE, compact
+from bmhstream.store.tables.write_log import LOG_SHARE, StagedCompaction, compact
 from tests.store.helpers import assert_holds, expected, write
 
 KEYS = 240
@@ -87,6 +87,82 @@ def test_logged_deletions_free_their_slots_and_leave_no_hit(path):
             store._write(compact)
         with store._read() as transaction:
             assert transaction.slot_count == KEYS
+
+
+@pytest.fixture
+def nearly_full(path, repeats, small_steps, monkeypatch):
+    """Yield a store whose log has room for one more entry and takes many stages, and its events."""
+    monkeypatch.setattr(write_log, "_GROUPS_PER_STAGE", 1)
+    random = np.random.default_rng(2)
+    history = [(list(map(str, range(KEYS))), [0] * KEYS, [1] * KEYS), scattered(random, 8 * KEYS)]
+    with SketchStore(path, size=40, repeats=repeats) as store:
+        write(store, *history)
+        # The last slots are to have records only in the log.
+        while (room := int(len(store) * LOG_SHARE) - log_length(store)) > 1:
+            keys = [str(key) for key in random.choice(KEYS + 9, min(room - 1, 40), replace=False)]
+            history.append((keys, random.integers(99, 10**9, len(keys)), [9] * len(keys)))
+            write(store, history[-1])
+        yield store, history
+
+
+THREE_KEYS = ["3", "100", "200"], [-1, -2, -3], [50, 50, 50]
+
+
+def after_each_stage(monkeypatch, action):
+    """Call `action` with the number of each stage of a compaction, once it has been committed."""
+    run, stages = StagedCompaction.run, []
+
+    def watched(compaction, write):
+        def write_stage(job):
+            stages.append(write(job))
+            action(len(stages))
+            return stages[-1]
+
+        run(compaction, write_stage)
+
+    monkeypatch.setattr(StagedCompaction, "run", watched)
+    return stages
+
+
+def test_no_stage_of_a_compaction_changes_what_the_store_holds(nearly_full, monkeypatch):
+    store, history = nearly_full
+    sketches = expected(*history, size=40, repeats=store.repeats)
+
+    def verify(_):
+        assert dict(store) == sketches
+        store.check()
+
+    stages = after_each_stage(monkeypatch, verify)
+    write(store, THREE_KEYS)
+    assert len(stages) > 3
+    assert all(stages)
+    assert log_length(store) == 3
+    assert_holds(store, expected(*history, THREE_KEYS, size=40, repeats=store.repeats))
+
+
+@pytest.mark.parametrize("event", ["append", "compact", "index", "interrupt"])
+def test_a_compaction_that_is_cut_short_loses_nothing(nearly_full, monkeypatch, event):
+    store, history = nearly_full
+
+    def intervene(stage):
+        if stage != 2:
+            return
+        if event == "interrupt":
+            raise KeyboardInterrupt
+        if event == "append":  # to a slot that the first stage has passed
+            history.append((["0"], [-9], [99]))
+            write(store, history[-1])
+        else:
+            store.build_index(0.6) if event == "index" else store._write(compact)
+
+    stages = after_each_stage(monkeypatch, intervene)
+    if event == "interrupt":
+        with pytest.raises(KeyboardInterrupt):
+            write(store, THREE_KEYS)
+        assert_holds(store, expected(*history, size=40, repeats=store.repeats))
+    write(store, THREE_KEYS)
+    assert all(stages) if event == "interrupt" else stages == [True, True, False]
+    assert_holds(store, expected(*history, THREE_KEYS, size=40, repeats=store.repeats))
 
 
 def test_an_event_that_changes_nothing_adds_no_entry(path):
