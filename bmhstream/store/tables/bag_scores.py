@@ -58,6 +58,7 @@ def _scores(
         in_records = inline.offsets[rows.start : rows.stop + 1], inline.ids, inline.weights
         if not query.score(in_records, buckets.data, offsets, cutoff, scores[rows]):
             raise DamageError("a key's entries are out of range or out of order")
+        del buckets  # so that the next run gets the same memory, which is in the cache
     return scores
 
 
