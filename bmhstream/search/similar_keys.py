@@ -116,11 +116,11 @@ class EstimatedSearch:
     def _plane_counts(self) -> tuple[int, ...]:
         """Return how many planes to scan in each attempt.
 
-        One plane often leaves too many keys if scores can be low. In a small store a second plane
-        costs less than finding that out.
+        Where scores may be low, one plane leaves several batches of keys to score. In a small store
+        it is quicker to scan all planes, after which one batch is nearly always enough.
         """
         is_small = self._source.slot_count * self._size <= _COMPONENTS_OF_A_SMALL_STORE
-        return (2, PLANES) if is_small and self._ranking.cutoff < 1 / 4 else (1, 2, PLANES)
+        return (PLANES,) if is_small and self._ranking.cutoff < 1 / 4 else (1, 2, PLANES)
 
     def _rank(self, unequal: Counts, planes: int, candidates: Integers | None) -> bool:
         """Score every key that its count of unequal fingerprints does not rule out.
@@ -137,19 +137,21 @@ class EstimatedSearch:
         if 2 * step < len(unequal):
             stretches = np.arange(0, len(unequal), max(len(unequal) // (16 * step), 1))
             level = np.sort(np.minimum.reduceat(unequal, stretches))[step]
-            level = min(int(level), self._max_unequal(planes))
-            rows = np.flatnonzero(unequal <= level)
-            self._score_new(slots_of(rows[np.argsort(unequal[rows])[:step]]))
+            (rows,) = (unequal <= min(int(level), self._max_unequal(planes))).nonzero()
+            rows = rows[unequal[rows].argsort()]
+            self._score_new(slots_of(rows[: self._first_batch_length(unequal[rows], step)]))
 
         limit = self._max_unequal(planes)
-        rows = np.flatnonzero(unequal <= limit)
+        (rows,) = (unequal <= limit).nonzero()
         budget = len(unequal) // _SCANNED_PER_SCORED + 2 * (ranking.top or 0) + 32
         may_win = unequal[rows] < limit + (not self._only_ties_at_the_limit())
         if np.count_nonzero(may_win) > budget and self._more_planes_help(planes):
             return False
+        if np.count_nonzero(self._scored[slots_of(rows)]) == len(rows):
+            return True
 
         # Score the rest in growing batches. The limit falls as the cutoff rises.
-        rows = rows[np.argsort(unequal[rows])]
+        rows = rows[unequal[rows].argsort()]
         slots, unequal, done = slots_of(rows), unequal[rows], 0
         while done < (end := unequal.searchsorted(limit := self._max_unequal(planes), "right")):
             if unequal[done] == limit and self._only_ties_at_the_limit():
@@ -161,9 +163,17 @@ class EstimatedSearch:
             done, step = stop, min(2 * step, COMPONENTS_AT_ONCE // self._size)
         return True
 
+    def _first_batch_length(self, unequal: Counts, wanted: int) -> int:
+        """Given ascending counts, extend the first `wanted` by the ties with the last, if few."""
+        if len(unequal) <= wanted:
+            return wanted
+        with_ties = int(unequal.searchsorted(unequal[wanted - 1], "right"))
+        return with_ties if with_ties <= 2 * wanted else wanted
+
     def _score_new(self, slots: Integers) -> None:
         """Score those of the slots that have not been scored yet."""
-        slots = np.sort(slots[~self._scored[slots]])
+        slots = slots[~self._scored[slots]]
+        slots.sort()
         self._scored[slots] = True
         for start in range(0, len(slots), step := COMPONENTS_AT_ONCE // self._size):
             self._score(slots[start : start + step])
@@ -212,6 +222,9 @@ class RefinedSearch(EstimatedSearch):
 
     def _plane_counts(self) -> tuple[int, ...]:
         return 1, 2, PLANES
+
+    def _first_batch_length(self, unequal: Counts, wanted: int) -> int:
+        return wanted
 
     def _score(self, slots: Integers) -> None:
         ranking = self._ranking
