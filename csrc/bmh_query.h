@@ -15,6 +15,7 @@
 
 /* A finalized bag with fewer than 2^32 elements, and the means to look its ids up. */
 typedef struct {
+    const bmh_params *params;
     const uint64_t *ids;
     const double *weights;
     size_t count;
@@ -32,13 +33,35 @@ typedef struct {
 /* Fills the query's hash table and filter, which must start as zeros. */
 void bmh_index_query(bmh_query *query);
 
-/* Sets scores[i] to the exact score of bag i, or to 0 if that is certainly below the cutoff. The bag
- * has the entries of bag i of `in_records`, and the stored entries (docs/formats.md) from number
- * offsets[i] up to offsets[i + 1] of `in_buckets`. They are not trusted: an error other than
- * BMH_NO_MEMORY means that they are out of range or out of order. */
-bmh_status bmh_score_stored_bags(const bmh_query *query, const bmh_params *params,
-                                 const bmh_bags *in_records, const uint8_t *in_buckets,
-                                 const int64_t *offsets, double cutoff, double *scores);
+/* Some keys of a store, which are scored in runs: `bmh_plan_run` lists the buckets of totals that
+ * the next keys need, the caller reads those, and `bmh_score_run` scores these keys. */
+typedef struct {
+    /* From each key's record: its numbers of buckets and of entries in them, and its own entries. */
+    const int64_t *slots, *buckets, *bucketed;
+    bmh_bags in_records;
+    /* The current run has the keys from `first` up to `stop`. Both start as 0. */
+    size_t first, stop;
+    /* The run's buckets, by their keys in the table `totals`. Those of key i start at starts[i]. */
+    int64_t *numbers, *starts;
+} bmh_stored_bags;
+
+/* Moves on to the next run, and returns how many buckets it has. That is at most `most`, unless one
+ * key alone has more. `numbers` needs room for either, and `starts` for one more than the keys. */
+size_t bmh_plan_run(const bmh_query *query, bmh_stored_bags *bags, size_t most);
+
+typedef enum {
+    BMH_SCORED,
+    BMH_SCORING_NO_MEMORY,
+    BMH_ENTRY_CUT_OFF,
+    BMH_WRONG_ENTRY_COUNT,
+    BMH_BAD_ENTRIES, /* out of range or out of order */
+} bmh_scoring_status;
+
+/* For each key i of the run, sets scores[i] to its exact score, or to 0 if that is certainly below
+ * the cutoff. Bucket j is data[offsets[j] .. offsets[j + 1]), and no byte of it is trusted. */
+bmh_scoring_status bmh_score_run(const bmh_query *query, const bmh_stored_bags *bags,
+                                 const uint8_t *data, const int64_t *offsets, double cutoff,
+                                 double *scores);
 /* cffi: end */
 
 #endif

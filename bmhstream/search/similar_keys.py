@@ -52,8 +52,13 @@ class Ranking:
         return -self._best[-1][0] if self.is_full else self._threshold
 
     def add(self, slots: Integers, keys: list[str], scores: Floats) -> None:
-        enters = (scores >= self.cutoff) & (scores > 0) & (slots != self._own_slot)
-        self._best += zip((-scores[enters]).tolist(), compress(keys, enters.tolist()), strict=True)
+        cutoff, last = self.cutoff, self._best[-1][1] if self.is_full else None
+        self._best += [
+            (-score, key)
+            for slot, key, score in zip(slots.tolist(), keys, scores.tolist(), strict=True)
+            if score > cutoff or (score == cutoff > 0 and (last is None or key < last))
+            if slot != self._own_slot
+        ]
         if self.top is not None and len(self._best) >= self.top:
             self._best = sorted(self._best)[: self.top]
 

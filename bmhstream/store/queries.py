@@ -34,7 +34,7 @@ from bmhstream.search.similar_pairs import ThresholdJoin
 from bmhstream.sketch import StreamingSketch
 from bmhstream.store.store_handle import StoreHandle
 from bmhstream.store.tables import band_index, stored_sketches
-from bmhstream.store.tables.bag_scores import scored_bags
+from bmhstream.store.tables.bag_scores import bag_of, scored_bags
 from bmhstream.store.tables.fingerprints import FingerprintRows
 from bmhstream.store.tables.transaction import Transaction
 from bmhstream.store.tables.write_log import compact
@@ -246,11 +246,9 @@ def _read_query(transaction: Transaction, query: QueryLike, wants_bag: bool) -> 
         transaction.params.require_comparable(query._params)
         return Query(query.signature(), query._exact_bag() if wants_bag else None, None)
     if isinstance(query, str | bytes) or is_integer(query):
-        slot, signature = stored_sketches.slot_and_signature(transaction, checked_key(query))
-        if not wants_bag:
-            return Query(signature, None, slot)
-        (stored,) = stored_sketches.held_bags(transaction, np.array([slot]))
-        return Query(signature, stored.bags if stored.held[0] else None, slot)
+        key = checked_key(query)
+        slot, signature = stored_sketches.slot_and_signature(transaction, key)
+        return Query(signature, bag_of(transaction, key) if wants_bag else None, slot)
     return Query(_checked_signature(query, transaction.params.size), None, None)
 
 

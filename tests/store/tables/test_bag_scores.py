@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore, geometric_grid
-from bmhstream._core.query import QueryBag
+from bmhstream._core.query import QueryBag, StoredBags
 from bmhstream.params import MAX_WEIGHT, Params
-from bmhstream.store.tables import bag_scores
+from bmhstream.store.database.values import PackedBytes
 from bmhstream.store.tables.bag_scores import scored_bags
 
 ROUNDINGS = {
@@ -26,7 +26,7 @@ def random_events():
     random = np.random.default_rng(0)
     pool = np.array([0, 2**64 - 1, *random.integers(2**64, size=400, dtype=np.uint64)], np.uint64)
     bags = {"empty": [(0, 0.0)], "tiny": [(0, 1e-39), (2**64 - 1, 2.0**-126)]}
-    for count in (*range(1, 19), 33, 120, 402):
+    for count in (*range(1, 20), 33, 120, 402):
         ids = random.choice(pool[: 2 * count], count, replace=False).tolist()
         ids += ids[::3]
         bags[f"{count} ids"] = list(zip(ids, random.lognormal(0, 2, len(ids)), strict=True))
@@ -66,7 +66,7 @@ def true_score(a, b, by_containment):
 def test_the_bags_that_reach_a_cutoff_get_the_specified_bits(
     each_backend, tmp_path, monkeypatch, grid, by_containment
 ):
-    monkeypatch.setattr(bag_scores, "_BUCKETS_AT_ONCE", 6)
+    monkeypatch.setattr("bmhstream._core.query._BUCKETS_AT_ONCE", 6)
     events = random_events()
     bags = {key: counted(some, ROUNDINGS[grid]) for key, some in events.items()}
     with SketchStore(tmp_path / "store", size=24, repeats="sum", grid=grid) as store:
@@ -74,45 +74,51 @@ def test_the_bags_that_reach_a_cutoff_get_the_specified_bits(
             for key, some in events.items():
                 ids, weights = zip(*some, strict=True)
                 batch.update(key, np.array(ids, np.uint64), weights)
+        store.delete(["9 ids", "19 ids"])
+        del bags["9 ids"], bags["19 ids"]
         with store._read() as transaction:
             for name in ("tiny", "dust", "parts", "2 ids", "17 ids", "402 ids"):
                 query = query_bag(bags[name], transaction.params, by_containment)
                 true = {key: true_score(bags[name], bags[key], by_containment) for key in bags}
                 for cutoff in {0.0, *true.values()}:
-                    (found,) = scored_bags(transaction, query, np.arange(len(bags)), cutoff)
+                    (found,) = scored_bags(transaction, query, np.arange(len(events)), cutoff)
                     expected = {k: score for k, score in true.items() if score >= cutoff and score}
                     assert dict(zip(found.keys, found.scores, strict=True)) == expected
                     assert found.keys == transaction.keys_of(found.slots)
 
 
+def score_bucket(query, entries, cutoff):
+    """Score one key that has these entries in its only bucket."""
+    bucket = PackedBytes.of([b"".join(struct.pack("<Qd", *entry) for entry in entries)])
+    bags = StoredBags(np.array([0]), np.array([1]), np.array([len(entries)]), NO_ENTRIES)
+    return query_bag(query, Params()).scores(bags, lambda _: bucket, cutoff)
+
+
 def test_a_bag_well_below_the_cutoff_is_not_scored_exactly(each_backend):
-    query, scores = query_bag({1: 1.0, 2: 1.0}, Params()), np.empty(1)
-    entries, offsets = struct.pack("<QdQd", 3, 2.0, 1, 1.0), np.array([0, 2])
     for cutoff, expected in ((0.25, 0.25), (0.26, 0)):
-        assert query.score(NO_ENTRIES, entries, offsets, cutoff, scores)
-        assert scores[0] == expected
+        assert score_bucket({1: 1.0, 2: 1.0}, [(3, 2.0), (1, 1.0)], cutoff) == expected
 
 
 @pytest.mark.parametrize("weight", [0.0, -1.0, math.nan, math.inf, np.nextafter(MAX_WEIGHT, 1e99)])
 def test_a_bad_weight_is_refused_at_any_place(each_backend, weight):
-    query, offsets = query_bag({1: 1.0}, Params()), np.array([0, 20])
     for place in range(21):
         weights = [weight if i == place else (MAX_WEIGHT, 5e-324)[i % 2] for i in range(20)]
-        entries = b"".join(struct.pack("<Qd", *entry) for entry in enumerate(weights))
-        assert query.score(NO_ENTRIES, entries, offsets, 1.0, np.empty(1)) == (place == 20)
+        found = score_bucket({1: 1.0}, list(enumerate(weights)), 1.0)
+        assert isinstance(found, str) == (place < 20)
 
 
 def test_entries_of_a_record_that_are_out_of_order_are_refused():
     in_record = np.array([0, 2]), np.array([2, 1], np.uint64), np.ones(2)
-    assert not query_bag({1: 1.0}, Params()).score(in_record, b"", NO_ENTRIES[0], 0, np.empty(1))
+    bags = StoredBags(*np.zeros((3, 1), np.int64), in_record)
+    fault = query_bag({1: 1.0}, Params()).scores(bags, lambda _: PackedBytes.of([]), 0)
+    assert "out of order" in fault
 
 
-@pytest.mark.parametrize("offsets", [[0, 2], [-1, 0], [1, 0], [0, 1, 1]])
-def test_offsets_that_do_not_fit_are_refused(offsets):
+@pytest.mark.parametrize(("slots", "buckets"), [([0, 1], [b""]), ([0], []), ([0], [b"", b""])])
+def test_columns_and_buckets_that_do_not_fit_are_refused(slots, buckets):
+    bags = StoredBags(np.array(slots), np.array([1]), np.array([1]), NO_ENTRIES)
     with pytest.raises(ValueError, match="do not fit"):
-        query_bag({1: 1.0}, Params()).score(
-            NO_ENTRIES, bytes(16), np.array(offsets), 0, np.empty(1)
-        )
+        query_bag({1: 1.0}, Params()).scores(bags, lambda _: PackedBytes.of(buckets), 0)
 
 
 @pytest.mark.parametrize(
