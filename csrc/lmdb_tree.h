@@ -7,7 +7,8 @@
 #include "span.h"
 
 /* A page has a header and then the offsets of its nodes, in the order of their keys. A node has a
- * header, a key and, in a leaf, a value. These are the fields' offsets, and the flags' values. */
+ * header, a key and, in a leaf, a value. Its first 4 bytes are the value's length or, in a branch, the
+ * low half of a child's page number. These are the other fields' offsets, and the flags' values. */
 enum { LMDB_PAGE_KIND = 10, LMDB_PAGE_OFFSETS_END = 12, LMDB_PAGE_HEADER = 16 };
 enum { LMDB_NODE_FLAGS = 4, LMDB_NODE_KEY_BYTES = 6, LMDB_NODE_HEADER = 8 };
 enum { LMDB_BRANCH = 1, LMDB_LEAF = 2, LMDB_OVERFLOW = 4, LMDB_ON_OVERFLOW_PAGES = 1 };

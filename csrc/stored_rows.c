@@ -6,61 +6,48 @@
 #include <string.h>
 
 #include "kernels.h"
+#include "lmdb_tree.h"
 
 #define PIECE_BYTES (8 * (BMH_PIECE_WORDS + 1))
 /* The longest row, of 65,536 components. Any run of this many words touches at most 18 pieces. */
 #define BLOCK_WORDS 4096
 #define MOST_PIECES (BLOCK_WORDS / BMH_PIECE_WORDS + 2)
 
-/* LMDB's layout. A page has a header and then the offsets of its nodes, in the order of their keys.
- * A node has a header, a key and, in a leaf, a value. */
-enum { PAGE_LOWER = 12, PAGE_HEADER = 16, MAX_DEPTH = 32 };
-enum { NODE_FLAGS = 4, NODE_HEADER = 8, KEY_BYTES = 4 };
-
-static size_t short_at(const uint8_t *at) {
-    uint16_t value;
-    memcpy(&value, at, sizeof value);
-    return value;
-}
+/* The keys are the pieces' numbers. Comparing them as such makes a search for scattered rows faster
+ * than with `lmdb_find`. */
+enum { KEY_BYTES = 4 };
 
 /* The page's last node whose key is at most `number`, or else its first; NULL if it is broken. */
 static const uint8_t *node_for(const uint8_t *page, size_t page_bytes, uint32_t number) {
-    size_t lower = short_at(page + PAGE_LOWER), index = 0, last = page_bytes - NODE_HEADER;
-    if (lower < PAGE_HEADER + 2 || lower > page_bytes) return NULL;
-    for (size_t left = (lower - PAGE_HEADER) / 2; left > 1; left -= left / 2) {
-        size_t offset = short_at(page + PAGE_HEADER + 2 * (index + left / 2));
+    size_t lower = lmdb_u16(page + LMDB_PAGE_OFFSETS_END), index = 0, last = page_bytes - LMDB_NODE_HEADER;
+    if (lower < LMDB_PAGE_HEADER + 2 || lower > page_bytes) return NULL;
+    for (size_t left = (lower - LMDB_PAGE_HEADER) / 2; left > 1; left -= left / 2) {
+        size_t offset = lmdb_u16(page + LMDB_PAGE_HEADER + 2 * (index + left / 2));
         if (offset > last - KEY_BYTES) return NULL;
-        const uint8_t *key = page + offset + NODE_HEADER;
+        const uint8_t *key = page + offset + LMDB_NODE_HEADER;
         if (((uint32_t)key[0] << 24 | (uint32_t)key[1] << 16 | (uint32_t)key[2] << 8 | key[3]) <= number)
             index += left / 2;
     }
-    size_t offset = short_at(page + PAGE_HEADER + 2 * index);
+    size_t offset = lmdb_u16(page + LMDB_PAGE_HEADER + 2 * index);
     return offset <= last ? page + offset : NULL;
-}
-
-/* The bytes of the node's value in a leaf, the low half of its child's page number in a branch. */
-static uint32_t size_of(const uint8_t *node) {
-    uint32_t size;
-    memcpy(&size, node, sizeof size);
-    return size;
 }
 
 static const uint8_t *leaf_for(const bmh_stored_rows *stored, size_t plane, uint32_t number) {
     uint64_t next = stored->trees[plane].root;
-    for (size_t depth = stored->trees[plane].depth; next < stored->pages && depth < MAX_DEPTH;) {
+    for (size_t depth = stored->trees[plane].depth; next < stored->pages && depth < LMDB_MAX_DEPTH;) {
         const uint8_t *page = stored->file + next * stored->page_bytes;
         if (--depth == 0) return page;
         const uint8_t *node = node_for(page, stored->page_bytes, number);
         if (!node) break;
-        next = size_of(node) | (uint64_t)short_at(node + NODE_FLAGS) << 32;
+        next = lmdb_u32(node) | (uint64_t)lmdb_u16(node + LMDB_NODE_FLAGS) << 32;
     }
     return NULL;
 }
 
 static const uint8_t *piece_in(const uint8_t *leaf, size_t page_bytes, uint32_t number) {
     const uint8_t *node = leaf ? node_for(leaf, page_bytes, number) : NULL;
-    if (!node || size_of(node) != PIECE_BYTES) return NULL;
-    size_t start = (size_t)(node - leaf) + NODE_HEADER + KEY_BYTES;
+    if (!node || lmdb_u32(node) != PIECE_BYTES) return NULL;
+    size_t start = (size_t)(node - leaf) + LMDB_NODE_HEADER + KEY_BYTES;
     return start + PIECE_BYTES <= page_bytes ? leaf + start : NULL;
 }
 
