@@ -162,7 +162,7 @@ class Environment(Generic[TransactionT]):
         while True:
             with self._write_lock() if write else _NO_LOCK:
                 handles = TransactionHandles(write)
-                # This does what `finishing` does, which would take a third of a short read's time.
+                # `finishing` is written out here, as it would add much to a short read's time.
                 try:
                     try:
                         self._enter(self._running, handles)

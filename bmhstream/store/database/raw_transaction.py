@@ -18,19 +18,19 @@ T = TypeVar("T")
 class CommitCache:
     """What a connection's transactions have decoded from the last commit that one of them saw.
 
-    A commit is identified by its number and its stored head. The number alone would miss a data
-    file that was overwritten in place. Threads share this without a lock, so attributes are only
-    ever replaced whole.
+    A commit is identified by its number and by the first piece of its head, which has a checksum of
+    the whole head. The number alone would miss a data file that was overwritten in place. Threads
+    share this without a lock, so attributes are only ever replaced whole.
     """
 
     def __init__(self) -> None:
-        self._last: tuple[tuple[int, bytes], dict[Any, Any]] = (-1, b""), {}
+        self._last: tuple[object, dict[Any, Any]] = None, {}
         # What the `RawTransaction` subclass carries over from one commit to the next.
         self.carried: Any = None
 
-    def values_of(self, number: int, stored_head: bytes) -> dict[Any, Any]:
+    def values_of(self, number: int, head_piece: bytes | None) -> dict[Any, Any]:
         """Return the values that are kept for this commit, and forget those of any other."""
-        commit, last = (number, stored_head), self._last
+        commit, last = (number, head_piece), self._last
         if last[0] != commit:
             last = self._last = commit, {}
         return last[1]
@@ -75,12 +75,13 @@ class RawTransaction:
     # A database that has none of these tables belongs to another program.
     IDENTIFYING_TABLES: ClassVar[tuple[bytes, ...]]
 
-    def __init__(self, begun: TransactionHandles, is_new: bool = False) -> None:
-        """Read the stored head, unless `is_new` says that the store is being created."""
+    def __init__(self, begun: TransactionHandles) -> None:
         self._begun = begun
         self._handles = begun.tables
-        self._stored_head = b"" if is_new else self.table(self.HEAD[0]).get(self.HEAD[1])
-        self._kept = {} if begun.write else begun.cache.values_of(begun.number, self._stored_head)
+        self._kept: dict[Any, Any] = {}
+        if not begun.write:
+            head_piece = begun.raw.get(self.HEAD[1], None, begun.tables[self.HEAD[0]])
+            self._kept = begun.cache.values_of(begun.number, head_piece)
         self.receipt: list[None] = []  # empty until the transaction is committed
 
     @property

@@ -140,6 +140,7 @@ def snapshot_of(transaction: Transaction, key: str) -> Snapshot:
     signature = _stored_signature(transaction, record) if record.kind == LARGE else None
     if not record.buckets:
         return Snapshot(transaction.params, signature, *decode_bag(record.entries))
+    transaction.check_totals(record.number)
     numbers = np.arange(slot << 32, (slot << 32) + record.buckets, dtype=np.uint64)
     buckets = decode_bags(transaction.table("totals").get_numbered(numbers, 8))
     ids, weights = buckets.ids, buckets.weights

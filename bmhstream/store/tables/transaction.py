@@ -37,7 +37,6 @@ from bmhstream.store.tables.key_directory import (
 from bmhstream.store.tables.record_formats import (
     FREE,
     HEAD_KEY,
-    LARGE,
     Head,
     Record,
     SlotRecords,
@@ -86,8 +85,8 @@ class Transaction(RawTransaction):
 
     def __init__(self, begun: TransactionHandles, head: Head | None = None) -> None:
         """Read the store's head, unless `head` gives that of a store that is being created."""
-        super().__init__(begun, is_new=head is not None)
-        self.head = head or self.cached(Transaction._decode_head)
+        super().__init__(begun)
+        self._stored_head, self.head = (b"", head) if head else self.cached(Transaction._read_head)
 
     @property
     def tables(self) -> Collection[str]:
@@ -189,10 +188,8 @@ class Transaction(RawTransaction):
         return PackedBytes(data.tobytes(), offsets_of(lengths))
 
     def record(self, slot: int) -> Record:
-        record = Record.decode(self.packed_record(slot))
-        if record.kind == LARGE:
-            self._check_totals(record.number)
-        return record
+        """Read one record. Its count of totals must pass `check_totals` before it is used."""
+        return Record.decode(self.packed_record(slot))
 
     def records(self, slots: Slots) -> SlotRecords:
         return self.decoded(self.packed_records(slots))
@@ -200,8 +197,13 @@ class Transaction(RawTransaction):
     def decoded(self, packed_records: PackedBytes) -> SlotRecords:
         """Decode records, and check that their counts of totals are possible in this store."""
         records = SlotRecords.decode(packed_records)
-        self._check_totals(records.bucketed.max(initial=0))
+        self.check_totals(records.bucketed.max(initial=0))
         return records
+
+    def check_totals(self, count: int) -> None:
+        """Check a record's count of totals, by which arrays are sized, against the table's size."""
+        if count and count > self.entry_count("totals") * self.TABLES["totals"]:
+            raise DamageError("a record counts more totals than there are")
 
     def records_of_keys(self, keys: Sequence[str], slots: Slots) -> SlotRecords:
         """Read the slots' records, and check that they belong to these keys."""
@@ -275,13 +277,9 @@ class Transaction(RawTransaction):
             self.table(META_TABLE).delete(name.encode())
             self.head.meta.remove(name)
 
-    def _decode_head(self) -> Head:
-        return Head.decode(self._stored_head)
-
-    def _check_totals(self, count: int) -> None:
-        """Check a record's count of totals, by which arrays are sized, against the table's size."""
-        if count and count > self.entry_count("totals") * self.TABLES["totals"]:
-            raise DamageError("a record counts more totals than there are")
+    def _read_head(self) -> tuple[bytes, Head]:
+        stored = self.table(META_TABLE).get(HEAD_KEY)
+        return stored, Head.decode(stored)
 
 
 class WriteLogIndex:
