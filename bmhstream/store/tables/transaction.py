@@ -65,7 +65,9 @@ _FORMAT_1_TABLES = {
 SLOTS_PER_VALUE = 496
 _SLOT = np.dtype("<u4")
 # Hashing the whole write log costs about as much as this many scans of it for a few slots.
-_MOST_SCANS, _FEW_SLOTS = 8, 2**11
+_MOST_SCANS = 8
+# A scan hashes the wanted slots sparsely, so it suits only this many, or this share of a long log.
+_FEW_SLOTS, _FEW_SLOTS_SHARE = 2**11, 1 / 16
 
 Slots = Sequence[int] | NDArray[np.integer[Any]]
 
@@ -322,7 +324,8 @@ class WriteLogIndex:
         """Return the index in which to look up this many slots, hashing the log if that is due."""
         if unhashed := len(self.slots) - self._index.hashed:
             self._scanned += unhashed
-            if slot_count > _FEW_SLOTS or self._scanned > _MOST_SCANS * len(self.slots):
+            are_many = slot_count > max(_FEW_SLOTS, _FEW_SLOTS_SHARE * len(self.slots))
+            if are_many or self._scanned > _MOST_SCANS * len(self.slots):
                 self._index, self._scanned = LogIndex.all_hashed(self.slots), 0
         return self._index
 
