@@ -33,17 +33,34 @@ typedef struct {
 /* Fills the query's hash table and filter, which must start as zeros. */
 void bmh_index_query(bmh_query *query);
 
-/* Some keys of a store, which are scored in runs: `bmh_plan_run` lists the buckets of totals that
- * the next keys need, the caller reads those, and `bmh_score_run` scores these keys. */
+/* A key whose bag reaches the cutoff. Its text is records[key_start .. key_stop). */
 typedef struct {
-    /* From each key's record: its numbers of buckets and of entries in them, and its own entries. */
-    const int64_t *slots, *buckets, *bucketed;
-    bmh_bags in_records;
-    /* The current run has the keys from `first` up to `stop`. Both start as 0. */
+    int64_t slot, key_start, key_stop;
+    double score;
+} bmh_scored_key;
+
+/* Some keys of a store, which are scored in runs: `bmh_plan_run` lists the buckets of totals that
+ * the next keys need, the caller reads those, and `bmh_score_run` scores these keys. No stored byte
+ * is trusted. All counters start as 0. */
+typedef struct {
+    /* The record of slots[i] is records[record_offsets[i] .. record_offsets[i + 1]). */
+    size_t count;
+    const int64_t *slots, *record_offsets;
+    const uint8_t *records;
+    /* The results so far, and the slots whose bags are not held. Each has room for all keys. */
+    bmh_scored_key *scored;
+    int64_t *unheld;
+    size_t scored_count, unheld_count;
+    /* The current run has the keys from `first` up to `stop`. */
     size_t first, stop;
     /* The run's buckets, by their keys in the table `totals`. Those of key i start at starts[i]. */
     int64_t *numbers, *starts;
+    int64_t most_buckets; /* of any one key */
 } bmh_stored_bags;
+
+/* Checks the records, before the first run, and sets `most_buckets`. Returns what is wrong with a
+ * record, or NULL. */
+const char *bmh_check_stored_bags(bmh_stored_bags *bags);
 
 /* Moves on to the next run, and returns how many buckets it has. That is at most `most`, unless one
  * key alone has more. `numbers` needs room for either, and `starts` for one more than the keys. */
@@ -57,11 +74,10 @@ typedef enum {
     BMH_BAD_ENTRIES, /* out of range or out of order */
 } bmh_scoring_status;
 
-/* For each key i of the run, sets scores[i] to its exact score, or to 0 if that is certainly below
- * the cutoff. Bucket j is data[offsets[j] .. offsets[j + 1]), and no byte of it is trusted. */
-bmh_scoring_status bmh_score_run(const bmh_query *query, const bmh_stored_bags *bags,
-                                 const uint8_t *data, const int64_t *offsets, double cutoff,
-                                 double *scores);
+/* Adds to the results the run's keys whose exact scores are above 0 and at least the cutoff. Bucket
+ * j is data[offsets[j] .. offsets[j + 1]). */
+bmh_scoring_status bmh_score_run(const bmh_query *query, bmh_stored_bags *bags, const uint8_t *data,
+                                 const int64_t *offsets, double cutoff);
 /* cffi: end */
 
 #endif

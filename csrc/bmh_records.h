@@ -29,4 +29,14 @@ bool bmh_decode_entries(const uint8_t *data, size_t count, uint64_t *ids, double
 bool bmh_check_signatures(const uint8_t *data, size_t count, size_t size);
 /* cffi: end */
 
+enum { BMH_FREE, BMH_SMALL, BMH_LARGE };
+
+/* The header is followed by the key, and then by a small key's entries. */
+typedef struct {
+    int64_t kind, cell, buckets, number, key_bytes, entry_bytes;
+} bmh_record_header;
+
+/* Reads the header of a record of this length. Returns what is wrong with it, or NULL. */
+const char *bmh_read_record_header(const uint8_t *at, int64_t length, bmh_record_header *record);
+
 #endif

@@ -24,6 +24,21 @@ void bmh_index_query(bmh_query *query) {
     }
 }
 
+static const char *read_header(const bmh_stored_bags *bags, size_t key, bmh_record_header *header) {
+    const int64_t *bounds = bags->record_offsets + key;
+    return bmh_read_record_header(bags->records + bounds[0], bounds[1] - bounds[0], header);
+}
+
+const char *bmh_check_stored_bags(bmh_stored_bags *bags) {
+    for (size_t key = 0; key < bags->count; key++) {
+        bmh_record_header header;
+        const char *fault = read_header(bags, key, &header);
+        if (fault) return fault;
+        if (header.buckets > bags->most_buckets) bags->most_buckets = header.buckets;
+    }
+    return NULL;
+}
+
 /* Containment needs no key's total. So of a key with far more buckets than the query has ids, only
  * the buckets of those ids are read. */
 static bool is_read_in_part(const bmh_query *query, int64_t buckets) {
@@ -50,8 +65,10 @@ static size_t list_buckets(const bmh_query *query, int64_t buckets, int64_t *to)
 
 size_t bmh_plan_run(const bmh_query *query, bmh_stored_bags *bags, size_t most) {
     size_t count = 0, key = bags->first = bags->stop;
-    for (; key < bags->in_records.count; key++) {
-        int64_t buckets = bags->buckets[key];
+    for (; key < bags->count; key++) {
+        bmh_record_header header;
+        read_header(bags, key, &header);
+        int64_t buckets = header.buckets;
         size_t room = is_read_in_part(query, buckets) ? query->count : (size_t)buckets;
         if (count && count + room > most) break;
         bags->starts[key] = (int64_t)count;
@@ -62,10 +79,10 @@ size_t bmh_plan_run(const bmh_query *query, bmh_stored_bags *bags, size_t most) 
     return count;
 }
 
-/* One key's entries: those of its record, and then those of its buckets. */
+/* One key's record, and its n stored entries: those of its buckets, or else those of the record. */
 typedef struct {
-    bmh_bag in_record;
-    const uint8_t *in_buckets;
+    bmh_record_header header;
+    const uint8_t *entries;
     size_t n;
 } stored_bag;
 
@@ -74,15 +91,6 @@ typedef struct {
     uint64_t *ids, *kept_ids;
     double *weights, *kept_weights;
 } columns;
-
-/* Copies the bag's entries to the columns. Returns false if a weight is out of range. */
-static bool unpack(stored_bag bag, columns to) {
-    size_t first = bag.in_record.n;
-    memcpy(to.ids, bag.in_record.ids, first * sizeof *to.ids);
-    memcpy(to.weights, bag.in_record.weights, first * sizeof *to.weights);
-    return bmh_active->unpack_entries(bag.in_buckets, bag.n - first, to.ids + first,
-                                      to.weights + first);
-}
 
 static double score_of(const bmh_query *query, double shared, double total) {
     if (query->by_containment) return shared > 0 ? shared / query->total : 0;
@@ -105,13 +113,12 @@ static double approximate_score(const bmh_query *query, columns bag, size_t n) {
 }
 
 /* Finalizes a bag and scores it as bmh_scores.h specifies. Its weights have been checked. */
-static bmh_status exact_score(const bmh_query *query, stored_bag bag,
-                              columns work, double *score) {
-    unpack(bag, work);
+static bmh_status exact_score(const bmh_query *query, stored_bag bag, columns work, double *score) {
+    bmh_active->unpack_entries(bag.entries, bag.n, work.ids, work.weights);
     int64_t offsets[] = {0, (int64_t)bag.n};
     bmh_bags sorted = {1, offsets, work.ids, work.weights};
     /* The entries of a record are stored in order. */
-    bmh_status status = bag.n > bag.in_record.n ? bmh_bags_reduce(&sorted, query->params->sums) : BMH_OK;
+    bmh_status status = bag.header.buckets ? bmh_bags_reduce(&sorted, true) : BMH_OK;
     if (status != BMH_OK) return status;
     double total;
     if (!bmh_bags_settle(&sorted, query->params, &total)) return BMH_BAD_WEIGHT;
@@ -120,10 +127,11 @@ static bmh_status exact_score(const bmh_query *query, stored_bag bag,
     return BMH_OK;
 }
 
-static bmh_status score_bag(const bmh_query *query, stored_bag bag,
-                            double cutoff, columns work, double *score) {
+/* Sets the exact score, or 0 if that is certainly below the cutoff. */
+static bmh_status score_bag(const bmh_query *query, stored_bag bag, double cutoff, columns work,
+                            double *score) {
     *score = 0;
-    if (!unpack(bag, work)) return BMH_BAD_WEIGHT;
+    if (!bmh_active->unpack_entries(bag.entries, bag.n, work.ids, work.weights)) return BMH_BAD_WEIGHT;
     double approximate = approximate_score(query, work, bag.n);
     if (approximate == 0 || approximate * ROUNDING_MARGIN < cutoff) return BMH_OK;
     return exact_score(query, bag, work, score);
@@ -131,21 +139,35 @@ static bmh_status score_bag(const bmh_query *query, stored_bag bag,
 
 static stored_bag stored_bag_at(const bmh_stored_bags *bags, const uint8_t *data,
                                 const int64_t *offsets, size_t key) {
-    bmh_bag in_record = bmh_bag_at(&bags->in_records, key);
-    int64_t start = offsets[bags->starts[key]], end = offsets[bags->starts[key + 1]];
-    return (stored_bag){in_record, data + start, in_record.n + (size_t)(end - start) / BMH_ENTRY_BYTES};
+    stored_bag bag;
+    read_header(bags, key, &bag.header);
+    int64_t start = offsets[bags->starts[key]], bytes = offsets[bags->starts[key + 1]] - start;
+    bag.entries = data + start;
+    if (!bag.header.buckets) {
+        bytes = bag.header.entry_bytes;
+        bag.entries = bags->records + bags->record_offsets[key + 1] - bytes;
+    }
+    bag.n = (size_t)bytes / BMH_ENTRY_BYTES;
+    return bag;
 }
 
-bmh_scoring_status bmh_score_run(const bmh_query *query, const bmh_stored_bags *bags,
-                                 const uint8_t *data, const int64_t *offsets, double cutoff,
-                                 double *scores) {
+static void add_result(bmh_stored_bags *bags, size_t key, int64_t key_bytes, double score) {
+    int64_t key_start = bags->record_offsets[key] + BMH_RECORD_HEADER_BYTES;
+    bags->scored[bags->scored_count++] =
+        (bmh_scored_key){bags->slots[key], key_start, key_start + key_bytes, score};
+}
+
+bmh_scoring_status bmh_score_run(const bmh_query *query, bmh_stored_bags *bags, const uint8_t *data,
+                                 const int64_t *offsets, double cutoff) {
     for (int64_t bucket = 0; bucket <= bags->starts[bags->stop]; bucket++)
         if (offsets[bucket] % BMH_ENTRY_BYTES) return BMH_ENTRY_CUT_OFF;
     size_t longest = 0;
     for (size_t key = bags->first; key < bags->stop; key++) {
         stored_bag bag = stored_bag_at(bags, data, offsets, key);
-        bool is_whole = bags->buckets[key] && !is_read_in_part(query, bags->buckets[key]);
-        if (is_whole && bag.n != (size_t)bags->bucketed[key]) return BMH_WRONG_ENTRY_COUNT;
+        bool is_whole = bag.header.buckets && !is_read_in_part(query, bag.header.buckets);
+        if (is_whole && bag.n != (size_t)bag.header.number) return BMH_WRONG_ENTRY_COUNT;
+        if (bag.header.kind == BMH_LARGE && !query->params->sums)
+            bags->unheld[bags->unheld_count++] = bags->slots[key];
         if (bag.n > longest) longest = bag.n;
     }
     /* The kernel reads one id before a bag's first, and whole vectors past its last. */
@@ -155,7 +177,10 @@ bmh_scoring_status bmh_score_run(const bmh_query *query, const bmh_stored_bags *
     bmh_status status = ids && weights ? BMH_OK : BMH_NO_MEMORY;
     for (size_t key = bags->first; key < bags->stop && status == BMH_OK; key++) {
         columns work = {ids + 1, ids + room, weights, weights + room};
-        status = score_bag(query, stored_bag_at(bags, data, offsets, key), cutoff, work, scores + key);
+        stored_bag bag = stored_bag_at(bags, data, offsets, key);
+        double score;
+        status = score_bag(query, bag, cutoff, work, &score);
+        if (score > 0 && score >= cutoff) add_result(bags, key, bag.header.key_bytes, score);
     }
     free(ids);
     free(weights);

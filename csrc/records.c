@@ -4,7 +4,6 @@
 #include "bmh_records.h"
 #include "text_id.h"
 
-enum { FREE, SMALL, LARGE };
 #define NO_CELL UINT32_MAX
 
 /* Numbers are little-endian. */
@@ -24,23 +23,18 @@ static inline void put(uint8_t **to, int bytes, uint64_t number) {
     *to += bytes;
 }
 
-typedef struct {
-    int64_t kind, cell, buckets, number, key_bytes, entry_bytes;
-} record_header;
-
-static bool fields_agree(record_header record) {
+static bool fields_agree(bmh_record_header record) {
     int64_t buckets = record.buckets, number = record.number, rest = record.entry_bytes;
     switch (record.kind) {
-    case FREE: return !record.key_bytes && !rest && !buckets && 0 <= number && number <= UINT32_MAX;
-    case SMALL: return record.key_bytes && rest >= 0 && !buckets && !number;
-    case LARGE:
+    case BMH_FREE: return !record.key_bytes && !rest && !buckets && 0 <= number && number <= UINT32_MAX;
+    case BMH_SMALL: return record.key_bytes && rest >= 0 && !buckets && !number;
+    case BMH_LARGE:
         return record.key_bytes && !rest && record.cell != NO_CELL && buckets <= number && !buckets == !number;
     default: return false;
     }
 }
 
-/* Reads the header of a record of this length. Returns what is wrong with it, or NULL. */
-static inline const char *read_header(const uint8_t *at, int64_t length, record_header *record) {
+const char *bmh_read_record_header(const uint8_t *at, int64_t length, bmh_record_header *record) {
     if (length < BMH_RECORD_HEADER_BYTES) return "a record is cut off";
     record->kind = (int64_t)take(&at, 1);
     record->cell = (int64_t)take(&at, 4);
@@ -53,7 +47,7 @@ static inline const char *read_header(const uint8_t *at, int64_t length, record_
 }
 
 const char *bmh_check_record(const uint8_t *record, size_t length) {
-    return read_header(record, (int64_t)length, &(record_header){0});
+    return bmh_read_record_header(record, (int64_t)length, &(bmh_record_header){0});
 }
 
 bool bmh_decode_entries(const uint8_t *data, size_t count, uint64_t *ids, double *weights) {
@@ -82,8 +76,8 @@ bool bmh_check_signatures(const uint8_t *data, size_t count, size_t size) {
 const char *bmh_decode_records(const uint8_t *data, const int64_t *offsets, bmh_records *to) {
     int64_t text_bytes = to->text_offsets[0] = 0, entries = to->entry_offsets[0] = 0;
     for (size_t i = 0; i < to->count; i++) {
-        record_header record;
-        const char *fault = read_header(data + offsets[i], offsets[i + 1] - offsets[i], &record);
+        bmh_record_header record;
+        const char *fault = bmh_read_record_header(data + offsets[i], offsets[i + 1] - offsets[i], &record);
         if (fault) return fault;
         to->kinds[i] = record.kind;
         to->cells[i] = record.cell;

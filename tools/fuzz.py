@@ -19,10 +19,12 @@ from pathlib import Path
 from typing import Any
 
 import msgpack
+import numpy as np
 from xxhash import xxh3_64_digest
 
 from bmhstream import BmhstreamError, FormatError, SketchStore, StreamingSketch
-from bmhstream._core import read_values
+from bmhstream._core import Integers, read_values
+from bmhstream._core.query import QueryBag
 from bmhstream.store.database.values import PackedBytes
 from bmhstream.store.tables.transaction import Transaction
 from tools.sample_store import SIZE, build_sample, build_windowed_sample
@@ -128,11 +130,17 @@ def record_trial(store: SketchStore) -> Trial:
             transaction.table("records").get(key) for key in first_keys(transaction)["records"]
         ]
 
+    ids = np.arange(250, dtype=np.uint64)
+
+    def empty_buckets(numbers: Integers) -> PackedBytes:
+        return PackedBytes.even(b"", len(numbers))
+
     def trial(chance: random.Random) -> None:
         with store._read() as transaction:
-            records = transaction.decoded(
-                PackedBytes.of([mutate_bytes(chance, chance.choice(samples))])
-            )
+            mutant = PackedBytes.of([mutate_bytes(chance, chance.choice(samples))])
+            query = QueryBag(ids, np.ones(len(ids)), len(ids), transaction.params, False)
+            query.score(np.array([0]), mutant, empty_buckets, 99, 0)
+            records = transaction.decoded(mutant)
             assert len(records.keys) == 1
             records.inline.reduced("sum")
             transaction.signatures_of(records)

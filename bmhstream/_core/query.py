@@ -1,7 +1,7 @@
 """The wrapper of csrc/bmh_query.h, which scores stored bags against one query."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from bmhstream._core.library import (
     FLOATS,
     IDS,
     INTEGERS,
-    BagColumns,
     Floats,
     Ids,
     Integers,
-    c_bags,
     c_params,
     view,
 )
@@ -29,19 +27,18 @@ _FAULTS = {
     lib.BMH_WRONG_ENTRY_COUNT: "a key has not as many totals as its record says",
     lib.BMH_BAD_ENTRIES: "a key's entries are out of range or out of order",
 }
+_SCORED_KEY = np.dtype("i8, i8, i8, f8")
 
 
-class StoredBags(NamedTuple):
-    """What the records of some slots say of their bags."""
+class ScoredBags(NamedTuple):
+    """The result of scoring the bags of some slots."""
 
-    slots: Integers
-    buckets: Integers  # how many buckets of totals each key has
-    bucketed: Integers  # how many entries those have; ignored if there are none
-    in_records: BagColumns
+    found: list[tuple[int, str, float]]  # the slot, key and score of each that reaches the cutoff
+    unheld: Integers  # the slots whose bags are not held
 
 
-class Buckets(Protocol):
-    """Stored buckets end to end. The offsets ascend from 0 to the length of the data."""
+class Values(Protocol):
+    """Stored values end to end. The offsets ascend from 0 to the length of the data."""
 
     @property
     def data(self) -> bytes: ...
@@ -69,33 +66,51 @@ class QueryBag:
         self._query = ffi.new("bmh_query *", fields)
         lib.bmh_index_query(self._query)
 
-    def scores(
-        self, bags: StoredBags, read_buckets: Callable[[Integers], Buckets], cutoff: float
-    ) -> Floats | str:
-        """Return each bag's exact score. If one is malformed, return the reason instead.
+    def score(
+        self,
+        slots: Integers,
+        records: Values,
+        read_buckets: Callable[[Integers], Values],
+        stored_buckets: int,
+        cutoff: float,
+    ) -> ScoredBags | str:
+        """Find the bags that score above 0 and at least the cutoff, or return what is malformed.
 
-        A score below the cutoff may be given as 0. `read_buckets` is called with the keys of some
-        buckets in the table `totals`.
+        `read_buckets` is given keys of the table `totals`, which has at most `stored_buckets`.
         """
-        count = len(bags.slots)
-        if not count == len(bags.buckets) == len(bags.bucketed) == len(bags.in_records[0]) - 1:
-            raise ValueError("the records do not fit the slots")
-        numbers = np.empty(bags.buckets.max(initial=_BUCKETS_AT_ONCE), np.int64)
-        starts, scores = np.empty(count + 1, np.int64), np.empty(count)
-        columns = [view(INTEGERS, column) for column in bags[:3]]
-        work = view(INTEGERS, numbers), view(INTEGERS, starts)
-        runs = ffi.new("bmh_stored_bags *", (*columns, c_bags(*bags.in_records)[0], 0, 0, *work))
-        query, c_scores = self._query, view(FLOATS, scores)
-        while runs.stop < count:
-            wanted = lib.bmh_plan_run(query, runs, _BUCKETS_AT_ONCE)
+        count, data = len(slots), records.data
+        scored, unheld = np.empty(count, _SCORED_KEY), np.empty(count, np.int64)
+        inputs = view(INTEGERS, slots), _c_offsets(records, count), view(BYTES, data)
+        outputs = view("bmh_scored_key[]", scored), view(INTEGERS, unheld)
+        bags = ffi.new("bmh_stored_bags *", (count, *inputs, *outputs))
+        if fault := lib.bmh_check_stored_bags(bags):
+            return str(ffi.string(fault).decode())
+        if bags.most_buckets > stored_buckets:
+            return "a record counts more totals than there are"
+        numbers = np.empty(max(bags.most_buckets, _BUCKETS_AT_ONCE), np.int64)
+        starts = np.empty(count + 1, np.int64)
+        bags.numbers, bags.starts = view(INTEGERS, numbers), view(INTEGERS, starts)
+        while bags.stop < count:
+            wanted = lib.bmh_plan_run(self._query, bags, _BUCKETS_AT_ONCE)
             buckets = read_buckets(numbers[:wanted])
-            offsets = view(INTEGERS, buckets.offsets)
-            if len(offsets) != wanted + 1 or offsets[wanted] != len(buckets.data):
-                raise ValueError("the buckets do not fit their numbers")
-            status = lib.bmh_score_run(query, runs, buckets.data, offsets, cutoff, c_scores)
+            status = lib.bmh_score_run(
+                self._query, bags, buckets.data, _c_offsets(buckets, wanted), cutoff
+            )
             if status == lib.BMH_SCORING_NO_MEMORY:
                 raise MemoryError("not enough memory to score a bag")
             if status != lib.BMH_SCORED:
                 return _FAULTS[status]
             del buckets  # so that the next run gets the same memory, which is in the cache
-        return scores
+        try:
+            rows = scored[: bags.scored_count].tolist()
+            found = [(slot, data[start:stop].decode(), score) for slot, start, stop, score in rows]
+        except UnicodeDecodeError:
+            return "a record's key is not text"
+        return ScoredBags(found, unheld[: bags.unheld_count])
+
+
+def _c_offsets(values: Values, count: int) -> Any:
+    offsets = view(INTEGERS, values.offsets)
+    if len(offsets) != count + 1 or offsets[count] != len(values.data):
+        raise ValueError("the values do not fit their keys")
+    return offsets

@@ -11,7 +11,7 @@ from numpy import bool_
 from numpy.typing import NDArray
 
 from bmhstream._core import Floats, Integers
-from bmhstream._core.query import QueryBag
+from bmhstream._core.query import QueryBag, ScoredBags
 from bmhstream._core.search import Counts, Words
 from bmhstream.params import Params
 from bmhstream.search.banding import Banding
@@ -33,15 +33,6 @@ class HeldBags(NamedTuple):
     keys: list[str]
     bags: ExactBags
     held: Flags
-
-
-class ScoredBags(NamedTuple):
-    """Those of some slots whose bags reach a cutoff, and the slots whose bags are not held."""
-
-    slots: Integers
-    keys: list[str]
-    scores: Floats
-    unheld: Integers
 
 
 class KeySource(Protocol):

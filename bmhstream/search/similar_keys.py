@@ -5,7 +5,7 @@ fingerprints, so that count bounds the key's score from above. Keys are then sco
 their bounds, until no bound can beat the results so far.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import compress, islice
 
 import numpy as np
@@ -51,11 +51,12 @@ class Ranking:
         """The lowest score with which a key can still enter the ranking."""
         return -self._best[-1][0] if self.is_full else self._threshold
 
-    def add(self, slots: Integers, keys: list[str], scores: Floats) -> None:
+    def add(self, found: Iterable[tuple[int, str, float]]) -> None:
+        """Offer keys to the ranking, each as its slot, key and score."""
         cutoff, last = self.cutoff, self._best[-1][1] if self.is_full else None
         self._best += [
             (-score, key)
-            for slot, key, score in zip(slots.tolist(), keys, scores.tolist(), strict=True)
+            for slot, key, score in found
             if score > cutoff or (score == cutoff > 0 and (last is None or key < last))
             if slot != self._own_slot
         ]
@@ -184,11 +185,12 @@ class EstimatedSearch:
             self._score(slots[start : start + step])
 
     def _score(self, slots: Integers) -> None:
-        self._ranking.add(slots, *self._estimates(slots))
+        self._ranking.add(self._estimates(slots))
 
-    def _estimates(self, slots: Integers) -> tuple[list[str], Floats]:
+    def _estimates(self, slots: Integers) -> list[tuple[int, str, float]]:
         keys, signatures = self._source.sketched(slots)
-        return keys, np.count_nonzero(signatures == self._signature, axis=1) / self._size
+        scores = (signatures == self._signature).sum(axis=1) / self._size
+        return list(zip(slots.tolist(), keys, scores.tolist(), strict=True))
 
     def _max_unequal(self, planes: int) -> int:
         """Return the most unequal fingerprints with which a key can still reach the cutoff."""
@@ -233,14 +235,11 @@ class RefinedSearch(EstimatedSearch):
 
     def _score(self, slots: Integers) -> None:
         ranking = self._ranking
-        for some, keys, scores, unheld in self._source.scored_bags(
-            self._bag, slots, ranking.cutoff
-        ):
-            ranking.add(some, keys, scores)
+        for found, unheld in self._source.scored_bags(self._bag, slots, ranking.cutoff):
+            ranking.add(found)
             if len(unheld):
-                keys, scores = self._estimates(unheld)
-                self._estimated.update(zip(keys, scores.tolist(), strict=True))
-                ranking.add(unheld, keys, scores)
+                ranking.add(estimates := self._estimates(unheld))
+                self._estimated.update((key, score) for _, key, score in estimates)
 
     def _max_unequal(self, planes: int) -> int:
         cutoff = self._ranking.cutoff
@@ -273,10 +272,10 @@ def containing_keys(source: KeySource, bag: ExactBags | None, ranking: Ranking) 
     start, step = 0, 32
     while start < source.slot_count:
         batch = np.arange(start, min(start + step, source.slot_count))
-        for slots, keys, scores, unheld in source.scored_bags(query, batch, ranking.cutoff):
+        for found, unheld in source.scored_bags(query, batch, ranking.cutoff):
             if len(unheld):
                 raise _not_held(f"that of {source.describe(unheld[:1])[0][0]!r}")
-            ranking.add(slots, keys, scores)
+            ranking.add(found)
         start, step = start + step, min(4 * step, _MOST_BAGS_PER_BATCH)
     return list(map(Containing._make, ranking.results()))
 

@@ -1,6 +1,6 @@
 """Reads the bags of a search: the query's own, and the exact scores of the others against it.
 
-The buckets of totals go to C as they are stored. It sorts only the few bags that may reach the
+Records and buckets go to C as they are stored. It sorts only the few bags that may reach the
 cutoff (see csrc/bmh_query.h), and only their keys are decoded.
 """
 
@@ -10,10 +10,9 @@ from functools import partial
 import numpy as np
 
 from bmhstream._core import Integers
-from bmhstream._core.query import QueryBag, StoredBags
+from bmhstream._core.query import QueryBag, ScoredBags
 from bmhstream.bags import Bags
 from bmhstream.search.exact_scores import ExactBags
-from bmhstream.search.key_source import ScoredBags
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.tables.stored_sketches import keys_per_group, snapshot_of
 from bmhstream.store.tables.transaction import Transaction
@@ -32,12 +31,12 @@ def scored_bags(
 ) -> Iterator[ScoredBags]:
     """Score the slots' bags in bounded groups. Of each, yield those that reach the cutoff."""
     read_buckets = partial(transaction.table("totals").get_numbered, width=8)
+    stored_buckets = transaction.entry_count("totals")
     for start in range(0, len(slots), step := keys_per_group(transaction)):
         group = slots[start : start + step]
-        records = transaction.records(group)
-        bags = StoredBags(group, records.buckets, records.numbers, records.inline.columns)
-        if isinstance(scores := query.scores(bags, read_buckets, cutoff), str):
-            raise DamageError(scores)
-        (rows,) = (scores >= cutoff if cutoff else scores > 0).nonzero()
-        unheld = group[:0] if transaction.params.repeats == "sum" else group[records.large]
-        yield ScoredBags(group[rows], records.keys_at(rows), scores[rows], unheld)
+        scored = query.score(
+            group, transaction.packed_records(group), read_buckets, stored_buckets, cutoff
+        )
+        if isinstance(scored, str):
+            raise DamageError(scored)
+        yield scored

@@ -74,8 +74,8 @@ def slow_scans(monkeypatch):
 @pytest.fixture
 def reads(monkeypatch):
     """The slots whose records are read."""
-    slots, records = [], Transaction.records
+    slots, records = [], Transaction.packed_records
     monkeypatch.setattr(
-        Transaction, "records", lambda self, some: slots.extend(some) or records(self, some)
+        Transaction, "packed_records", lambda self, some: slots.extend(some) or records(self, some)
     )
     return slots

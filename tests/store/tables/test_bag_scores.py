@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 
 from bmhstream import FormatError, SketchStore, geometric_grid
-from bmhstream._core.query import QueryBag, StoredBags
+from bmhstream._core.query import QueryBag
 from bmhstream.params import MAX_WEIGHT, Params
 from bmhstream.store.database.values import PackedBytes
 from bmhstream.store.tables.bag_scores import scored_bags
+from bmhstream.store.tables.record_formats import LARGE, SMALL
 
 ROUNDINGS = {
     "float32": lambda weight: weight * (weight >= 2**-126),
     "binary": lambda weight: float(weight >= 1),
     geometric_grid(1, 1): lambda weight: (weight >= 1) * 2.0 ** (math.frexp(weight)[1] - 1),
 }
-NO_ENTRIES = np.zeros(2, np.int64), np.empty(0, np.uint64), np.empty(0)
 
 
 def random_events():
@@ -77,48 +77,61 @@ def test_the_bags_that_reach_a_cutoff_get_the_specified_bits(
         store.delete(["9 ids", "19 ids"])
         del bags["9 ids"], bags["19 ids"]
         with store._read() as transaction:
+            slots = np.arange(transaction.slot_count)
             for name in ("tiny", "dust", "parts", "2 ids", "17 ids", "402 ids"):
                 query = query_bag(bags[name], transaction.params, by_containment)
                 true = {key: true_score(bags[name], bags[key], by_containment) for key in bags}
                 for cutoff in {0.0, *true.values()}:
-                    (found,) = scored_bags(transaction, query, np.arange(len(events)), cutoff)
+                    ((found, unheld),) = scored_bags(transaction, query, slots, cutoff)
                     expected = {k: score for k, score in true.items() if score >= cutoff and score}
-                    assert dict(zip(found.keys, found.scores, strict=True)) == expected
-                    assert found.keys == transaction.keys_of(found.slots)
+                    assert {key: score for _, key, score in found} == expected
+                    assert all(transaction.slot_of(key) == slot for slot, key, _ in found)
+                    assert not len(unheld)
 
 
-def score_bucket(query, entries, cutoff):
-    """Score one key that has these entries in its only bucket."""
-    bucket = PackedBytes.of([b"".join(struct.pack("<Qd", *entry) for entry in entries)])
-    bags = StoredBags(np.array([0]), np.array([1]), np.array([len(entries)]), NO_ENTRIES)
-    return query_bag(query, Params()).scores(bags, lambda _: bucket, cutoff)
+def packed(entries):
+    return b"".join(struct.pack("<Qd", *entry) for entry in entries)
 
 
-def test_a_bag_well_below_the_cutoff_is_not_scored_exactly(each_backend):
-    for cutoff, expected in ((0.25, 0.25), (0.26, 0)):
-        assert score_bucket({1: 1.0, 2: 1.0}, [(3, 2.0), (1, 1.0)], cutoff) == expected
+def record(kind, buckets=0, number=0, key=b"key", entries=()):
+    return struct.pack("<BIIQH", kind, 0, buckets, number, len(key)) + key + packed(entries)
+
+
+def score(records, buckets=(), cutoff=0.0):
+    """Score the record of slot 7, in a store of one bucket, against the bag {1: 1, 2: 1}."""
+    records, buckets = PackedBytes.of(records), PackedBytes.of(buckets)
+    query = query_bag({1: 1.0, 2: 1.0}, Params(repeats="sum"))
+    return query.score(np.array([7]), records, lambda _: buckets, 1, cutoff)
 
 
 @pytest.mark.parametrize("weight", [0.0, -1.0, math.nan, math.inf, np.nextafter(MAX_WEIGHT, 1e99)])
 def test_a_bad_weight_is_refused_at_any_place(each_backend, weight):
     for place in range(21):
         weights = [weight if i == place else (MAX_WEIGHT, 5e-324)[i % 2] for i in range(20)]
-        found = score_bucket({1: 1.0}, list(enumerate(weights)), 1.0)
-        assert isinstance(found, str) == (place < 20)
+        in_record = score([record(SMALL, entries=enumerate(weights))], cutoff=1)
+        in_bucket = score([record(LARGE, 1, 20)], [packed(enumerate(weights))], cutoff=1)
+        assert isinstance(in_record, str) == isinstance(in_bucket, str) == (place < 20)
 
 
-def test_entries_of_a_record_that_are_out_of_order_are_refused():
-    in_record = np.array([0, 2]), np.array([2, 1], np.uint64), np.ones(2)
-    bags = StoredBags(*np.zeros((3, 1), np.int64), in_record)
-    fault = query_bag({1: 1.0}, Params()).scores(bags, lambda _: PackedBytes.of([]), 0)
-    assert "out of order" in fault
+@pytest.mark.parametrize(
+    ("value", "fault"),
+    [
+        (record(SMALL)[:10], "cut off"),
+        (record(SMALL, buckets=1), "contradict"),
+        (record(SMALL, entries=[(2, 1), (1, 1)]), "out of order"),
+        (record(SMALL, key=b"\xff", entries=[(1, 1)]), "not text"),
+        (record(LARGE, 2**32 - 1, 2**40), "more totals"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_malformed_record_is_refused(value, fault):
+    assert fault in score([value])
 
 
-@pytest.mark.parametrize(("slots", "buckets"), [([0, 1], [b""]), ([0], []), ([0], [b"", b""])])
-def test_columns_and_buckets_that_do_not_fit_are_refused(slots, buckets):
-    bags = StoredBags(np.array(slots), np.array([1]), np.array([1]), NO_ENTRIES)
+@pytest.mark.parametrize(("records", "buckets"), [(0, 1), (2, 1), (1, 0), (1, 2)])
+def test_values_that_do_not_fit_their_keys_are_refused(records, buckets):
     with pytest.raises(ValueError, match="do not fit"):
-        query_bag({1: 1.0}, Params()).scores(bags, lambda _: PackedBytes.of(buckets), 0)
+        score([record(LARGE, 1, 1)] * records, [packed([(1, 1)])] * buckets)
 
 
 @pytest.mark.parametrize(
