@@ -136,7 +136,8 @@ def csv_paths(random: Random) -> str:
     between = " " if delimiter == RUNS_OF_SPACES else delimiter
     odd = random.sample([*PIECES, "\0", "\u00a0", "---", "(1 row)", "element", "\x1f"], 3)
     cells = ["a", "7", '"q"', '"a\\"b"'][: random.randint(2, 4)] * 4 + [some_text(random, odd)]
-    lines = (between.join(random.choices(cells, k=3)) for _ in range(random.randint(1, 6)))
+    widths = random.choices([3] * 12 + [0, 2, 4], k=random.randint(1, 9))
+    lines = (between.join(random.choices(cells, k=width)) for width in widths)
     text = random.choice(["\n", "\r\n", "\r"]).join([between.join(ROLES), *lines, ""])
     options = FormatOptions(
         delimiter=delimiter,

@@ -2,7 +2,7 @@
 
 `csv_layout` detects the delimiter and the header. The rest of the file is parsed in blocks of whole
 lines with `csv_syntax`. For rows there is a fast path: pyarrow parses each block for which it is
-sure to give the same result.
+sure to give the same result. If a few lines stand in its way, `csv_lines` takes them out.
 """
 
 from abc import ABC, abstractmethod
@@ -21,6 +21,7 @@ from bmhstream.columns.arrow_buffers import binary_array, byte_lengths, text_arr
 from bmhstream.errors import InputError
 from bmhstream.readers.column_lookup import find_columns, normalized_name, notice_spare_columns
 from bmhstream.readers.csv_layout import CsvLayout, read_layout
+from bmhstream.readers.csv_lines import CsvLines
 from bmhstream.readers.csv_syntax import (
     SPACES,
     CsvRecord,
@@ -34,7 +35,15 @@ from bmhstream.readers.csv_syntax import (
     looks_like_non_data,
     split_records,
 )
-from bmhstream.readers.events import MAX_LINE_BYTES, Origin, RowErrors, Rows, quote_value
+from bmhstream.readers.events import (
+    MAX_IRREGULAR_SHARE,
+    MAX_LINE_BYTES,
+    Origin,
+    RowErrors,
+    Rows,
+    interleave,
+    quote_value,
+)
 from bmhstream.readers.options import RUNS_OF_SPACES, Fields, FormatOptions, Notify
 from bmhstream.readers.record_blocks import (
     CSV,
@@ -274,19 +283,7 @@ class _RowParser(_BlockParser[Rows]):
         self._header_fragment = normalized_name(layout.header_fragment)
 
     def _parse(self, block: bytes) -> tuple[Rows, int]:
-        parsed = None if self._may_have_non_data(block) else self._arrow.parse(block)
-        if parsed is None:
-            return self._parse_slowly(block)
-        columns, size = parsed
-        self._is_under_header = False
-
-        # The records are split only if a bad row has to be shown.
-        @cache
-        def records() -> list[CsvRecord]:
-            found = split_records(decoded(block[:size]), self._layout.dialect)
-            return [record for record in found if not record.is_blank]
-
-        return Rows(columns, {}, lambda index: self._origin(records()[index], self._layout)), size
+        return self._parse_quickly(block) or self._parse_mixed(block) or self._parse_slowly(block)
 
     def report_non_data(self) -> None:
         if self._first_non_data is not None:
@@ -297,6 +294,72 @@ class _RowParser(_BlockParser[Rows]):
                 "--comment '' reads such lines as rows"
             )
 
+    def _parse_quickly(self, block: bytes) -> tuple[Rows, int] | None:
+        """Parse the whole block with pyarrow. Return None if it declines."""
+        if (parsed := self._parse_with_arrow(block)) is None:
+            return None
+        columns, size = parsed
+        layout, count = self._layout, len(next(iter(columns.values()), ()))
+        self._is_under_header = False
+
+        # The lines are found only if a bad row has to be shown.
+        @cache
+        def origins() -> Callable[[int], Origin]:
+            lines = CsvLines(block[:size])
+            if len(filled := np.flatnonzero(lines.is_filled)) == count:
+                return self._origins(lines, filled, [])
+            split = lines.split(lines.find_irregular(layout), layout.dialect, final=True)
+            return self._origins(lines, split.regular, [r for r in split.records if not r.is_blank])
+
+        return Rows(columns, {}, lambda index: origins()(index)), size
+
+    def _parse_mixed(self, block: bytes) -> tuple[Rows, int] | None:
+        """Parse the regular lines with pyarrow, and the others one by one. None if that fails."""
+        layout, lines = self._layout, CsvLines(block)
+        irregular = lines.find_irregular(layout)
+        if not 0 < len(irregular) <= MAX_IRREGULAR_SHARE * np.count_nonzero(lines.is_filled):
+            return None
+        split = lines.split(irregular, layout.dialect, final=self._window.at_end)
+        # A header changes the meaning of the lines after it, and a rule's depends on those before.
+        if any(
+            self._is_header(record) or (self._is_under_header and is_rule(record.text))
+            for record in split.records
+        ):
+            return None
+        if (parsed := self._parse_with_arrow(split.regular_text)) is None:
+            return None
+        self._is_under_header = False
+        records = list(filter(self._has_data, split.records))
+        others = self._rows(records, layout)
+        indexes = np.searchsorted(split.regular, [r.line for r in records]) + np.arange(
+            len(records)
+        )
+        is_regular = np.ones(len(split.regular) + len(records), np.bool_)
+        is_regular[indexes] = False
+        columns = {
+            role: interleave(column, others.columns[role], is_regular)
+            for role, column in parsed[0].items()
+        }
+        errors = {int(indexes[index]): error for index, error in others.errors.items()}
+        return Rows(columns, errors, self._origins(lines, split.regular, records)), split.size
+
+    def _parse_with_arrow(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
+        return None if self._may_have_non_data(block) else self._arrow.parse(block)
+
+    def _origins(
+        self, lines: CsvLines, regular: NDArray[np.intp], records: list[CsvRecord]
+    ) -> Callable[[int], Origin]:
+        """Return `Rows.origin` for a block whose rows are these regular lines and these records."""
+        texts, window = {record.line: record.text for record in records}, self._window
+        row_lines = np.insert(regular, np.searchsorted(regular, list(texts)), list(texts))
+
+        def origin(index: int) -> Origin:
+            line = int(row_lines[index])
+            text = texts.get(line) or lines.text(line)
+            return Origin(window.place_of_line(window.line + line), text, self._layout.header_text)
+
+        return origin
+
     def _parse_slowly(self, block: bytes) -> tuple[Rows, int]:
         """Parse record by record. Stop after a repeated header that changes the columns."""
         layout, text = self._layout, decoded(block)
@@ -304,14 +367,8 @@ class _RowParser(_BlockParser[Rows]):
         end = 0
         for record in split_records(text, layout.dialect, final=self._window.at_end):
             end = record.end
-            if record.is_blank or record.text in layout.titles:
+            if not self._has_data(record):
                 continue
-            if self._is_non_data(record):
-                self._first_non_data = self._first_non_data or (self._place(record), record.text)
-                self._non_data_count += 1
-                continue
-            if layout.dialect.quotes_in_doubt and '"' in record.text:
-                self._refuse_ambiguous_quotes(record)
             self._is_under_header = self._is_header(record)
             if not self._is_under_header:
                 records.append(record)
@@ -321,6 +378,18 @@ class _RowParser(_BlockParser[Rows]):
                 self._set_layout(self._layout_under(record))
                 break
         return self._rows(records, layout), len(encoded(text[:end]))
+
+    def _has_data(self, record: CsvRecord) -> bool:
+        """Return whether a record is a row or a header, and count it if it is a non-data line."""
+        if record.is_blank or record.text in self._layout.titles:
+            return False
+        if self._is_non_data(record):
+            self._first_non_data = self._first_non_data or (self._place(record), record.text)
+            self._non_data_count += 1
+            return False
+        if self._layout.dialect.quotes_in_doubt and '"' in record.text:
+            self._refuse_ambiguous_quotes(record)
+        return True
 
     def _rows(self, records: list[CsvRecord], layout: CsvLayout) -> Rows:
         errors: RowErrors = {
@@ -450,7 +519,7 @@ class ArrowCsvParser:
         self._is_boundary = np.zeros(256, np.bool_)
         self._is_boundary[[ord(self._delimiter), _QUOTE, _FEED, _RETURN]] = True
         titles = (next(split_records(text, layout.dialect)).cells for text in layout.titles)
-        words = {*layout.names, *(cell for cells in titles for cell in cells)}
+        words = {"", *layout.names, *(cell for cells in titles for cell in cells)}
         valid_words = [word.encode(errors="replace").decode() for word in words]
         self._header_words = _normalized(text_array(valid_words))
         self._header_fragments = [layout.header_fragment, *layout.titles]
@@ -540,9 +609,13 @@ class ArrowCsvParser:
 
     def _may_have_non_rows(self, block: bytes, columns: dict[str, pa.Array]) -> bool:
         """Return whether a parsed row may be blank, or a repeated header or title."""
-        if not all(byte_lengths(column).all() for column in columns.values()):
+        is_filled = np.array([byte_lengths(column) > 0 for column in columns.values()])
+        if not is_filled.any(axis=0).all():
             return True
-        if not self._layout.header_text or not _may_contain(block, self._header_fragments):
+        # A title is often padded with empty cells, and its delimiters may have been replaced.
+        may_have_title = self._layout.titles and not is_filled.all()
+        may_have_header = self._layout.header_text and _may_contain(block, self._header_fragments)
+        if not may_have_title and not may_have_header:
             return False
         return all(
             to_mask(pc.is_in(_normalized(pc.unique(column)), self._header_words)).any()

@@ -72,12 +72,14 @@ class CsvRecord(NamedTuple):
         return "\n" in self.text or "\r" in self.text
 
 
-def split_records(text: str, dialect: Dialect, *, final: bool = True) -> Iterator[CsvRecord]:
+def split_records(
+    text: str, dialect: Dialect, *, final: bool = True, start: int = 0, line: int = 0
+) -> Iterator[CsvRecord]:
     """Yield the records of a text. Broken quoting spoils only the line where its record starts.
 
     If the text is not `final`, stop before a record that may go on after the text's end.
+    `start` is the offset of the first record, and `line` the number of lines before it.
     """
-    start = line = 0
     quotes, comment = dialect.quotes, dialect.comment
     escape = dialect.escapes_unquoted and dialect.escape
     while start < len(text):

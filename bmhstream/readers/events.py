@@ -24,6 +24,8 @@ MAX_JSON_DEPTH = 200
 MAX_TITLE_LINES = 100
 # How much text is parsed at a time.
 BLOCK_BYTES = 1 << 20
+# If more of a block's records than this are unfit for pyarrow, Python parses all of them.
+MAX_IRREGULAR_SHARE = 0.5
 
 _MAX_QUOTED_CHARACTERS = 80
 
@@ -55,6 +57,9 @@ class Rows(NamedTuple):
     is_csv: bool = False
     # If rows hold lists, the columns have an entry for each item, and this is each entry's row.
     owners: NDArray[np.intp] | None = None
+    # If the weights are partly text and partly numbers: the numbers, with NaN for each text. The
+    # column then has the text "1" in place of each number.
+    number_weights: Floats | None = None
 
     def row_of(self, entry: int) -> int:
         """Return the index of the row that an entry of the columns belongs to."""
@@ -125,6 +130,14 @@ class Events(NamedTuple):
 def dictionary_keys(keys: pa.Array) -> pa.DictionaryArray:
     """Convert keys to a dictionary array of strings with int32 indices."""
     return keys.dictionary_encode().cast(pa.dictionary(pa.int32(), pa.string()))
+
+
+def interleave(first: pa.Array, second: pa.Array, is_first: NDArray[np.bool_]) -> pa.Array:
+    """Merge two arrays in their order, with the values of `first` where the mask is true."""
+    indexes = np.empty(len(is_first), np.intp)
+    indexes[is_first] = np.arange(len(first))
+    indexes[~is_first] = np.arange(len(first), len(is_first))
+    return pa.concat_arrays([first, second]).take(number_array(indexes))
 
 
 def quote_value(text: str) -> str:

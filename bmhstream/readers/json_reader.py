@@ -2,7 +2,7 @@
 
 A file is first split into the texts of its records, without decoding them: its lines, the items of
 its array, or its indented objects. Then pyarrow extracts the fields of a block whose records all
-have the same shape. Any other block is decoded record by record.
+have the same shape. Those that differ are decoded one by one, and `json_mixed` joins the two.
 """
 
 import json
@@ -44,7 +44,15 @@ from bmhstream.readers.decoded_records import (
     label_column,
     record_rows,
 )
-from bmhstream.readers.events import MAX_JSON_DEPTH, MAX_LINE_BYTES, Origin, RowErrors, Rows
+from bmhstream.readers.events import (
+    MAX_IRREGULAR_SHARE,
+    MAX_JSON_DEPTH,
+    MAX_LINE_BYTES,
+    Origin,
+    RowErrors,
+    Rows,
+)
+from bmhstream.readers.json_mixed import find_regular, merge_rows
 from bmhstream.readers.number_parsing import is_number
 from bmhstream.readers.options import Fields, Notify
 from bmhstream.readers.record_blocks import (
@@ -63,11 +71,14 @@ from bmhstream.readers.text_window import (
     TextWindow,
     decoded,
     is_valid_utf8,
+    line_ends,
 )
 
 _TOO_DEEP = f"JSON is nested deeper than the limit of {MAX_JSON_DEPTH}"
 # How many records decide which fields a file has.
 _SAMPLE_RECORDS = 100
+# How many records of a block decide what its regular records look like.
+_SHAPES_SAMPLED = 9
 # How many records, and fields of each, are searched for unused numbers that could be weights.
 _RECORDS_SEARCHED, _FIELDS_SEARCHED = 10, 200
 
@@ -103,10 +114,17 @@ def starts_like_json(data: bytes) -> bool:
 
 
 def json_file_rows(
-    window: TextWindow, fields: Fields, notify: Notify, partitions: Mapping[str, str], lists: bool
+    window: TextWindow,
+    fields: Fields,
+    notify: Notify,
+    partitions: Mapping[str, str],
+    lists: bool,
+    nulls: Sequence[str],
 ) -> Iterator[Rows]:
     """Yield the chosen fields. `partitions` has values for roles whose field the file may lack."""
     file_fields = None
+    # `nulls` are compared with the texts of weights, which `Rows.number_weights` does not keep.
+    may_mix = not any(map(is_number, nulls))
     for block in split_json(window)[1]:
         texts, _, origin = _record_texts(block)
         if not len(texts):
@@ -114,7 +132,7 @@ def json_file_rows(
         if file_fields is None:
             sample = list(map(decode_json, texts[:_SAMPLE_RECORDS].to_pylist()))
             file_fields = _fields_of_file(window.name, sample, fields, partitions, notify)
-        rows = json_rows(texts, file_fields, origin, lists=lists)
+        rows = json_rows(texts, file_fields, origin, lists=lists, may_mix=may_mix)
         supplied = {role: value for role, value in partitions.items() if role in file_fields.unread}
         yield with_partitions(rows, fields, supplied, _prepend_member)
 
@@ -286,17 +304,10 @@ def _is_indented(window: TextWindow) -> bool:
 def _line_blocks(window: TextWindow) -> Iterator[JsonBlock]:
     while True:
         if data := window.whole_lines():
-            yield JsonBlock(data, np.append(_line_ends(data), len(data)), window.name, window.line)
+            yield JsonBlock(data, np.append(line_ends(data), len(data)), window.name, window.line)
             window.consume(len(data))
         if not window.extend():
             return
-
-
-def _line_ends(data: bytes) -> NDArray[np.intp]:
-    """Return the offset after each line end."""
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b" \n").replace(b"\r", b"\n")
-    return np.flatnonzero(np.frombuffer(data, np.uint8) == _FEED) + 1
 
 
 def _nested_blocks(window: TextWindow, *, in_array: bool) -> Iterator[JsonBlock]:
@@ -377,12 +388,12 @@ def _record_texts(block: JsonBlock) -> tuple[pa.Array, NDArray[np.bool_], Callab
     is_record = byte_lengths(spans) > 0
     texts = _drop_blank(spans, is_record)
     starts = np.concatenate([[0], block.ends[:-1]])[is_record]
-    line_ends = cache(lambda: _line_ends(block.data))
+    ends = cache(lambda: line_ends(block.data))
 
     def origin(index: int) -> Origin:
         text = texts[index].as_py()
         start = block.data.index(text[:1], starts[index])
-        line = block.first_line + int(np.searchsorted(line_ends(), start, side="right"))
+        line = block.first_line + int(np.searchsorted(ends(), start, side="right"))
         return Origin(f"{block.file_name}, line {line}", _LINE_BREAK.sub(" ", decoded(text)))
 
     return texts, is_record, origin
@@ -402,25 +413,51 @@ def json_rows(
     keys: Sequence[Any] | None = None,
     *,
     lists: bool = False,
+    may_mix: bool = False,
 ) -> Rows:
     """Extract the chosen fields from the trimmed texts of records.
 
     `keys` takes the place of the key field. With `lists`, a record may hold several elements.
+    With `may_mix` and no `keys`, pyarrow and Python may each read a part of the records.
     """
     names = fields.columns()
     given_keys = keys if "key" in names else None
     if given_keys is not None:
         del names["key"]
-    columns = _arrow_columns(texts, names, fields) if _are_shallow_objects(texts) else None
-    if columns is None:
-        records = list(map(decode_json, texts.to_pylist()))
+
+    def decode_rows(some_texts: pa.Array) -> Rows:
+        records = list(map(decode_json, some_texts.to_pylist()))
         if lists:
             return item_rows(records, fields, origin)
         return record_rows(records, fields, origin, keys)
+
+    columns = _arrow_columns(texts, names, fields)
+    if columns is None:
+        mixed = _mixed_rows(texts, fields, decode_rows) if may_mix else None
+        return mixed or decode_rows(texts)
     errors: RowErrors = {}
     if given_keys is not None:
         columns["key"] = label_column(given_keys, "key", errors)
     return Rows(columns, errors, origin)
+
+
+def _mixed_rows(
+    texts: pa.Array, fields: Fields, decode_rows: Callable[[pa.Array], Rows]
+) -> Rows | None:
+    """Read the regular records with pyarrow and the rest with `decode_rows`, or return None."""
+    names = fields.columns()
+    sample = [decode_json(text.as_py()) for text in texts[:_SHAPES_SAMPLED]]
+    if (is_regular := find_regular(texts, sample, names)) is None:
+        return None
+    is_regular = is_regular & to_mask(pc.ends_with(texts, "}"))
+    # Python takes the paths from the first record, and must see the types of a regular one.
+    is_regular[[0, int(is_regular.argmax())]] = False
+    if np.count_nonzero(~is_regular) > MAX_IRREGULAR_SHARE * len(texts):
+        return None
+    columns = _arrow_columns(filter_array(texts, is_regular), names, fields)
+    if columns is None:
+        return None
+    return merge_rows(columns, decode_rows(filter_array(texts, ~is_regular)), is_regular)
 
 
 def decode_json(text: bytes) -> Any:
@@ -469,6 +506,8 @@ def _arrow_columns(
 
     Return None unless every record has them at the same paths as the first, with the same types.
     """
+    if not _are_shallow_objects(texts):
+        return None
     first, data = decode_json(texts[0].as_py()), value_bytes(texts)
     paths = {}
     for role, name in names.items():

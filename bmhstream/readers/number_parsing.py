@@ -10,7 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from bmhstream.columns.arrow_buffers import filter_array, to_mask, to_numpy
+from bmhstream.columns.arrow_buffers import (
+    byte_lengths,
+    filter_array,
+    text_scalar,
+    to_mask,
+    to_numpy,
+)
 from bmhstream.readers.options import DecimalMark
 
 # Spaces (plain, no-break, thin, narrow) and apostrophes group digits under either mark.
@@ -90,10 +96,15 @@ class NumberReader:
             if to_mask(pc.ascii_is_decimal(texts)).all():
                 return _plain_numbers(texts)
             self._infer_mark(texts)
-        if self.mark != "comma":
-            with suppress(pa.ArrowInvalid):
-                return _plain_numbers(texts)
-        return self._formatted_numbers(pc.utf8_trim_whitespace(texts))
+        if self.mark == "comma":
+            return self._formatted_numbers(texts)
+        with suppress(pa.ArrowInvalid):
+            return _plain_numbers(texts)
+        # Often only a few texts are not plain, and the slow patterns are spared the rest.
+        is_plain, numbers = _are_plain(texts), np.empty(len(texts))
+        numbers[is_plain] = _plain_numbers(filter_array(texts, is_plain))
+        numbers[~is_plain] = self._formatted_numbers(filter_array(texts, ~is_plain))
+        return numbers
 
     def explain(self, text: str) -> str:
         """Say why `read` found no number in the text."""
@@ -133,6 +144,7 @@ class NumberReader:
             raise AmbiguousNumberError(int(ambiguous.argmax()))
 
     def _formatted_numbers(self, texts: pa.Array) -> NDArray[np.float64]:
+        texts = pc.utf8_trim_whitespace(texts)
         mark = self.mark or ("point" if self._infer else None)
         valid = to_mask(pc.match_substring_regex(texts, _PATTERNS[mark]))
         decimal, separator = _SEPARATORS[mark or "point"]
@@ -147,14 +159,27 @@ def _plain_numbers(texts: pa.Array) -> NDArray[np.float64]:
     return to_numpy(texts.cast(pa.float64()))
 
 
+def _are_plain(texts: pa.Array) -> NDArray[np.bool_]:
+    """Return which texts are digits with at most one point."""
+    middles = pc.ascii_trim(texts, "0123456789")
+    lengths = byte_lengths(middles)
+    is_point = to_mask(pc.equal(middles, text_scalar(".")))
+    are_plain: NDArray[np.bool_] = ((lengths == 0) | is_point) & (byte_lengths(texts) > lengths)
+    return are_plain
+
+
 def _evidence(texts: pa.Array) -> _Evidence:
-    trimmed = pc.utf8_trim_whitespace(texts)
+    # Digits alone are the same number under either mark.
+    may_tell = ~to_mask(pc.ascii_is_decimal(texts))
+    trimmed = pc.utf8_trim_whitespace(filter_array(texts, may_tell))
     point = to_mask(pc.match_substring_regex(trimmed, _PATTERNS["point"]))
     comma = to_mask(pc.match_substring_regex(trimmed, _PATTERNS["comma"]))
     lead = np.count_nonzero(point) - np.count_nonzero(comma)
     is_decisive = (point != comma).any()
     mark: DecimalMark | None = ("point" if lead >= 0 else "comma") if is_decisive else None
-    return _Evidence(mark, point & comma & to_mask(pc.match_substring_regex(trimmed, "[.,]")))
+    ambiguous = np.zeros(len(texts), np.bool_)
+    ambiguous[may_tell] = point & comma & to_mask(pc.match_substring_regex(trimmed, "[.,]"))
+    return _Evidence(mark, ambiguous)
 
 
 def _currency_of(texts: pa.Array) -> str | None:

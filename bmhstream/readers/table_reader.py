@@ -81,7 +81,7 @@ def table_rows(
         )
     )
     if is_json:
-        blocks = json_file_rows(window, fields, notify, partitions, lists)
+        blocks = json_file_rows(window, fields, notify, partitions, lists, options.null)
     else:
         blocks = csv_rows(
             window, fields, options, notify, partitions, lambda: _reread_lines(part, options)

@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from bmhstream.errors import InputError
 from bmhstream.readers.events import MAX_LINE_BYTES
@@ -110,6 +111,15 @@ def count_line_ends(data: bytes) -> int:
     lone_returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
     # numpy is several times as fast as bytes.count.
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + lone_returns
+
+
+def line_ends(data: bytes) -> NDArray[np.intp]:
+    """Return the offset after each line end."""
+    codes = np.frombuffer(data, np.uint8)
+    is_end = codes == ord("\n")
+    if b"\r" in data:
+        is_end |= (codes == ord("\r")) & ~np.append(is_end[1:], False)
+    return np.flatnonzero(is_end) + 1
 
 
 def decoded(data: bytes) -> str:

@@ -88,9 +88,14 @@ def validate_rows(
         _reject_future_times(times, rows.owners, future or FutureTimeFilter(), errors)
     bad_rows = []
     if errors:
-        owners, bad = np.arange(count) if rows.owners is None else rows.owners, sorted(errors)
-        good = ~np.isin(owners, bad)
-        before = np.searchsorted(owners[good], bad).tolist()
+        bad = sorted(errors)
+        if rows.owners is None:
+            good = np.ones(count, np.bool_)
+            good[bad] = False
+            before = [row - earlier for earlier, row in enumerate(bad)]
+        else:
+            good = ~np.isin(rows.owners, bad)
+            before = np.searchsorted(rows.owners[good], bad).tolist()
         bad_rows = [BadRow(rows.origin(i), errors[i], n) for i, n in zip(bad, before, strict=True)]
         keys = None if keys is None else filter_array(keys, good)
         elements, weights = filter_array(elements, good), weights[good]
@@ -212,6 +217,9 @@ def _parse_weights(rows: Rows, numbers: NumberReader, errors: RowErrors) -> Floa
         (index,) = error.args
         place = rows.origin(rows.row_of(index)).place
         raise InputError(f"{place}: {_explain_ambiguity(texts[index].as_py())}") from None
+
+    if rows.number_weights is not None:
+        weights = np.where(np.isnan(rows.number_weights), weights, rows.number_weights)
 
     def reason(index: int) -> str:
         text = texts[index].as_py()
