@@ -162,10 +162,12 @@ def dedup(
         # a failure leaves neither.
         opened = [stack.enter_context(open_output(path)) for path in outputs]
         run.decide(rule, output)
+        progress.make_way_for(opened[0])
         with compressing(opened[0], output) as file:
             run.write(file)
         opened[0].flush()
         if removed is not None:
+            progress.make_way_for(opened[1])
             with compressing(opened[1], removed) as file:
                 _write_removals(file, removal_format, run.removals())
     _print_summary(run, time.monotonic() - began)

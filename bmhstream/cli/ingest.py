@@ -149,6 +149,8 @@ def ingest(store_path: Path, files: tuple[str, ...], **options: Any) -> None:
     job = IngestJob(store_path, files, options, progress.notice)
     if not job.has_pipe:
         progress.measure(job.paths)
+    if job.policy.rejects is not None:
+        progress.make_way_for(str(job.policy.rejects))
     # The positions of many files are many objects, none of them garbage.
     gc.set_threshold(50_000)
     # Otherwise pyarrow takes Ctrl-C for itself while it parses.

@@ -1,5 +1,6 @@
 """The commands that search a store: `similar`, `neighbors`, `pairs`, `clusters` and `index`."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -176,10 +177,10 @@ def neighbors(
             batches = internal.neighbor_batches(store, top or None, threshold, other, progress)
         stack.enter_context(closing(batches))
         if output is None or file is None:
-            rows = _rows(progress.erase_before_each(batches))
+            rows = _rows(progress.erase_before_each(batches, sys.stdout))
             print_rows(_NEIGHBOR_COLUMNS, rows, output_format)
         else:
-            _save_neighbors(file, output.suffix.lower(), batches)
+            _save_neighbors(file, output.suffix.lower(), progress.erase_before_each(batches, file))
 
 
 def _save_neighbors(file: IO[bytes], suffix: str, batches: Iterable["pa.RecordBatch"]) -> None:
@@ -226,7 +227,8 @@ def pairs(
 
     with StageProgress() as progress, existing_store(store_path, notify=progress.notice) as store:
         found = internal.threshold_join(store, threshold, exact, refine, progress).pairs()
-        print_rows(("a", "b", "jaccard"), progress.erase_before_each(found), output_format)
+        rows = progress.erase_before_each(found, sys.stdout)
+        print_rows(("a", "b", "jaccard"), rows, output_format)
 
 
 @command("bmhstream clusters docs.bmh --threshold 0.8")

@@ -61,7 +61,7 @@ class Committer(EventWriter):
         notify: Notify,
         has_pipe: bool,
     ) -> None:
-        """`progress` is called after each transaction, with the fraction of the commit done."""
+        """`progress` gets the fraction of a commit done, at its start and after a transaction."""
         self.path, self._batch_size, self._progress = path, batch_size, progress
         self._open_store = partial(
             SketchStore, path, **options.parameters, window=options.window, step=options.step
@@ -190,6 +190,7 @@ class Committer(EventWriter):
         Raises PositionConflictError if another process has committed from one of the inputs.
         """
         assert not self.is_replaying
+        self._progress(0.0)
         documents, empty_documents = self._finish_tokenizing()
         if self.store is None and (self._blocks or self._spool):
             # Another process may have created the store meanwhile, with other parameters.

@@ -103,6 +103,9 @@ def columnar_rows(part: Part, fields: Fields, notify: Notify, lists: bool) -> It
             used = [batch.column(name) for name in {path[0] for path in paths}]
             for column in used:
                 column.validate(full=True)
+            if file.parquet is not None:  # the bytes of its other columns are never read
+                done = first_row - 1 + len(batch)
+                part.report_share(done / max(file.parquet.metadata.num_rows, done, 1))
             step = _block_rows(len(batch), sum(column.get_total_buffer_size() for column in used))
             for start in range(0, len(batch), step):
                 block = batch.slice(start, step)

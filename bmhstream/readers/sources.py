@@ -16,6 +16,7 @@ import time
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -153,6 +154,9 @@ class FileSource:
         """Count `bytes_read` from zero, for the reading whose progress is reported."""
         self.bytes_read = 0
 
+    def count_share_as_read(self, share: float) -> None:
+        self.bytes_read = round(share * self.status.st_size)
+
     def read_at(self, offset: int, count: int) -> bytes:
         data = os.pread(self._descriptor, max(min(count, self.status.st_size - offset), 0), offset)
         self.bytes_read += len(data)
@@ -280,14 +284,20 @@ class Part(NamedTuple):
     stream: Stream
     # Opens a second stream from the start. None for a pipe.
     reopen: Callable[[], Stream] | None
+    # Takes the share of the file that is done, from a reader that does not read all of its bytes.
+    report_share: Callable[[float], None] = lambda _: None
 
 
 def source_parts(source: Source, notify: Notify, *, as_text: bool = False) -> Iterator[Part]:
     """Yield the source itself, decompressed, or each of its members if it is a zip archive."""
-    reopen = partial(open_decompressed, source.name, source.open)
-    stream = reopen()
+    stream = open_decompressed(source.name, source.open)
     if not is_zip(stream):
-        yield Part(source.name, stream, reopen if isinstance(source, FileSource) else None)
+        if isinstance(source, FileSource):
+            # A copy counts its own bytes, so that a look ahead does not pass for progress.
+            reopen = partial(open_decompressed, source.name, copy(source).open)
+            yield Part(source.name, stream, reopen, source.count_share_as_read)
+        else:
+            yield Part(source.name, stream, None)
         return
     with seekable(stream) as file:
         archive = open_zip(source.name, file)

@@ -147,7 +147,7 @@ def _reread_weights(part: Part, fields: Fields, options: FormatOptions) -> Itera
     """Yield all of a file's weights that are text, to find its decimal mark. A pipe yields none."""
     if part.reopen is None:
         return
-    again = part._replace(stream=part.reopen())
+    again = Part(part.name, part.reopen(), part.reopen)
     for rows in table_rows(again, fields, options, silently, lists=True):
         weights = rows.columns.get("weight")
         if weights is not None and pa.types.is_string(weights.type):
@@ -158,7 +158,7 @@ def _reread_lines(part: Part, options: FormatOptions) -> Iterator[bytes]:
     """Yield a file from its start, in blocks of whole lines. A pipe yields none."""
     if part.reopen is None:
         return
-    again = part._replace(stream=part.reopen())
+    again = Part(part.name, part.reopen(), part.reopen)
     chunks = utf8_chunks(again, options.encoding, silently, garbled=lambda _: None)
     window = TextWindow(part.name, unescape_rejects(chunks, options.delimiter))
     while window.extend():
