@@ -75,27 +75,20 @@ def hash_bands(rows: Words, size: int, bands: int, width: int) -> Counts:
     return hashes
 
 
-def swap_rows(
-    stored: list[bytes], names: Words, starts: Integers, old: Words, new: Words | None
-) -> list[bytes] | None:
-    """Copy rows out of a plane's pieces into `old`, and replace them by `new` if that is given.
+def read_rows(stored: list[bytes], names: Words, starts: Integers, rows: Words) -> bool:
+    """Copy rows out of a plane's pieces. Return False if a piece has a wrong length or checksum.
 
-    `names` has a name for each of the `stored` pieces, and then for each blank piece to be added.
-    `starts` gives each row's first word within these pieces. Return the changed pieces (none
-    without `new`), or None if a stored piece has a wrong length or checksum.
+    `names` has a name for each of the `stored` pieces, and then for each blank piece after them.
+    `starts` gives each row's first word within these pieces.
     """
     data = bytearray().join([*stored, bytes((len(names) - len(stored)) * _PIECE_BYTES)])
-    last = len(names) * PIECE_WORDS - old.shape[1]
-    fits = len(old) == len(starts) and (new is None or new.shape == old.shape)
-    if not fits or ((starts | last - starts) < 0).any():
+    last = len(names) * PIECE_WORDS - rows.shape[1]
+    if len(rows) != len(starts) or ((starts | last - starts) < 0).any():
         raise ValueError("the rows do not fit the pieces")
-    rows = ffi.NULL if new is None else view(IDS, as_c_array(new, np.uint64))
     pieces = ffi.new("bmh_pieces *", (view(IDS, data), view(IDS, names), len(names), len(stored)))
-    if len(data) != len(names) * _PIECE_BYTES or not lib.bmh_swap_rows(
-        pieces, view(INTEGERS, starts), *old.shape, view(IDS, old), rows
-    ):
-        return None
-    return [] if new is None else np.frombuffer(data, f"V{_PIECE_BYTES}").tolist()
+    return len(data) == len(names) * _PIECE_BYTES and bool(
+        lib.bmh_swap_rows(pieces, view(INTEGERS, starts), *rows.shape, view(IDS, rows), ffi.NULL)
+    )
 
 
 def count_unequal(rows: Words, query: Words) -> Counts:

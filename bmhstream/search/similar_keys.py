@@ -29,6 +29,7 @@ _WALKED_PER_LOOKUP = 8
 _FEW_TIES = 64
 # Scanning one plane of this many components takes about as long as scoring one batch of keys.
 _COMPONENTS_OF_A_SMALL_STORE = 2**20
+# A search by containment uses the same cutoff for at most this many bags.
 _MOST_BAGS_PER_BATCH = 2**13
 
 
@@ -228,9 +229,11 @@ class RefinedSearch(EstimatedSearch):
         return max(self._estimated.values(), default=-1) >= fewest / self._size
 
     def _plane_counts(self) -> tuple[int, ...]:
+        """Start with one plane in any store, as a refined search needs many batches anyway."""
         return 1, 2, PLANES
 
     def _first_batch_length(self, unequal: Counts, wanted: int) -> int:
+        """Add no ties, because equal counts do not mean equal exact scores."""
         return wanted
 
     def _score(self, slots: Integers) -> None:

@@ -164,7 +164,7 @@ class RowPlanes:
         handle = self._transaction.handle(self._tables[plane])
         stored = list(map(get, keys, repeat(b""), repeat(handle)))
         names = (self._first_plane + plane << 32 | pieces).astype(np.uint64)
-        if search.swap_rows(stored, names, starts, rows, None) is None:
+        if not search.read_rows(stored, names, starts, rows):
             raise self._damage(plane)
 
     def _damage(self, plane: int) -> DamageError:

@@ -5,7 +5,6 @@ docs/formats.md specifies the bytes.
 
 import os
 import struct
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -178,12 +177,10 @@ class SlotRecords:
 
     @property
     def keys(self) -> list[str]:
-        return _decode_keys(self.texts.strings())
-
-    def keys_at(self, rows: Integers) -> list[str]:
-        """Return the keys of these rows only."""
-        data, offsets = self.texts.data, self.texts.offsets
-        return _decode_keys(data[offsets[row] : offsets[row + 1]] for row in rows.tolist())
+        try:
+            return list(map(bytes.decode, self.texts.strings()))
+        except UnicodeDecodeError:
+            raise DamageError("a record's key is not text") from None
 
     @property
     def large(self) -> NDArray[np.bool_]:
@@ -198,13 +195,6 @@ class SlotRecords:
     @property
     def entry_counts(self) -> Integers:
         return self.bucketed + sizes_of(self.inline)
-
-
-def _decode_keys(texts: Iterable[bytes]) -> list[str]:
-    try:
-        return list(map(bytes.decode, texts))
-    except UnicodeDecodeError:
-        raise DamageError("a record's key is not text") from None
 
 
 def next_free(value: bytes) -> int:

@@ -54,7 +54,6 @@ def test_one_record_is_read_as_many_are():
         *fields, entries = Record.decode(value)
         ids, weights = decode_bag(entries)
         assert record(*fields, zip(ids.tolist(), weights.tolist(), strict=True)) == value
-    assert SlotRecords.decode(PackedBytes.of(SOUND)).keys_at(np.array([3, 0])) == ["k", "clé"]
 
 
 @pytest.mark.parametrize("rows", [slice(0, 6), slice(2, 5), slice(3, 3)])
