@@ -45,7 +45,7 @@ static const uint8_t *leaf_for(const bmh_stored_rows *stored, size_t plane, uint
 }
 
 static const uint8_t *piece_in(const uint8_t *leaf, size_t page_bytes, uint32_t number) {
-    const uint8_t *node = leaf ? node_for(leaf, page_bytes, number) : NULL;
+    const uint8_t *node = node_for(leaf, page_bytes, number);
     if (!node || lmdb_u32(node) != PIECE_BYTES) return NULL;
     size_t start = (size_t)(node - leaf) + LMDB_NODE_HEADER + KEY_BYTES;
     return start + PIECE_BYTES <= page_bytes ? leaf + start : NULL;
@@ -56,12 +56,20 @@ static const uint8_t *piece_in(const uint8_t *leaf, size_t page_bytes, uint32_t 
 static bool open_stored(const bmh_stored_rows *stored, size_t plane, uint32_t first, uint32_t count,
                         uint64_t *words) {
     const uint8_t *at[MOST_PIECES];
-    for (uint32_t i = 0; i < count; i++) __builtin_prefetch(at[i] = leaf_for(stored, plane, first + i));
+    for (uint32_t i = 0; i < count; i++) {
+        if (!(at[i] = leaf_for(stored, plane, first + i))) return false;
+        /* A usual leaf has two pieces, whose keys are at its start and in its middle. */
+        __builtin_prefetch(at[i]);
+        __builtin_prefetch(at[i] + stored->page_bytes / 2);
+    }
     for (uint32_t i = 0; i < count; i++)
         if (!(at[i] = piece_in(at[i], stored->page_bytes, first + i))) return false;
+    /* Verifying a piece loads the second after it, so the first two are loaded here. */
+    for (uint32_t i = 0; i < count && i < 2; i++)
+        for (size_t line = 0; line < PIECE_BYTES; line += 64) __builtin_prefetch(at[i] + line);
     for (uint32_t i = 0; i < count; i++, words += BMH_PIECE_WORDS) {
         uint64_t name = (uint64_t)(stored->first_plane + plane) << 32 | (first + i);
-        uint64_t checksum = bmh_active->copy_piece(at[i], name, words, at[i + (i + 1 < count)]);
+        uint64_t checksum = bmh_active->copy_piece(at[i], name, words, at[smaller_size(i + 2, count - 1)]);
         if (memcmp(&checksum, at[i] + PIECE_BYTES - sizeof checksum, sizeof checksum)) return false;
     }
     return true;
