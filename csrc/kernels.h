@@ -55,8 +55,13 @@ typedef struct {
      * how many. ids[-1] must differ from ids[0]. Each array needs BMH_MAX_LANES spare entries. */
     size_t (*filter_entries)(const bmh_query *query, const uint64_t *ids, const double *weights,
                              size_t n, uint64_t *kept_ids, double *kept_weights, double *total);
-    /* For each place of a slab the sum of the smaller cells, and for each strip the largest sum. */
-    void (*add_columns)(const bmh_column *columns, size_t count, uint16_t *sums, uint16_t *peaks);
+    /* Adds up the smaller cells for the first `places` of a slab. Returns the set of the strips in
+     * which a sum reaches `needed`. */
+    uint64_t (*add_columns)(const bmh_column *columns, size_t count, size_t places, uint16_t needed,
+                            uint16_t *sums);
+    /* Returns the set of a strip's places at which listed + unit * sum reaches `needed`. */
+    uint64_t (*reaching_places)(const double *listed, const uint16_t *sums, double unit,
+                                double needed);
 } bmh_kernels;
 
 extern const bmh_kernels bmh_portable_kernels, bmh_avx2_kernels, bmh_avx512_kernels;

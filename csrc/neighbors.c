@@ -1,241 +1,207 @@
-/* The join that bmh_neighbors.h describes. */
+/* Takes a batch of queries through the slabs of the index that bmh_neighbors.h describes. */
 #include <stdlib.h>
-#include <string.h>
 
-#include "kernels.h"
-#include "neighbor_heap.h"
+#include "slab_search.h"
 
-/* A bound adds its terms in another order than a score does, and may round lower by this share. */
-#define ROUNDING_PER_TERM 0x1p-49
-#define ABSENT UINT32_MAX
-#define STRIPS (BMH_SLAB / BMH_STRIP)
+/* Scoring a bag costs about as much as adding this many list entries, and more for each element. */
+#define ENTRIES_PER_SCORE 1000
+#define ENTRIES_PER_SCORED_ELEMENT 3
 
-static inline double lesser(double a, double b) { return a < b ? a : b; }
-static inline double greater(double a, double b) { return a > b ? a : b; }
-
+/* Unused room for the queries' terms, and room for the slots of one query's elements. */
 typedef struct {
-    int64_t start, end;
-    double weight;
-} list_term;
+    list_term *upwards, *downwards;
+    column_term *columns;
+    size_t *slots;
+} term_room;
 
-typedef struct {
-    size_t column;
-    double weight;
-} column_term;
+static inline size_t own_slab(const query *q) { return q->strip / BMH_STRIPS; }
 
-typedef struct {
-    const bmh_element_index *index;
-    const bmh_bags *indexed;
-    uint32_t *elements; /* for each of the queries' elements, the index's */
-    /* The query in hand. */
-    bmh_bag bag;
-    double total;
-    int64_t number;
-    neighbor_heap best;
-    column_term *in_columns;
-    list_term *in_lists;
-    size_t column_count, list_count;
-    /* What its lists add up to by place, and the most in each strip; zero between queries. */
-    double *listed, *listed_peaks;
-    /* Its columns in the slab in hand: a place shares up to least + unit * sum, and up to most. */
-    bmh_column *columns;
-    double least, unit, most;
-    uint16_t sums[BMH_SLAB], peaks[STRIPS];
-} search;
+static inline bool is_stopped(const bmh_nearest *nearest) {
+    return __atomic_load_n(nearest->stopped, __ATOMIC_RELAXED);
+}
 
-static void match_elements(search *s, const bmh_queries *queries) {
-    enum { LEAP = 8 };
-    const uint64_t *ids = s->index->elements;
-    size_t last = s->index->element_count - 1, at = 0;
-    for (size_t i = 0; i < queries->element_count; i++) {
-        uint64_t id = queries->elements[i];
-        while (at + LEAP <= last && ids[at + LEAP] < id) at += LEAP;
-        size_t lower = 0;
-        for (size_t j = at; j < smaller_size(at + LEAP, last); j++) lower += ids[j] < id;
-        at += lower;
-        s->elements[i] = ids[at] == id ? (uint32_t)at : ABSENT;
+/* Beginning a query */
+
+/* Finds the slot of each of the query's elements. */
+static void look_up_elements(const bmh_element_index *index, const query *q, size_t *slots) {
+    const uint64_t *ids = q->bag.ids;
+    size_t n = q->bag.n;
+    double share_below = (double)own_slab(q) / (double)slab_count(index);
+    for (size_t i = 0; i < n && i < LOOKAHEAD; i++) prefetch_slot(&index->table, ids[i]);
+    for (size_t i = 0; i < n; i++) {
+        if (i + LOOKAHEAD < n) prefetch_slot(&index->table, ids[i + LOOKAHEAD]);
+        slots[i] = find_slot(&index->table, ids[i]);
+        bmh_posting_list list = index->table.slots[slots[i]];
+        if (!list.length) continue;
+        __builtin_prefetch(index->parts + list.start + (uint32_t)(list.length * share_below));
+        if (index->column_count) __builtin_prefetch(index->columns + slots[i]);
     }
 }
 
-/* False if the index has none of the query's elements. */
-static bool find_terms(search *s, const int64_t *codes) {
-    const bmh_element_index *index = s->index;
-    size_t columns = 0, lists = 0;
-    for (size_t i = 0; i < s->bag.n; i++) {
-        uint32_t element = s->elements[codes[i]];
-        if (element == ABSENT) continue;
-        /* Without a branch, so that the cache misses overlap. */
-        int32_t column = index->columns[element];
-        const int64_t *ends = index->starts + element;
-        s->in_columns[columns] = (column_term){(size_t)column, s->bag.weights[i]};
-        s->in_lists[lists] = (list_term){ends[0], ends[1], s->bag.weights[i]};
-        __builtin_prefetch(index->places + ends[0]);
-        __builtin_prefetch(index->weights + ends[0]);
-        columns += column >= 0;
-        lists += column < 0;
+/* Whether the query should use columns. They save adding its popular lists, but unless their cells
+ * are exact, each of the `kept` bags that are expected to enter its heap must then be scored. */
+static bool columns_pay(const bmh_element_index *index, const query *q, const size_t *slots,
+                        size_t kept) {
+    size_t saved = 0, scores = has_exact_cells(index, q, own_slab(q)) ? 0 : kept;
+    for (size_t i = 0; index->column_count && i < q->bag.n; i++) {
+        int column = index->columns[slots[i]];
+        if (column >= 0) saved += (size_t)index->column_entries[column];
     }
-    s->column_count = columns, s->list_count = lists;
-    return columns || lists;
+    return saved > scores * (ENTRIES_PER_SCORE + q->bag.n * ENTRIES_PER_SCORED_ELEMENT);
 }
 
-/* Adds the query's posting lists to `listed`, and returns how many entries they have. */
-static size_t add_lists(search *s) {
-    const bmh_element_index *index = s->index;
-    size_t entries = 0;
-    for (size_t i = 0; i < s->list_count; i++) {
-        list_term list = s->in_lists[i];
-        for (int64_t at = list.start; at < list.end; at++) {
-            uint32_t place = index->places[at];
-            double sum = s->listed[place] += lesser(list.weight, index->weights[at]);
-            s->listed_peaks[place / BMH_STRIP] = greater(s->listed_peaks[place / BMH_STRIP], sum);
-        }
-        entries += (size_t)(list.end - list.start);
-    }
-    return entries;
+/* Returns the position of a list's first part in this slab or a later one, or else of its end. */
+static int32_t part_position(const bmh_list_part *parts, bmh_posting_list list, size_t slab) {
+    size_t at = list.start;
+    for (size_t left = list.length; left > 1; left -= left / 2)
+        at += parts[at + left / 2].slab < slab ? left / 2 : 0;
+    return (int32_t)(at + (parts[at].slab < slab));
 }
 
-static void clear_lists(search *s, size_t entries, size_t places) {
-    memset(s->listed_peaks, 0, places / BMH_STRIP * sizeof *s->listed_peaks);
-    if (entries > places / 16) {
-        memset(s->listed, 0, places * sizeof *s->listed);
-        return;
-    }
-    for (list_term *list = s->in_lists; list < s->in_lists + s->list_count; list++)
-        for (int64_t at = list->start; at < list->end; at++) s->listed[s->index->places[at]] = 0;
-}
-
-/* The bar, lowered to allow for rounding: a bag whose upper bound is below this cannot beat it. */
-static inline double safe_bar(const search *s) {
-    return s->best.bar.jaccard * (1 - (double)(s->bag.n + 2) * ROUNDING_PER_TERM);
-}
-
-static inline bool may_reach(const search *s, double shared, double total) {
-    shared = lesser(shared, s->total);
-    return shared >= safe_bar(s) * (s->total + greater(total - shared, 0));
-}
-
-/* Whether bags with at most these sums, and at least this total and number, may beat the bar. */
-static inline bool may_improve(const search *s, double listed, double in_columns, double total,
-                               int64_t number) {
-    if (!may_reach(s, listed + in_columns, total)) return false;
-    /* The lists alone, or the columns alone, are added in a score's own order. That bound holds to
-     * the last bit, so it can pass over ties, which keeps a mass of equal bags cheap. */
-    double shared = listed == 0 || s->most == 0 ? lesser(listed + s->most, s->total) : s->total;
-    double jaccard = lesser(bmh_jaccard(shared, s->total, total), 1);
-    return is_worse(s->best.bar, (bmh_neighbor){jaccard, number});
-}
-
-static inline double in_columns(const search *s, uint16_t sum) {
-    return lesser(s->least + s->unit * sum, s->most);
-}
-
-static void search_strip(search *s, size_t strip) {
-    const bmh_element_index *index = s->index;
-    size_t first = strip * BMH_STRIP;
-    if (first >= index->place_count) return;
-    size_t count = smaller_size(BMH_STRIP, index->place_count - first);
-    const double *listed = s->listed + first, *totals = index->totals + first;
-    const uint16_t *sums = s->sums + first % BMH_SLAB;
-    double needed = safe_bar(s) * (s->total + totals[0]) / (1 + safe_bar(s)), bounds[BMH_STRIP];
-    for (size_t i = 0; i < BMH_STRIP; i++) bounds[i] = listed[i] + in_columns(s, sums[i]);
-    for (size_t i = 0; i < count; i++) {
-        if (bounds[i] < needed) continue;
-        bmh_neighbor found = {.number = index->numbers[first + i]};
-        if (found.number == s->number ||
-            !may_improve(s, listed[i], in_columns(s, sums[i]), totals[i], found.number))
+/* Makes the query's terms in `room`, with each list split at its own slab. */
+static void make_terms(const bmh_element_index *index, query *q, bool use_columns, term_room *room) {
+    const bmh_list_part *parts = index->parts;
+    list_term *up = room->upwards, *down = room->downwards;
+    column_term *columns = room->columns;
+    for (size_t i = 0; i < q->bag.n; i++) {
+        size_t slot = room->slots[i];
+        bmh_posting_list list = index->table.slots[slot];
+        double weight = q->bag.weights[i];
+        if (!list.length) continue;
+        if (use_columns && index->columns[slot] >= 0) {
+            *columns++ = (column_term){(size_t)index->columns[slot], weight};
             continue;
-        bmh_bag other = bmh_bag_at(s->indexed, (size_t)(found.number - index->first));
-        found.jaccard = bmh_jaccard(bmh_shared_weight(s->bag, other), s->total, totals[i]);
-        offer(&s->best, found);
+        }
+        int32_t start = (int32_t)list.start, end = (int32_t)(list.start + list.length);
+        int32_t split = part_position(parts, list, own_slab(q));
+        if (split < end) *up++ = (list_term){split, end, parts[split], weight};
+        if (split > start) *down++ = (list_term){split - 1, start - 1, parts[split - 1], weight};
+    }
+    q->upwards = (list_terms){room->upwards, (size_t)(up - room->upwards)};
+    q->downwards = (list_terms){room->downwards, (size_t)(down - room->downwards)};
+    q->columns = room->columns, q->column_count = (size_t)(columns - room->columns);
+}
+
+/* Makes each query's terms and searches its own slab, which gives it a bar for the others. */
+static void begin_queries(search *s, query *queries, size_t count, term_room room,
+                          const bmh_nearest *nearest) {
+    size_t still_to_keep = 0, other_slabs = slab_count(s->index) - 1;
+    for (size_t i = 0; i < count && !is_stopped(nearest); i++) {
+        query *q = queries + i;
+        size_t before = q->best.count, mean_kept = (s->kept + still_to_keep) / (i + 1);
+        note_bar(q);
+        q->whole = are_whole(q->bag.weights, q->bag.n);
+        look_up_elements(s->index, q, room.slots);
+        make_terms(s->index, q, columns_pay(s->index, q, room.slots, mean_kept), &room);
+        search_slab(s, q, UP, own_slab(q), q->strip % BMH_STRIPS);
+        /* The lists that ended in that slab have been dropped, and take no room. */
+        room.upwards += q->upwards.count;
+        room.downwards += q->downwards.count;
+        room.columns += q->column_count;
+        /* While its heap has room, a query keeps about as many bags from each other slab. */
+        still_to_keep +=
+            smaller_size((q->best.count - before) * other_slabs, q->best.room - q->best.count);
     }
 }
 
-/* Rounds the query's weights as the slab does. Returns how many columns have to be added. */
-static size_t meet_slab(search *s, size_t slab) {
-    const bmh_element_index *index = s->index;
-    double least = 0, most = 0, scale = 1 / index->units[slab];
-    size_t count = 0;
-    for (size_t i = 0; i < s->column_count; i++) {
-        size_t at = slab * index->column_count + s->in_columns[i].column;
-        double weight = lesser(s->in_columns[i].weight, index->highest[at]);
-        double sure = lesser(weight, index->lowest[at]), steps = (weight - sure) * scale;
-        least += sure;
-        most += weight;
-        int own = (int)steps;
-        own += own < steps;
-        s->columns[count] = (bmh_column){index->cells + at * BMH_SLAB, (uint16_t)own};
-        count += own > 0;
+/* The other slabs */
+
+/* Fetches what a query will read first in the slab. */
+INLINE void prefetch_query(const bmh_element_index *index, query *q, direction step, size_t slab) {
+    const list_terms *lists = lists_of(q, step);
+    for (size_t i = 0; i < lists->count && i < LOOKAHEAD; i++) {
+        const list_term *list = lists->terms + i;
+        size_t start = list->part.slab == slab ? list->part.start : 0;
+        __builtin_prefetch(index->parts + list->at);
+        __builtin_prefetch(index->places + start);
+        __builtin_prefetch(index->weights + start);
     }
-    s->least = least, s->most = most, s->unit = index->units[slab];
+}
+
+/* Takes the queries through the slabs above or below their own, for as long as the ratio of the
+ * totals can reach their bars. All search a slab in turn, so that it stays in the cache. */
+INLINE void sweep(search *s, query *queries, size_t count, direction step,
+                  const bmh_nearest *nearest) {
+    size_t slabs = slab_count(s->index), passed = 0; /* the queries whose own slab lies behind */
+    for (size_t distance = 1; distance < slabs; distance++) {
+        size_t slab = step == UP ? distance : slabs - 1 - distance, first = slab * BMH_SLAB;
+        double total = s->index->totals[step == UP ? first : first + BMH_SLAB - 1];
+        while (passed < count && (step == UP ? own_slab(queries + passed) < slab
+                                             : own_slab(queries + count - 1 - passed) > slab))
+            passed++;
+        query *q = step == UP ? queries : queries + count - passed;
+        for (query *end = q + passed; q < end && !is_stopped(nearest); q++) {
+            if (q + 1 < end) prefetch_query(s->index, q + 1, step, slab);
+            bool has_terms = lists_of(q, step)->count || q->column_count;
+            if (has_terms && may_reach(q, total, total))
+                search_slab(s, q, step, slab, step == UP ? 0 : BMH_STRIPS - 1);
+        }
+    }
+}
+
+/* The whole batch */
+
+/* Returns the last strip that begins below this total, or else the first. */
+static size_t strip_of(const bmh_element_index *index, double total) {
+    size_t strip = 0;
+    for (size_t left = (index->bags.count - 1) / BMH_STRIP + 1; left > 1; left -= left / 2)
+        strip += index->totals[(strip + left / 2) * BMH_STRIP] < total ? left / 2 : 0;
+    return strip;
+}
+
+static int by_strip(const void *a, const void *b) {
+    size_t x = ((const query *)a)->strip, y = ((const query *)b)->strip;
+    return (x > y) - (x < y);
+}
+
+/* Lists the queries that the index may improve, in the order of their totals. Returns how many. */
+static size_t list_queries(const bmh_element_index *index, const bmh_queries *batch,
+                           const bmh_nearest *nearest, query *queries) {
+    size_t count = 0;
+    for (size_t row = 0; row < batch->count; row++) {
+        query q = {.row = row, .best = heap_of(nearest, row), .number = batch->numbers[row]};
+        bool has_copies = !is_worse(q.best.bar, (bmh_neighbor){1, index->first});
+        if (has_copies || batch->places[row] < 0) continue;
+        q.bag = bmh_bag_at(&batch->source->bags, (size_t)batch->places[row]);
+        q.total = batch->source->totals[batch->places[row]];
+        q.strip = strip_of(index, q.total);
+        queries[count++] = q;
+    }
+    qsort(queries, count, sizeof *queries, by_strip);
     return count;
 }
 
-static void search_slab(search *s, size_t slab) {
-    size_t first = slab * STRIPS, count = meet_slab(s, slab), open = 0, likeliest = 0;
-    const double *listed = s->listed_peaks + first, *totals = s->index->least_totals + first;
-    const int64_t *numbers = s->index->least_numbers + first;
-    while (!may_improve(s, listed[open], s->most, totals[open], numbers[open]))
-        if (++open == STRIPS) return;
-    bmh_active->add_columns(s->columns, count, s->sums, s->peaks);
-
-    double columns[STRIPS], margins[STRIPS], widest = 0, bar = safe_bar(s);
-    for (size_t i = 0; i < STRIPS; i++) {
-        columns[i] = in_columns(s, s->peaks[i]);
-        margins[i] = (listed[i] + columns[i]) * (1 + bar) - bar * (s->total + totals[i]);
-    }
-    for (size_t i = 0; i < STRIPS; i++) widest = greater(widest, margins[i]);
-    if (widest == 0) return;
-    /* Search the likeliest strip first, or a series of ever nearer bags would all be scored. */
-    while (margins[likeliest] < widest) likeliest++;
-    for (size_t step = 0; step < STRIPS; step++) {
-        size_t i = step ^ likeliest;
-        if (margins[i] > 0 && may_improve(s, listed[i], columns[i], totals[i], numbers[i]))
-            search_strip(s, first + i);
-    }
-}
-
-/* Searches outwards from the query's own total, while the ratio of the totals can reach the bar. */
-static void search_slabs(search *s, size_t slabs) {
-    const double *totals = s->index->least_totals;
-    size_t own = 0;
-    while (own + 1 < slabs && totals[(own + 1) * STRIPS] < s->total) own++;
-    for (size_t slab = own; slab < slabs && may_reach(s, s->total, totals[slab * STRIPS]); slab++)
-        search_slab(s, slab);
-    for (size_t slab = own; slab > 0 && may_reach(s, totals[slab * STRIPS], 0); slab--)
-        search_slab(s, slab - 1);
-}
-
-bmh_status bmh_find_nearest(const bmh_element_index *index, const bmh_bags *indexed,
-                            const bmh_queries *queries, const bmh_bags *asking,
+bmh_status bmh_find_nearest(const bmh_element_index *index, const bmh_queries *batch,
                             bmh_nearest *nearest) {
-    if (!index->element_count || !queries->element_count || !nearest->top) return BMH_OK;
-    size_t slabs = (index->place_count + BMH_SLAB - 1) / BMH_SLAB, places = slabs * BMH_SLAB;
-    search s = {
-        .index = index,
-        .indexed = indexed,
-        .elements = malloc(queries->element_count * sizeof *s.elements),
-        .in_columns = malloc((index->column_count + 1) * sizeof *s.in_columns),
-        .in_lists = malloc(queries->element_count * sizeof *s.in_lists),
-        .listed = calloc(places, sizeof *s.listed),
-        .listed_peaks = calloc(slabs * STRIPS, sizeof *s.listed_peaks),
-        .columns = malloc((index->column_count + 1) * sizeof *s.columns),
-    };
-    bool ready =
-        s.elements && s.in_columns && s.in_lists && s.listed && s.listed_peaks && s.columns;
-    if (ready) match_elements(&s, queries);
-    for (size_t query = 0; ready && query < asking->count; query++) {
-        s.bag = bmh_bag_at(asking, query);
-        s.best = heap_of(nearest, query);
-        bool has_copies = !is_worse(s.best.bar, (bmh_neighbor){1, index->first});
-        if (has_copies || !find_terms(&s, queries->codes + asking->offsets[query])) continue;
-        s.total = queries->totals[query];
-        s.number = queries->numbers[query];
-        size_t entries = add_lists(&s);
-        search_slabs(&s, slabs);
-        clear_lists(&s, entries, places);
-        nearest->counts[query] = (int64_t)s.best.count;
+    if (!index->bags.count || !nearest->top || !batch->count) return BMH_OK;
+    query *queries = malloc(batch->count * sizeof *queries);
+    if (!queries) return BMH_NO_MEMORY;
+    size_t count = list_queries(index, batch, nearest, queries), terms = 1;
+    for (size_t i = 0; i < count; i++) terms += queries[i].bag.n;
+    list_term *lists = malloc(2 * terms * sizeof *lists);
+    column_term *columns = malloc(terms * sizeof *columns);
+    size_t *slots = malloc(terms * sizeof *slots);
+    search s = {.index = index, .columns = malloc((index->column_count + 1) * sizeof *s.columns)};
+    bool ready = lists && columns && slots && s.columns;
+    if (ready) {
+        begin_queries(&s, queries, count, (term_room){lists, lists + terms, columns, slots}, nearest);
+        sweep(&s, queries, count, UP, nearest);
+        sweep(&s, queries, count, DOWN, nearest);
+        for (query *q = queries; q < queries + count; q++)
+            nearest->counts[q->row] = (int64_t)q->best.count;
     }
-    free(s.elements), free(s.in_columns), free(s.in_lists);
-    free(s.listed), free(s.listed_peaks), free(s.columns);
+    free(queries), free(lists), free(columns), free(slots), free(s.columns);
     return ready ? BMH_OK : BMH_NO_MEMORY;
+}
+
+void bmh_sort_nearest(bmh_nearest *nearest, size_t count, int64_t *numbers, double *jaccards) {
+    for (size_t row = 0; row < count; row++) {
+        neighbor_heap heap = heap_of(nearest, row);
+        for (size_t left = heap.count; left--;) {
+            numbers[left] = heap.items[0].number;
+            jaccards[left] = heap.items[0].jaccard;
+            replace_worst(heap.items, left, heap.items[left]);
+        }
+        numbers += heap.count, jaccards += heap.count;
+    }
 }

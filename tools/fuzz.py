@@ -195,6 +195,7 @@ def store_trial(original: Path, victim: Path) -> Trial:
         if store.repeats == "sum":
             store.similar(dict.fromkeys(range(50), 1), refine=True)
             store.similar({1: 1}, by="containment")
+            store.neighbors(2)
 
     def trial(chance: random.Random) -> None:
         shutil.copytree(original, victim, dirs_exist_ok=True)

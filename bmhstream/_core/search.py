@@ -1,4 +1,4 @@
-"""Wrappers of the C code for searching: fingerprints, exact scores, and the two joins.
+"""Wrappers of the C code for searching: fingerprints, exact scores, and the threshold join.
 
 The C header named above each section describes the layout of its arrays.
 """
@@ -17,10 +17,8 @@ from bmhstream._core.library import (
     INTEGERS,
     BagColumns,
     Floats,
-    Ids,
     Integers,
     as_c_array,
-    backend,
     c_bags,
     c_params,
     view,
@@ -34,8 +32,6 @@ Counts = NDArray[np.uint32]
 PLANES: int = lib.BMH_PLANES
 PIECE_WORDS: int = lib.BMH_PIECE_WORDS
 GROUP_END: int = lib.BMH_GROUP_END
-SLAB: int = lib.BMH_SLAB
-STRIP: int = lib.BMH_STRIP
 # Padding after an array of rows, because a scan reads whole SIMD vectors.
 SPARE_WORDS = 8
 # How many signature components a search loads at a time, which is a few megabytes.
@@ -44,7 +40,7 @@ COMPONENTS_AT_ONCE = 2**19
 _PIECE_BYTES = 8 * (PIECE_WORDS + 1)
 _PAIR = np.dtype([("a", np.uint32), ("b", np.uint32), ("score", np.float64)])
 _PAIRS_PER_CALL = 2**14
-_NEIGHBOR = np.dtype([("jaccard", np.float64), ("number", np.int64)])
+_C_ARRAYS = {"float64": "double[]", "bool": "bool[]"}
 
 
 # Fingerprint rows: csrc/bmh_search.h
@@ -215,7 +211,7 @@ def cluster_roots(
     candidates, count = _c_candidates(groups, verifier), len(verifier.held)
     done = ffi.new("uint32_t *")
     parent, seen = np.arange(count, dtype=np.uint32), np.zeros(count, np.uint32)
-    clusters = _c_struct("bmh_clusters", parent, skips, seen)
+    clusters = c_struct("bmh_clusters", parent, skips, seen)
     while done[0] < count:
         lib.bmh_join_clusters(candidates, done, clusters)
         report(done[0])
@@ -241,83 +237,13 @@ def _c_candidates(groups: CandidateGroups, verifier: Verifier) -> Any:
     return ffi.new("bmh_candidates *", (count, size, *pairs, *screen, *scores, threshold))
 
 
-# The top-k join: csrc/bmh_neighbors.h
-
-
-class InvertedIndex(NamedTuple):
-    """An index from each element to the bags that have it, and their weights.
-
-    The fields from `elements` on are those of `bmh_element_index`, in the same order.
-    """
-
-    bags: BagColumns
-    first: int  # the number of the first bag
-    elements: Ids
-    columns: NDArray[np.int32]
-    starts: Integers
-    places: NDArray[np.uint32]
-    weights: Floats
-    lowest: Floats
-    highest: Floats
-    cells: NDArray[np.uint16]
-    units: Floats
-    totals: Floats
-    numbers: Integers
-    least_totals: Floats
-    least_numbers: Integers
-
-
-class Queries(NamedTuple):
-    """A batch of query bags. The other fields are those of `bmh_queries`, in the same order."""
-
-    bags: BagColumns
-    elements: Ids
-    codes: Integers
-    totals: Floats
-    numbers: Integers
-
-
-class NeighborHeaps:
-    """For each of `count` queries, the `top` best bags so far that reach the threshold."""
-
-    def __init__(self, count: int, top: int, threshold: float) -> None:
-        backend()
-        self._threshold = threshold
-        self._counts = np.zeros(count, np.int64)
-        self._heaps = np.empty((count, top), _NEIGHBOR)
-
-    def improve(self, index: InvertedIndex, queries: Queries) -> None:
-        """Search one more index, and keep whichever of its bags beat the neighbors so far."""
-        count, top = self._heaps.shape
-        if len(queries.bags[0]) != count + 1:
-            raise ValueError("the queries do not fit their results")
-        sizes = len(index.elements), index.cells.shape[1], len(index.totals)
-        heaps = view("bmh_neighbor[]", self._heaps)
-        status = lib.bmh_find_nearest(
-            _c_struct("bmh_element_index", index.first, *sizes, *index[2:]),
-            _c_struct("bmh_bags", len(index.bags[0]) - 1, *index.bags),
-            _c_struct("bmh_queries", len(queries.elements), *queries[1:]),
-            _c_struct("bmh_bags", count, *queries.bags),
-            _c_struct("bmh_nearest", top, self._threshold, self._counts, heaps),
-        )
-        if status:
-            raise MemoryError("not enough memory to search for neighbors")
-
-    def found(self) -> tuple[Integers, Integers, Floats]:
-        """Return the pairs as three columns: the query, the neighbor's number and the score."""
-        counts = self._counts
-        queries = np.repeat(np.arange(len(counts)), counts)
-        pairs = self._heaps[queries, np.arange(len(queries)) - (counts.cumsum() - counts)[queries]]
-        return queries, pairs["number"], pairs["jaccard"]
-
-
-def _c_struct(name: str, *fields: Any) -> Any:
+def c_struct(name: str, *fields: Any) -> Any:
     """Return a C struct in which each array becomes a pointer. The arrays must outlive the struct.
 
     cffi refuses an array whose type does not match its field.
     """
     pointers = [
-        view("double[]" if field.dtype == np.float64 else f"{field.dtype}_t[]", field)
+        view(_C_ARRAYS.get(field.dtype.name, f"{field.dtype}_t[]"), field)
         if isinstance(field, np.ndarray)
         else field
         for field in fields

@@ -13,16 +13,14 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from enum import Enum, auto
 from itertools import pairwise
-from threading import Event
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from bmhstream._core import Floats, Ids, Integers
-from bmhstream._core.search import SLAB, STRIP, InvertedIndex, NeighborHeaps, Queries
-from bmhstream.bags import Bags, offsets_of, sizes_of, slice_bags, sorted_unique
+from bmhstream._core import Floats, Ids, Integers, as_c_array
+from bmhstream._core.neighbors import InvertedIndex, NeighborHeaps, Queries, StopFlag, take_bags
+from bmhstream.bags import Bags, offsets_of, sizes_of, sorted_unique
 from bmhstream.columns import keyed_events
 from bmhstream.columns.arrow_buffers import number_array, text_array
 from bmhstream.params import Params, Repeats, checked_integer, checked_params
@@ -30,25 +28,23 @@ from bmhstream.scratch import spill_to_disk
 from bmhstream.search.banding import checked_threshold, needed_matches
 from bmhstream.search.exact_scores import ExactBags
 from bmhstream.search.key_source import Flags, KeySource, ReportProgress, ignore_progress
-from bmhstream.tasks import map_ahead, thread_count
+from bmhstream.tasks import even_slices, map_ahead, thread_count
 
 NEIGHBOR_SCHEMA = pa.schema({"key": pa.string(), "neighbor": pa.string(), "jaccard": pa.float64()})
 MAX_THREADS = 1024
 
-# A block ends when it reaches either size, so that its index stays in the processor's caches.
-BLOCK_KEYS = 2**12
-BLOCK_ENTRIES = 2**20
-_RUNS_PER_BLOCK = 4
+# A block ends when it reaches either size, which bounds the memory for indexing it. Larger blocks
+# are quicker to search, because a query looks its elements up once in each.
+BLOCK_KEYS = 2**18
+BLOCK_ENTRIES = 2**21
+_RUNS_PER_BLOCK = 8
 
-# The size of a batch of queries. It searches a block in one C call, which Ctrl-C has to wait for.
+# The size of a batch of queries, which is one task for a thread. Its queries share each slab of
+# an index while that is in the cache.
 _MIN_QUERIES = 64
-_MAX_QUERIES = 2048
+_MAX_QUERIES = 2**14
+_MAX_QUERY_ENTRIES = 2**18
 _MAX_PAIRS = 2**21
-
-# An entry of a posting list costs about as much as this many cells of a dense column.
-_CELLS_PER_ENTRY = 32
-# A bag's cells must add up to 16 bits, and rounding up can add 1 for each column.
-_MAX_COLUMNS = 4096
 
 _FILTER_BITS = 26
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
@@ -78,11 +74,11 @@ class KeyRun(NamedTuple):
 
 
 class IndexedBlock(NamedTuple):
-    """A few runs of keys, with the bags and the index of each representation that occurs."""
+    """A few runs of keys, with an index of each representation that occurs."""
 
     numbers: range
     keys: pa.Array
-    indexes: dict[Representation, tuple[ExactBags, InvertedIndex]]
+    indexes: dict[Representation, InvertedIndex]
 
 
 class JoinOptions(NamedTuple):
@@ -129,10 +125,7 @@ def neighbors(
     if threads is None:
         threads = thread_count(MAX_THREADS)
     threads = checked_integer("threads", threads, 1, MAX_THREADS)
-    names, codes, ids, values = keyed_events(keys, elements, weights)
-    order = sorted(range(len(names)), key=names.__getitem__)
-    bags = Bags.group(np.argsort(order)[codes], len(names), ids, values, threads)
-    runs = runs_of_bags([names[code] for code in order], bags, params, threads)
+    runs = _runs_of_events(*keyed_events(keys, elements, weights), params, threads)
     return neighbor_table(top_k_batches(list(index_blocks(runs, threads)), None, options, threads))
 
 
@@ -163,16 +156,34 @@ def neighbor_table(batches: Iterable[pa.RecordBatch]) -> pa.Table:
 # Reading the keys
 
 
-def runs_of_bags(keys: Sequence[str], bags: Bags, params: Params, threads: int) -> Iterator[KeyRun]:
-    """Split the keys' bags of events into runs, and reduce them."""
+def _runs_of_events(
+    names: list[str], codes: Integers, ids: Ids, weights: Floats, params: Params, threads: int
+) -> Iterator[KeyRun]:
+    """Gather the result of `keyed_events` into bags, and return them as runs in key order."""
+    if len(codes) == len(ids) and (codes[:-1] <= codes[1:]).all():  # as from a sparse matrix
+        offsets = codes.searchsorted(np.arange(len(names) + 1))
+        bags = Bags(offsets, as_c_array(ids, np.uint64), as_c_array(weights, np.float64))
+    else:
+        bags = Bags.group(codes, len(names), ids, weights, threads)
+    order = sorted(range(len(names)), key=names.__getitem__)
+    keys = [names[code] for code in order]
+    return runs_of_bags(keys, bags, params, threads, np.array(order, np.int64))
+
+
+def runs_of_bags(
+    keys: Sequence[str], bags: Bags, params: Params, threads: int, order: Integers | None = None
+) -> Iterator[KeyRun]:
+    """Split the keys' bags of events into runs, and reduce them. `order` has each key's bag."""
+    rows = np.arange(len(bags)) if order is None else order
+    offsets = offsets_of(sizes_of(bags)[rows])
     every_few_keys = np.arange(0, len(bags), BLOCK_KEYS // _RUNS_PER_BLOCK)
     every_few_entries = np.arange(0, len(bags.ids), BLOCK_ENTRIES // _RUNS_PER_BLOCK)
     bounds = sorted_unique(
-        every_few_keys, bags.offsets.searchsorted(every_few_entries), np.r_[len(bags)]
+        every_few_keys, offsets.searchsorted(every_few_entries), np.r_[len(bags)]
     )
 
     def run(ends: tuple[int, int]) -> KeyRun:
-        reduced = slice_bags(bags, *ends).reduced(params.repeats)
+        reduced = Bags(*take_bags(bags.columns, rows[slice(*ends)])).reduced(params.repeats)
         return KeyRun(keys[slice(*ends)], {Representation.BAG: ExactBags.of(reduced, params)})
 
     return map_ahead(run, pairwise(bounds.tolist()), threads)
@@ -258,80 +269,9 @@ def _index_block(gathered: tuple[range, list[KeyRun]]) -> IndexedBlock:
         columns = zip(*((sizes_of(p), p.ids, p.weights, p.totals) for p in parts), strict=True)
         sizes, ids, weights, totals = map(np.concatenate, columns)
         if len(ids):
-            bags = ExactBags(offsets_of(sizes), ids, weights, totals)
-            indexes[kind] = bags, _build_inverted_index(bags, numbers.start)
+            bags = offsets_of(sizes), ids, weights
+            indexes[kind] = InvertedIndex.of(bags, totals, numbers.start)
     return IndexedBlock(numbers, text_array([key for run in runs for key in run.keys]), indexes)
-
-
-def _build_inverted_index(bags: ExactBags, first: int) -> InvertedIndex:
-    """Index the non-empty bags, numbering all bags from `first`.
-
-    A popular element gets a dense column of weights, and a rare one a posting list. A bag's *place*
-    is its rank by total weight.
-    """
-    filled = np.flatnonzero(bags.totals)
-    room = -(-len(filled) // SLAB) * SLAB
-    elements, codes, counts = np.unique(bags.ids, return_inverse=True, return_counts=True)
-    popular = np.flatnonzero(counts * _CELLS_PER_ENTRY > room)
-    popular = np.sort(popular[np.argsort(counts[popular])[-_MAX_COLUMNS:]])
-    columns = np.full(len(elements), -1, np.int32)
-    columns[popular] = np.arange(len(popular))
-    column_of = columns[codes]
-    dense, rare = np.flatnonzero(column_of >= 0), np.flatnonzero(column_of < 0)
-
-    # Among equal totals, bags with the same columns go together, which makes a slab's bounds tight.
-    owners = np.repeat(np.arange(len(bags)), sizes_of(bags))
-    patterns = np.bincount(owners[dense], np.sqrt(column_of[dense] + 1), len(bags))
-    rows = filled[np.lexsort((patterns[filled], bags.totals[filled]))]
-    padded = rows[np.arange(room).clip(max=len(rows) - 1)]
-    place_of = np.zeros(len(bags), np.int64)
-    place_of[rows] = np.arange(len(rows))
-    places = place_of[owners]
-
-    lists = Bags.group(codes[rare], len(elements), places[rare].view(np.uint64), bags.weights[rare])
-    lowest, highest, cells, units = _dense_columns(
-        places[dense], len(rows), column_of[dense], len(popular), bags.weights[dense]
-    )
-    return InvertedIndex(
-        bags=bags.columns,
-        first=first,
-        elements=elements,
-        columns=columns,
-        starts=lists.offsets,
-        places=lists.ids.astype(np.uint32),
-        weights=lists.weights,
-        lowest=lowest,
-        highest=highest,
-        cells=cells,
-        units=units,
-        totals=bags.totals[rows],
-        numbers=first + rows,
-        least_totals=bags.totals[padded[::STRIP]],
-        least_numbers=first + padded.reshape(-1, STRIP).min(axis=1),
-    )
-
-
-def _dense_columns(
-    places: Integers, place_count: int, columns: NDArray[np.int32], width: int, weights: Floats
-) -> tuple[Floats, Floats, NDArray[np.uint16], Floats]:
-    """Quantize the popular elements' weights to 16 bits, rounding up, for each slab of places.
-
-    Return the index's `lowest`, `highest`, `cells` and `units`.
-    """
-    filled = np.diff([*range(0, place_count, SLAB), place_count])
-    slabs = places // SLAB
-    at = slabs * width + columns
-    highest = np.zeros(len(filled) * width)
-    np.maximum.at(highest, at, weights)
-    lowest = highest * (np.bincount(at, minlength=len(highest)) == np.repeat(filled, width))
-    np.minimum.at(lowest, at, weights)
-
-    above = weights - lowest[at]
-    largest = np.bincount(places, above, len(filled) * SLAB).reshape(-1, SLAB).max(axis=1)
-    units = np.ldexp(1.0, np.frexp(largest / (2**16 - 1 - width))[1])
-    cells = np.zeros((len(filled), width, SLAB), np.uint16)
-    cells.reshape(-1)[(at - slabs) * SLAB + places] = np.ceil(above / units[slabs])
-    return lowest, highest, cells, units
 
 
 # Searching the indexes
@@ -366,31 +306,27 @@ def top_k_join(
         return
     step = max(_MIN_QUERIES, count // (8 * threads))
     step = max(1, min(step, _MAX_QUERIES, _MAX_PAIRS // top))
-    stopped = Event()
+    stopped = StopFlag()
 
     def search(batch: tuple[IndexedBlock, slice]) -> tuple[int, NeighborPairs]:
         block, rows = batch
         numbers = np.array(block.numbers[rows], np.int64)
         excluded = numbers if against is None else np.full_like(numbers, -1)
-        parts = [NeighborPairs(numbers[:0], numbers[:0], np.empty(0))]
-        for kind, (bags, _) in block.indexes.items():
-            queries = _make_queries(bags, rows, excluded)
-            heaps = NeighborHeaps(len(numbers), top, _join_threshold(kind, options))
+        parts = []
+        for kind, index in block.indexes.items():
+            queries = Queries(index, rows, excluded)
+            heaps = NeighborHeaps(len(numbers), top, _join_threshold(kind, options), stopped)
             for other in indexed:
                 for partner in _PARTNERS[kind]:
                     if partner in other.indexes and not stopped.is_set():
-                        heaps.improve(other.indexes[partner][1], queries)
-            at, others, scores = heaps.found()
+                        heaps.improve(other.indexes[partner], queries)
+            counts, others, scores = heaps.finish()
             if kind is not Representation.BAG:
                 scores = _equal_share(scores, options.size)
-            parts.append(NeighborPairs(numbers[at], others, scores))
+            parts.append(NeighborPairs(numbers.repeat(counts), others, scores))
         return int(numbers[-1]) + 1, _best_pairs(parts, top)
 
-    batches = (
-        (block, slice(start, start + step))
-        for block in query_blocks
-        for start in range(0, len(block.numbers), step)
-    )
+    batches = ((block, rows) for block in query_blocks for rows in _query_batches(block, step))
     try:
         report("finding neighbors", 0)
         for done, found in map_ahead(search, batches, threads):
@@ -400,15 +336,15 @@ def top_k_join(
         stopped.set()
 
 
+def _query_batches(block: IndexedBlock, step: int) -> list[slice]:
+    """Split a block into batches of up to `step` queries, and of fewer where the bags are large."""
+    count = len(block.numbers)
+    entries = sum(len(index.places) for index in block.indexes.values())
+    return even_slices(count, min(count, max(-(-count // step), entries // _MAX_QUERY_ENTRIES)))
+
+
 def _key_count(blocks: Sequence[IndexedBlock]) -> int:
     return blocks[-1].numbers.stop if blocks else 0
-
-
-def _make_queries(bags: ExactBags, rows: slice, excluded: Integers) -> Queries:
-    """`excluded` has for each query the number of a key that must not be its neighbor, or -1."""
-    some = slice_bags(bags, rows.start, rows.stop)
-    elements, codes = np.unique(some.ids, return_inverse=True)
-    return Queries(some.columns, elements, codes, bags.totals[rows], excluded)
 
 
 def _join_threshold(kind: Representation, options: JoinOptions) -> float:
@@ -426,7 +362,11 @@ def _equal_share(jaccards: Floats, size: int) -> Floats:
 
 
 def _best_pairs(parts: list[NeighborPairs], top: int) -> NeighborPairs:
-    """Merge and sort the parts, keeping each query's `top` best."""
+    """Merge the sorted parts, keeping each query's `top` best."""
+    if not parts:
+        return NeighborPairs(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+    if len(parts) == 1:
+        return parts[0]
     queries, others, jaccards = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((others, -jaccards, queries))
     ranks = np.arange(len(order)) - queries[order].searchsorted(queries[order])
@@ -436,6 +376,8 @@ def _best_pairs(parts: list[NeighborPairs], top: int) -> NeighborPairs:
 
 def _keys_of(blocks: Sequence[IndexedBlock], numbers: Integers) -> pa.Array:
     """Look up the keys block by block, because Arrow would first copy all blocks into one array."""
+    if len(blocks) == 1:
+        return blocks[0].keys.take(number_array(numbers))
     ordered, inverse = np.unique(numbers, return_inverse=True)
     starts = ordered.searchsorted([block.numbers.start for block in blocks[1:]])
     parts = [

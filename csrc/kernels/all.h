@@ -20,4 +20,4 @@
      text_ids, copy_piece, count_unequal, keep_close, \
      count_matches, round_weights, shared_weight, \
      unpack_entries, filter_entries, \
-     add_columns}
+     add_columns, reaching_places}

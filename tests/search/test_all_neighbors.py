@@ -7,6 +7,14 @@ from scipy import sparse
 
 import bmhstream
 from bmhstream import ParameterError, WeightError, neighbors
+from bmhstream._core.neighbors import (
+    SLAB,
+    ElementTable,
+    InvertedIndex,
+    NeighborHeaps,
+    Queries,
+    StopFlag,
+)
 from bmhstream.bags import Bags
 from bmhstream.params import Params
 from bmhstream.search import all_neighbors
@@ -33,6 +41,27 @@ def by_every_pair(matrix, top, threshold=0.0):
     return rows
 
 
+def check_some_keys(matrix, top, threshold=0.0):
+    """Compare some keys' rows with plain numpy, which also adds in the order of the elements."""
+    matrix = sparse.csr_array(matrix).sorted_indices()
+    found = neighbors(matrix, top=top, threshold=threshold, threads=2)
+    keys, others, scores = (column.cast(pa.float64()).to_numpy() for column in found.columns)
+    count, by_element = matrix.shape[0], matrix.tocsc()
+    totals = np.bincount(by_element.indices, by_element.data, count)
+    order = np.array(sorted(range(count), key=str))
+    for key in np.argsort(totals)[np.linspace(0, count - 1, 40).astype(int)]:
+        bag = matrix[[key]]
+        met = by_element[:, bag.indices]
+        least = np.minimum(met.data, bag.data.repeat(np.diff(met.indptr)))
+        shared = np.bincount(met.indices, least, count).astype(float)
+        true = np.divide(shared, totals[key] + totals - shared, out=shared, where=shared > 0)
+        true[key] = 0
+        best = order[np.argsort(-true[order], kind="stable")[:top]]
+        best = best[(true[best] > 0) & (true[best] >= threshold)]
+        assert others[keys == key].tolist() == best.tolist()
+        assert scores[keys == key].tolist() == true[best].tolist()
+
+
 def skewed(random, count):
     keys, elements = random.integers(count, size=8 * count), random.zipf(1.3, 8 * count) % 3000
     return sparse.coo_array((random.exponential(size=len(keys)), (keys, elements))).tocsr()
@@ -40,6 +69,17 @@ def skewed(random, count):
 
 def counts(random, count):
     return skewed(random, count).ceil()
+
+
+def large_counts(random, count):
+    """Whole weights, of which the larger bags' do not fit 16 bits."""
+    return (skewed(random, count) * 4000).ceil()
+
+
+def counts_among_others(random, count):
+    matrix = counts(random, count)
+    matrix.data[matrix.data > 6] += 0.1
+    return matrix
 
 
 def prices(random, count):
@@ -72,6 +112,8 @@ def nothing_popular(random, count):
 SHAPES = [
     skewed,
     counts,
+    large_counts,
+    counts_among_others,
     prices,
     extreme_weights,
     copies_among_others,
@@ -110,6 +152,7 @@ def test_repeats_and_the_grid_decide_the_weights(options, score):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_small_inputs_match_scoring_every_pair(shape, monkeypatch):
     monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 64)
+    monkeypatch.setattr("bmhstream._core.neighbors._CELLS_PER_ENTRY", SLAB // 4)
     matrix = sparse.csr_array(shape(np.random.default_rng(1), 150))
     for top, threshold in [(4, 0.0), (None, 0.5)]:
         found = neighbors(matrix, top=top, threshold=threshold, threads=2)
@@ -118,20 +161,45 @@ def test_small_inputs_match_scoring_every_pair(shape, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("shape", SHAPES)
-def test_several_slabs_and_blocks_match_scoring_every_pair(shape, monkeypatch):
+def test_several_blocks_match_scoring_every_pair(shape, monkeypatch):
     monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 1040)
     matrix = sparse.csr_array(shape(np.random.default_rng(2), 1900))
     assert rows_of(neighbors(matrix, top=5)) == by_every_pair(matrix, 5)
 
 
-def test_every_back_end_adds_many_columns_alike(each_backend):
+@pytest.mark.long
+@pytest.mark.parametrize("shape", SHAPES)
+def test_several_slabs_and_blocks_match_numpy(shape, monkeypatch):
+    monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 2 * SLAB + 200)
+    check_some_keys(shape(np.random.default_rng(6), 3 * SLAB), 3)
+
+
+@pytest.mark.parametrize("count", [SLAB, SLAB + 1])
+def test_a_threshold_holds_in_every_slab(count):
+    check_some_keys(skewed(np.random.default_rng(7), count), None, 0.7)
+
+
+@pytest.mark.parametrize("weights", [np.ceil, np.sqrt])
+def test_all_pairs_of_related_bags(weights):
+    random = np.random.default_rng(8)
+    check_some_keys(weights(random.normal(1, size=(200, 300)).clip(0)), None)
+
+
+@pytest.mark.parametrize("weights", [np.ceil, np.sqrt])
+def test_every_back_end_bounds_a_slab_alike(each_backend, weights):
+    check_some_keys(weights(np.random.default_rng(9).normal(size=(1500, 30)).clip(0)), 1)
+
+
+def test_every_back_end_adds_many_columns_alike(each_backend, monkeypatch):
+    monkeypatch.setattr("bmhstream._core.neighbors._CELLS_PER_ENTRY", SLAB)
     random = np.random.default_rng(5)
     matrix = sparse.csr_array(random.normal(size=(200, 30)).clip(0))
     assert rows_of(neighbors(matrix, top=3)) == by_every_pair(matrix, 3)
 
 
 def test_popular_elements_beyond_the_columns_go_in_lists(monkeypatch):
-    monkeypatch.setattr(all_neighbors, "_MAX_COLUMNS", 3)
+    monkeypatch.setattr("bmhstream._core.neighbors._MAX_COLUMNS", 3)
+    monkeypatch.setattr("bmhstream._core.neighbors._CELLS_PER_ENTRY", SLAB)
     matrix = sparse.csr_array(np.random.default_rng(3).random((100, 20)))
     assert rows_of(neighbors(matrix)) == by_every_pair(matrix, 10)
 
@@ -199,6 +267,31 @@ def test_bad_arguments_are_named(options, error, words):
         neighbors(["a", "a"], [1, 1], **options)
 
 
+@pytest.mark.parametrize("count", [1, 2, 3, 500])
+def test_the_table_of_elements_grows_to_count_every_id(count, monkeypatch):
+    monkeypatch.setattr("bmhstream._core.neighbors._FIRST_TABLE_SIZE", 4)
+    ids = np.r_[np.zeros(count, np.uint64), np.arange(count, dtype=np.uint64) << 55]
+    table, slots = ElementTable.counting(ids)
+    assert table.lists["id"][slots].tolist() == ids.tolist()
+    assert table.lists["length"][slots].tolist() == [count + 1] * (count + 1) + [1] * (count - 1)
+
+
+def test_events_in_key_order_must_still_fit_their_keys():
+    with pytest.raises(ParameterError, match="2 keys but 3 elements"):
+        neighbors(["a", "b"], [1, 1, 1])
+
+
+@pytest.mark.parametrize(("stop", "counts"), [(False, [1, 1]), (True, [0, 0])])
+def test_the_stop_flag_ends_a_search_within_a_block(stop, counts):
+    index = InvertedIndex.of((np.arange(3), np.zeros(2, np.uint64), np.ones(2)), np.ones(2), 0)
+    stopped = StopFlag()
+    heaps = NeighborHeaps(2, 1, 0.0, stopped)
+    if stop:
+        stopped.set()
+    heaps.improve(index, Queries(index, slice(2), np.arange(2)))
+    assert heaps.finish()[0].tolist() == counts
+
+
 def test_closing_a_join_stops_its_threads_between_blocks(monkeypatch):
     monkeypatch.setattr(all_neighbors, "BLOCK_KEYS", 8)
     bags = Bags(np.arange(81), np.zeros(80, np.uint64), np.ones(80))
@@ -210,7 +303,7 @@ def test_closing_a_join_stops_its_threads_between_blocks(monkeypatch):
             late_calls.append(index.first)
             closed.wait(60)
 
-    monkeypatch.setattr("bmhstream._core.search.NeighborHeaps.improve", improve)
+    monkeypatch.setattr("bmhstream._core.neighbors.NeighborHeaps.improve", improve)
     batches = top_k_join(blocks, None, JoinOptions(1, 0.0, 1), threads=1)
     next(batches)
     batches.close()
