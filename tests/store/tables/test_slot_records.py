@@ -3,7 +3,6 @@
 import math
 import struct
 
-import numpy as np
 import pytest
 
 from bmhstream.params import MAX_WEIGHT
