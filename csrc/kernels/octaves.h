@@ -4,6 +4,9 @@
 #define ROOM(entries) ((entries) + STRIDE)
 /* An octave that expects this many points fills the lanes by itself. */
 #define LONG_OCTAVE 64
+/* A long octave draws its points a group ahead, so that the vector work overlaps the running sum.
+ * That pays only with the widest vectors; for the others a whole batch is one group. */
+#define GROUP (LANES == BMH_MAX_LANES ? STRIDE : BATCH)
 #define MAX_DEFERRED 48
 #define MANTISSA (UINT64_MAX >> 12)
 
@@ -49,27 +52,43 @@ INLINE double expected_points(const octave *process, double limit) {
     return (limit - process->point) * rate;
 }
 
+/* Fills n scratch entries from `start` on with the components of an octave's next points, and the
+ * time before each. */
+INLINE void draw_points(octave_list *list, const octave *process, size_t start, size_t n) {
+    u64s size = all_bits(list->size), scale = all_bits(process->scale);
+    u64s counters = process->counter + (start + lane_numbers()) * NEXT_DRAW;
+    _Alignas(64) uint64_t draws[GROUP];
+    double *gaps = list->gaps + start;
+    FILL_DRAWS(draws, n, i, counters + i * NEXT_DRAW)
+    for (size_t i = 0; i < n; i += STRIDE) gaps_abreast(draws + i, gaps + i);
+    for (size_t i = 0; i < n; i += LANES) {
+        u64s marked = marks(load(draws + i));
+        /* An irrelevant point goes to a spare component rather than round a branch. Each lane has
+         * its own, as successive updates of one address would wait for each other. */
+        store(list->components + start + i,
+              choose(is_relevant(marked, scale), component(marked, size), size + lane_numbers()));
+        store_floats(gaps + i, load_floats(gaps + i) * mean_gap_of(scale));
+    }
+}
+
+/* Returns the length of the next group out of `left` points, which are one or more whole strides. */
+INLINE size_t group_length(size_t left) { return GROUP == STRIDE ? GROUP : smaller_size(GROUP, left); }
+
 /* Runs one octave past the limit, with successive points in the lanes. Those beyond the limit are
  * real points too, so they need no test. */
 static void run_octave(octave_list *list, octave *process, double limit) {
     double *signature = list->signature;
-    u64s size = all_bits(list->size), scale = all_bits(process->scale);
     for (double expected; (expected = expected_points(process, limit)) >= 0;) {
         size_t n = expected >= BATCH ? BATCH : ((size_t)expected / STRIDE + 1) * STRIDE;
-        u64s counters = process->counter + lane_numbers() * NEXT_DRAW;
-        FILL_DRAWS(list->draws, n, i, counters + i * NEXT_DRAW)
-        fill_gaps(list->draws, n, list->gaps);
-        for (size_t i = 0; i < n; i += LANES) {
-            u64s marked = marks(load(list->draws + i));
-            /* An irrelevant point goes to a spare component rather than round a branch. Each lane
-             * has its own, as successive updates of one address would wait for each other. */
-            store(list->components + i,
-                  choose(is_relevant(marked, scale), component(marked, size), size + lane_numbers()));
-            store_floats(list->gaps + i, load_floats(list->gaps + i) * mean_gap_of(scale));
-        }
         double point = process->point;
-#pragma GCC unroll 4
-        for (size_t i = 0; i < n; i++) lower(signature, list->components[i], point += list->gaps[i]);
+        draw_points(list, process, 0, group_length(n));
+        for (size_t start = 0; start < n; start += GROUP) {
+            size_t length = group_length(n - start), next = start + length;
+            if (next < n) draw_points(list, process, next, group_length(n - next));
+#pragma GCC unroll 8
+            for (size_t i = 0; i < length; i++)
+                lower(signature, list->components[start + i], point += list->gaps[start + i]);
+        }
         process->point = point;
         process->counter += n * NEXT_DRAW;
     }
@@ -170,7 +189,7 @@ static void start_octaves(octave_list *list, const uint64_t *keys, const uint64_
 static void finish_octaves(octave_list *list) {
     while (list->count) {
         /* The last few octaves would leave most lanes idle. */
-        if (list->count < STRIDE) run_long_octaves(list, 0, 2 * LANES);
+        if (list->count < STRIDE) run_long_octaves(list, 0, LANES + 1);
         if (list->count) advance_octaves(list);
     }
     run_deferred_octaves(list);
