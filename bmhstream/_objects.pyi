@@ -23,10 +23,8 @@ class SketchBase:
     def _use_core(address: int, /) -> None:
         """Take the address of the core's `bmh_sketch_functions`, before any sketch is made."""
 
-    def _start(
-        self, seed: int, size: int, sums: bool, smallest: float, largest: float, epsilon: float, /
-    ) -> None:
-        """Make this an empty sketch with these `bmh_params`, which must be valid."""
+    def _start(self, packed_params: bytes, /) -> None:
+        """Make this an empty sketch, given the bytes of a valid `bmh_params`."""
 
     def _try_add(self, element: int, weight: float, /) -> bool:
         """Buffer an event. Return False if its weight is so large that a total might overflow."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from bmhstream import codec, estimates
-from bmhstream._core import Floats, Ids, SketchBase, as_c_array, refused_event, start_arguments
+from bmhstream._core import Floats, Ids, SketchBase, as_c_array, packed_params, refused_event
 from bmhstream.bags import Bags
 from bmhstream.bbit import BBitSignature
 from bmhstream.codec import Snapshot
@@ -30,7 +30,7 @@ class StreamingSketch(SketchBase, ParamsMixin):
         self, size: int = 256, seed: int = 0, repeats: Repeats = "max", grid: str = "float32"
     ) -> None:
         self._params = params = checked_params(size, seed, repeats, grid)
-        self._start(*start_arguments(params))
+        self._start(packed_params(params))
 
     @property
     def retained(self) -> int:
@@ -179,7 +179,7 @@ class StreamingSketch(SketchBase, ParamsMixin):
         """Make a sketch from its saved state, without calling a subclass's `__init__`."""
         sketch = cls.__new__(cls)
         sketch._params = params
-        sketch._start(*start_arguments(params))
+        sketch._start(packed_params(params))
         if refusal := sketch._update(ids, weights, signature):
             raise refused_event(*refusal)
         return sketch

@@ -18,10 +18,10 @@ from bmhstream._core.library import (
 from bmhstream._core.sketching import (
     is_signature,
     lower_bags,
+    packed_params,
     reduce_bags,
     refused_event,
     scatter_events,
-    start_arguments,
     text_ids,
 )
 from bmhstream._objects import (

@@ -31,10 +31,9 @@ SketchBase._use_core(lib.bmh_sketch_functions_address())
 
 
 @lru_cache(maxsize=256)
-def start_arguments(params: Params) -> tuple[int, int, bool, float, float, float]:
-    """Return the parameters as `SketchBase._start` takes them."""
-    c = c_params(params)
-    return c.seed, c.size, c.sums, c.smallest, c.largest, c.epsilon
+def packed_params(params: Params) -> bytes:
+    """Return the bytes of the parameters' C struct, which `SketchBase._start` takes."""
+    return bytes(ffi.buffer(c_params(params)))
 
 
 def refused_event(weight: float, position: int, count: int) -> WeightError:

@@ -7,6 +7,7 @@
 #include "object_types.h"
 
 #include <float.h>
+#include <math.h>
 
 #include "../bmh.h"
 
@@ -32,21 +33,22 @@ typedef struct {
 static const bmh_sketch_functions *core;
 static PyTypeObject *sketch_type;
 
-static bool no_memory(void) {
+/* These three set an exception. They return NULL, which is also false. */
+static PyObject *no_memory(void) {
     PyErr_SetString(PyExc_MemoryError, "not enough memory for the sketch; nothing was changed");
-    return false;
+    return NULL;
 }
 
-static bool wrong_length(void) {
+static PyObject *wrong_length(void) {
     PyErr_SetString(PyExc_ValueError, "the arrays' lengths do not fit the sketch or each other");
-    return false;
+    return NULL;
 }
 
-static bool refuse_inherited_lock(void) {
+static PyObject *refuse_inherited_lock(void) {
     PyObject *forks = PyImport_ImportModule("bmhstream.forks");
     if (forks) Py_XDECREF(PyObject_CallMethod(forks, "refuse_inherited_lock", NULL));
     Py_XDECREF(forks);
-    return false;
+    return NULL;
 }
 
 /* Takes the lock. Like the functions below, it returns false with an exception set if it fails. */
@@ -107,16 +109,12 @@ static void retake_gil(PyThreadState *thread) {
     if (thread) PyEval_RestoreThread(thread);
 }
 
-static PyObject *start(PyObject *object, PyObject *args) {
+static PyObject *start(PyObject *object, PyObject *packed) {
     sketch_object *self = (sketch_object *)object;
-    unsigned long long seed;
-    int sums;
     bmh_params params;
-    if (!PyArg_ParseTuple(args, "KIpddd", &seed, &params.size, &sums, &params.smallest,
-                          &params.largest, &params.epsilon))
-        return NULL;
-    params.seed = seed;
-    params.sums = sums;
+    if (!PyBytes_Check(packed) || (size_t)PyBytes_Size(packed) != sizeof params)
+        return PyErr_Format(PyExc_TypeError, "expected the bytes of a bmh_params");
+    memcpy(&params, PyBytes_AsString(packed), sizeof params);
     if (!lock(self)) return NULL;
     bmh_sketch *sketch = core->new_sketch(&params);
     if (sketch) {
@@ -127,7 +125,7 @@ static PyObject *start(PyObject *object, PyObject *args) {
         self->sums = params.sums;
     }
     unlock(self);
-    return sketch || no_memory() ? none() : NULL;
+    return sketch ? none() : no_memory();
 }
 
 static double max_buffered_weight(const sketch_object *self) {
@@ -202,8 +200,7 @@ static PyObject *update_columns(sketch_object *self, column ids, column weights,
     if (!lock_and_flush(self)) return NULL;
     if (ids.length != weights.length || (signature.values && signature.length != self->size)) {
         unlock(self);
-        wrong_length();
-        return NULL;
+        return wrong_length();
     }
     /* A sum sketch's totals determine its signature. */
     const double *merged = self->sums ? NULL : signature.values;
@@ -213,8 +210,8 @@ static PyObject *update_columns(sketch_object *self, column ids, column weights,
     size_t culprit = core->culprit(self->sketch);
     unlock(self);
     if (status == BMH_OK) return none();
-    if (status == BMH_NO_MEMORY) return no_memory(), NULL;
-    /* Another thread may have changed the caller's array since the core refused it. */
+    if (status == BMH_NO_MEMORY) return no_memory();
+    /* The position is past the end if another thread mended the weight while the core read it. */
     double weight = culprit < weights.length ? ((double *)weights.values)[culprit] : NAN;
     return Py_BuildValue("dnn", weight, (Py_ssize_t)culprit, (Py_ssize_t)ids.length);
 }
@@ -263,7 +260,7 @@ static PyObject *save(PyObject *object, PyObject *unused) {
         retake_gil(thread);
     }
     unlock(self);
-    PyObject *saved = has_room || no_memory() ? PyTuple_Pack(3, signature, ids, weights) : NULL;
+    PyObject *saved = has_room ? PyTuple_Pack(3, signature, ids, weights) : no_memory();
     Py_XDECREF(signature);
     Py_XDECREF(weights);
     Py_XDECREF(ids);
@@ -294,7 +291,9 @@ static bool copy_signature(sketch_object *self, column to) {
     bool copied = fits && core->signature(self->sketch, to.values) == BMH_OK;
     retake_gil(thread);
     unlock(self);
-    return copied || (fits ? no_memory() : wrong_length());
+    if (!fits) return wrong_length();
+    if (!copied) return no_memory();
+    return true;
 }
 
 static PyObject *write_signature(PyObject *self, PyObject *array) {
@@ -374,7 +373,7 @@ static PyMethodDef methods[] = {
      "`repeats=\"sum\"`, where its weights add up. To count events, use `repeats=\"sum\"`."},
     {"_try_add", (PyCFunction)(void (*)(void))try_add, METH_FASTCALL, NULL},
     {"_use_core", use_core, METH_O | METH_STATIC, NULL},
-    {"_start", start, METH_VARARGS, NULL},
+    {"_start", start, METH_O, NULL},
     {"_update", update, METH_VARARGS, NULL},
     {"_merge", merge, METH_O, NULL},
     {"_save", save, METH_NOARGS, NULL},
