@@ -27,7 +27,7 @@ typedef struct {
 /* Makes room for more events. Returns false with an exception set if memory is short. */
 static bool reserve(event_columns *self, Py_ssize_t more) {
     if (self->count + more <= self->capacity) return true;
-    Py_ssize_t capacity = self->count + self->count / 4 + more + 15;
+    Py_ssize_t capacity = 2 * self->count + more + 15;
     for (int i = 0; i < (self->timed ? COLUMNS : STEPS); i++) {
         if (!self->columns[i] && !(self->columns[i] = PyByteArray_FromStringAndSize(NULL, 0)))
             return false;
