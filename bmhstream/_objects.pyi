@@ -23,27 +23,27 @@ class SketchBase:
     def _use_core(address: int, /) -> None:
         """Take the address of the core's `bmh_sketch_functions`, before any sketch is made."""
 
-    def _start(self, packed_params: bytes, /) -> None:
+    def _core_start(self, packed_params: bytes, /) -> None:
         """Make this an empty sketch, given the bytes of a valid `bmh_params`."""
 
     def _try_add(self, element: int, weight: float, /) -> bool:
         """Buffer an event. Return False if its weight is so large that a total might overflow."""
 
-    def _update(self, ids: Any, weights: Any, signature: Any = None, /) -> _Refusal | None:
+    def _core_update(self, ids: Any, weights: Any, signature: Any = None, /) -> _Refusal | None:
         """Add events, and merge a signature into a max sketch. A refusal changes nothing."""
 
-    def _merge(self, other: SketchBase, /) -> _Refusal | None:
-        """Update this sketch with what `other._save` gives. Their parameters must be equal."""
+    def _core_merge(self, other: SketchBase, /) -> _Refusal | None:
+        """Update this sketch with what `other._core_save` gives. Their parameters must be equal."""
 
-    def _save(self) -> tuple[bytes | None, bytes, bytes]:
+    def _core_save(self) -> tuple[bytes | None, bytes, bytes]:
         """Return the sketch's state as `codec.Columns`."""
 
     def _write_signature(self, signature: Any, /) -> None: ...
     def _count_matches(self, other: SketchBase, /) -> int:
         """Return how many components of the two signatures are equal and finite."""
 
-    def _retained(self) -> int: ...
-    def _h_max(self) -> float: ...
+    def _core_retained(self) -> int: ...
+    def _core_h_max(self) -> float: ...
     def _bytes_held(self) -> int: ...
 
 class EventColumns:

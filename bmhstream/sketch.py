@@ -30,17 +30,17 @@ class StreamingSketch(SketchBase, ParamsMixin):
         self, size: int = 256, seed: int = 0, repeats: Repeats = "max", grid: str = "float32"
     ) -> None:
         self._params = params = checked_params(size, seed, repeats, grid)
-        self._start(packed_params(params))
+        self._core_start(packed_params(params))
 
     @property
     def retained(self) -> int:
         """The number of retained processes: at most `size * (size.bit_length() // 2)`."""
-        return self._retained()
+        return self._core_retained()
 
     @property
     def h_max(self) -> float:
         """The largest component when points were last applied. It bounds the retained processes."""
-        return self._h_max()
+        return self._core_h_max()
 
     def _add(self, element: object, weight: object = 1.0) -> None:
         """The slow path of `add`, for an event that C cannot buffer as it is."""
@@ -54,14 +54,14 @@ class StreamingSketch(SketchBase, ParamsMixin):
         Lists, generators and numpy, pandas or Arrow arrays all work. On an error none is added.
         """
         ids, values = event_columns(elements, weights)
-        if refusal := self._update(ids, values):
+        if refusal := self._core_update(ids, values):
             raise refused_event(*refusal)
 
     def merge(self, other: "StreamingSketch") -> None:
         """Merge in another sketch. Weights of a shared element combine as `repeats` says."""
         if not isinstance(other, StreamingSketch) or other._params is not self._params:
             self._params.require_mergeable(_params_of(other))
-        if refusal := self._merge(other):
+        if refusal := self._core_merge(other):
             raise refused_event(*refusal)
 
     def __or__(self, other: "StreamingSketch") -> Self:
@@ -146,7 +146,7 @@ class StreamingSketch(SketchBase, ParamsMixin):
 
     def to_bytes(self) -> bytes:
         """Serialize to versioned, checksummed msgpack, from which `from_bytes` resumes exactly."""
-        return codec.encode_columns(self._params, self._save())
+        return codec.encode_columns(self._params, self._core_save())
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
@@ -154,11 +154,11 @@ class StreamingSketch(SketchBase, ParamsMixin):
         return cls._of_state(params, ids, weights, signature)
 
     def copy(self) -> Self:
-        signature, ids, weights = self._save()
+        signature, ids, weights = self._core_save()
         return self._of_state(self._params, ids, weights, signature)
 
     def _snapshot(self) -> Snapshot:
-        return Snapshot.of_columns(self._params, self._save())
+        return Snapshot.of_columns(self._params, self._core_save())
 
     @classmethod
     def _restore(cls, snapshot: Snapshot) -> Self:
@@ -179,8 +179,8 @@ class StreamingSketch(SketchBase, ParamsMixin):
         """Make a sketch from its saved state, without calling a subclass's `__init__`."""
         sketch = cls.__new__(cls)
         sketch._params = params
-        sketch._start(packed_params(params))
-        if refusal := sketch._update(ids, weights, signature):
+        sketch._core_start(packed_params(params))
+        if refusal := sketch._core_update(ids, weights, signature):
             raise refused_event(*refusal)
         return sketch
 

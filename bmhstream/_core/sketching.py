@@ -32,7 +32,7 @@ SketchBase._use_core(lib.bmh_sketch_functions_address())
 
 @lru_cache(maxsize=256)
 def packed_params(params: Params) -> bytes:
-    """Return the bytes of the parameters' C struct, which `SketchBase._start` takes."""
+    """Return the bytes of the parameters' C struct, which `SketchBase._core_start` takes."""
     return bytes(ffi.buffer(c_params(params)))
 
 

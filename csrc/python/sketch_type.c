@@ -20,7 +20,7 @@
 
 typedef struct {
     PyObject_HEAD
-    bmh_sketch *sketch; /* NULL until `_start` */
+    bmh_sketch *sketch; /* NULL until `_core_start` */
     size_t size;
     bool sums;
     PyThread_type_lock lock;
@@ -195,7 +195,7 @@ typedef struct {
     size_t length;
 } column;
 
-/* Adds events, and merges in the signature unless its values are NULL. Returns as `_update` does. */
+/* Adds events, and merges in the signature unless its values are NULL. Returns as `_core_update` does. */
 static PyObject *update_columns(sketch_object *self, column ids, column weights, column signature) {
     if (!lock_and_flush(self)) return NULL;
     if (ids.length != weights.length || (signature.values && signature.length != self->size)) {
@@ -373,14 +373,14 @@ static PyMethodDef methods[] = {
      "`repeats=\"sum\"`, where its weights add up. To count events, use `repeats=\"sum\"`."},
     {"_try_add", (PyCFunction)(void (*)(void))try_add, METH_FASTCALL, NULL},
     {"_use_core", use_core, METH_O | METH_STATIC, NULL},
-    {"_start", start, METH_O, NULL},
-    {"_update", update, METH_VARARGS, NULL},
-    {"_merge", merge, METH_O, NULL},
-    {"_save", save, METH_NOARGS, NULL},
+    {"_core_start", start, METH_O, NULL},
+    {"_core_update", update, METH_VARARGS, NULL},
+    {"_core_merge", merge, METH_O, NULL},
+    {"_core_save", save, METH_NOARGS, NULL},
     {"_write_signature", write_signature, METH_O, NULL},
     {"_count_matches", count_matches, METH_O, NULL},
-    {"_retained", retained, METH_NOARGS, NULL},
-    {"_h_max", h_max, METH_NOARGS, NULL},
+    {"_core_retained", retained, METH_NOARGS, NULL},
+    {"_core_h_max", h_max, METH_NOARGS, NULL},
     {"_bytes_held", bytes_held, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

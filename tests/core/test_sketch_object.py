@@ -94,11 +94,11 @@ def test_initializing_again_gives_an_empty_sketch():
 def test_arrays_of_the_wrong_length_never_reach_the_core():
     sketch, ids = StreamingSketch(8), np.arange(3, dtype=np.uint64)
     for call in (
-        lambda: sketch._update(ids, np.ones(2)),
-        lambda: sketch._update(ids, np.ones(3), np.ones(7)),
+        lambda: sketch._core_update(ids, np.ones(2)),
+        lambda: sketch._core_update(ids, np.ones(3), np.ones(7)),
         lambda: sketch._write_signature(np.empty(7)),
         lambda: sketch._count_matches(StreamingSketch(9)),
-        lambda: sketch._merge(sketch_of(range(2000), size=9)),
+        lambda: sketch._core_merge(sketch_of(range(2000), size=9)),
     ):
         with pytest.raises(ValueError, match="lengths do not fit"):
             call()
@@ -127,7 +127,7 @@ def test_threads_may_merge_two_sketches_into_each_other():
 def test_the_byte_order_is_converted_both_ways(monkeypatch):
     sketch = sketch_of(range(2000), size=8)
     sketch.add("new", 1e6)
-    data, columns = sketch.to_bytes(), sketch._save()
+    data, columns = sketch.to_bytes(), sketch._core_save()
     swapped = tuple(np.frombuffer(column, "<u8").astype(">u8").tobytes() for column in columns)
     monkeypatch.setattr(sys, "byteorder", "big")
     assert codec.encode_columns(sketch._params, swapped) == data
