@@ -72,7 +72,9 @@ INLINE void draw_points(octave_list *list, const octave *process, size_t start, 
 }
 
 /* Returns the length of the next group out of `left` points, which are one or more whole strides. */
-INLINE size_t group_length(size_t left) { return GROUP == STRIDE ? GROUP : smaller_size(GROUP, left); }
+INLINE size_t group_length(size_t left) {
+    return GROUP == STRIDE ? GROUP : smaller_size(GROUP, left);
+}
 
 /* Runs one octave past the limit, with successive points in the lanes. Those beyond the limit are
  * real points too, so they need no test. */

@@ -38,7 +38,9 @@ static bool reserve(event_columns *self, Py_ssize_t more) {
     return true;
 }
 
-static void *next_value(event_columns *self, int column) { return self->values[column] + 8 * self->count; }
+static void *next_value(event_columns *self, int column) {
+    return self->values[column] + 8 * self->count;
+}
 
 /* Returns the key's code, or -1 if the key is new. The key must be exactly a `str`. */
 static int64_t known_code(const event_columns *self, PyObject *key) {

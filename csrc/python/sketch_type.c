@@ -195,7 +195,8 @@ typedef struct {
     size_t length;
 } column;
 
-/* Adds events, and merges in the signature unless its values are NULL. Returns as `_core_update` does. */
+/* Adds events, and merges in the signature unless its values are NULL. Returns None, or the weight
+ * and position of a refused event and the number of events. */
 static PyObject *update_columns(sketch_object *self, column ids, column weights, column signature) {
     if (!lock_and_flush(self)) return NULL;
     if (ids.length != weights.length || (signature.values && signature.length != self->size)) {
