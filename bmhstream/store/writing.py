@@ -1,9 +1,9 @@
 """Writes changes into a store's tables, and deletes keys from them.
 
-`add` gives each key a slot (`SlotAssignment`), and groups the events by key. It then handles a
-bounded group of keys at a time, in the order of their slots (`GroupUpdate`): it loads what the keys
-hold, computes their new sketches in csrc/update.c, and saves those that changed. The new records
-and fingerprint rows go to tables/write_log.py. There is no Python loop over events.
+An `Addition` gives each key a slot (`SlotAssignment`), and sorts the events by key. It then handles
+a bounded group of keys at a time, in the order of their slots (`GroupUpdate`): it loads what the
+keys hold, computes their new sketches in csrc/update.c, and saves those that changed. The new
+records and fingerprint rows go to tables/write_log.py. There is no Python loop over events.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -38,7 +38,8 @@ from bmhstream.tasks import map_ahead, thread_count
 
 # A group has fewer events and loaded totals than this, unless it is a single key.
 GROUP_ENTRIES = 2**17
-# A key whose events touch more stored totals than this is updated in several rounds.
+# A key whose events touch more stored totals than this is updated in several rounds. It is at
+# least `GROUP_ENTRIES`, so that such a key is alone in its group.
 ROUND_ENTRIES = 2**19
 # Fewer keys than this take less time to compute than a thread for them takes to start.
 _KEYS_PER_THREAD = 40
