@@ -7,6 +7,7 @@
 #include "bmh_records.h"
 #include "bmh_search.h"
 #include "bmh_update.h"
+#include "linear_hashing.h"
 
 enum { FREE, SMALL, LARGE };
 #define NO_CELL UINT32_MAX
@@ -102,14 +103,6 @@ static void copy_words(void *to, const void *from, size_t count) {
 }
 
 /* ---- A large key's hash table of totals, which grows by linear hashing ---- */
-
-static uint64_t hash_of(uint64_t id) { return (id ^ id >> 32) * UINT64_C(0x9E3779B97F4A7C15) >> 32; }
-
-/* Returns a hash's bucket: its low bits, less the top one if that bucket does not exist. */
-static int64_t bucket_of(uint64_t hash, int64_t buckets) {
-    uint64_t mask = buckets > 1 ? UINT64_MAX >> __builtin_clzll((uint64_t)buckets - 1) : 0;
-    return (int64_t)(hash & mask >> ((hash & mask) >= (uint64_t)buckets));
-}
 
 static int64_t buckets_for(int64_t entries) {
     return (entries + BMH_ENTRIES_PER_BUCKET - 1) / BMH_ENTRIES_PER_BUCKET;
