@@ -27,6 +27,7 @@ from bmhstream.ingest import committer
 from bmhstream.store.database.environment import Environment
 from bmhstream.store.database.store_files import holds_store
 from bmhstream.store.merging import merge_steps
+from bmhstream.store.tables import write_log
 
 _STORE = Path("store")
 _SUM = "--repeats sum --size 64"
@@ -179,6 +180,8 @@ def main() -> None:
     # Room for only 64 keys in a transaction, so that small inputs take many.
     committer._KEY_BYTES //= 1024
     merge_steps.STEP_KEYS = 64
+    # Even a short write log is compacted in stages.
+    write_log._stage_slots, write_log._STAGED_LOG_RATIO = lambda _: 32, 0
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         prepare(chance)
         for number, (name, job) in enumerate(JOBS.items()):

@@ -31,7 +31,8 @@ from bmhstream.store import internal
 from bmhstream.store.batch import Batch, IngestBatch
 from bmhstream.store.merging import merge_history, merge_steps
 from bmhstream.store.sketch_store import open_source
-from bmhstream.store.tables.write_log import Compactor
+from bmhstream.store.tables import write_log
+from bmhstream.store.tables.write_log import Compactor, StagedCompaction
 from bmhstream.store.windows import sliding, stored_parts
 from tools import store_tracing
 from tools.store_checks import (
@@ -76,6 +77,10 @@ BOUNDS: list[list[dict[tuple[Any, str], Any]]] = [
         },
     ],
 ]
+# With these, a store without an index compacts its write log in stages of one slot each.
+STAGED = {(write_log, "_stage_slots"): lambda _: 1, (write_log, "_STAGED_LOG_RATIO"): 0}
+# For each store's path, the receipts of the transactions that were stages of a compaction.
+_stage_receipts: defaultdict[Path, list[list[None]]] = defaultdict(list)
 # Waiting for a disk would only slow the run.
 MEMORY_FOLDER = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
@@ -618,6 +623,8 @@ def _raising(error: type[BaseException]) -> Iterator[None]:
 def _counting_upkeep(counts: Counter[str]) -> Iterator[None]:
     """Count the folds of a window's log, and the commits that compact the write log."""
     fold, finish = stored_parts.WindowParts.fold, Compactor.finish
+    run, write_stage = StagedCompaction.run, StagedCompaction._write_stage
+    _stage_receipts.clear()
 
     def counted_fold(parts: stored_parts.WindowParts) -> None:
         counts["folds"] += 1
@@ -627,7 +634,18 @@ def _counting_upkeep(counts: Counter[str]) -> Iterator[None]:
         counts["compactions"] += bool(compactor._transaction.head.recent)
         finish(compactor)
 
+    def counted_run(compaction: Any, write: Any) -> None:
+        def noted_stage(start: int, transaction: Any) -> bool:
+            if has_written := write_stage(compaction, start, transaction):
+                _stage_receipts[write.__self__.path].append(transaction.receipt)
+            return has_written
+
+        counts["staged compactions"] += 1
+        compaction._write_stage = noted_stage
+        run(compaction, write)
+
     with (
+        patch.object(StagedCompaction, "run", counted_run),
         patch.object(stored_parts.WindowParts, "fold", counted_fold),
         patch.object(Compactor, "finish", counted_finish),
     ):
@@ -640,9 +658,12 @@ def _version_of(path: Path) -> bytes:
 
 
 def _commits_of(store: SketchStore) -> int:
-    """LMDB's own count, which does not depend on what the store believes."""
+    """LMDB's own count, which does not depend on what the store believes.
+
+    The stages of compactions are left out, as they change no key.
+    """
     with store._read() as transaction:
-        return transaction.raw.id()
+        return transaction.raw.id() - sum(map(len, _stage_receipts[store.path]))
 
 
 class Plan(NamedTuple):
@@ -664,6 +685,7 @@ def plan(seed: int, number: int, undisturbed: bool = False) -> Plan:
     """A sequence goes through the whole deck, shuffled. Later ones do so up to four times."""
     random, (lap, kind) = Random(f"{seed}/{number}"), divmod(number, len(KINDS))
     bounds = {name: value for some in BOUNDS for name, value in random.choice(some).items()}
+    bounds |= STAGED if number % 3 == 0 else {}
     shards = [some_bags(random), dict.fromkeys(random.sample(KEYS, 6), random.choice(BAGS))]
     steps = [Step("begin", {"shards": shards, "stop": random.choice(STOPS)})]
     for _ in range(1 + lap % 4):
