@@ -1,6 +1,7 @@
 """Calls that handle one event, one key or one sketch, each beside the plain way to do the same.
 
     python -m tools.benchmarks.single_calls [sketches] [reads] [searches] [writes]
+        [--release PYTHON]
 
 The store has the grocery households under `repeats="sum"`, and the sketches are max sketches of
 5,000 elements. A pass makes each call on many different keys or sketches. Ours and the baseline
@@ -11,11 +12,14 @@ import argparse
 import math
 import pickle
 import sqlite3
+import subprocess
+import sys
 import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +32,20 @@ from tools.benchmarks.measure import print_table
 from tools.datasets import grocery
 
 Event = tuple[str, str, float]
+
+# For each line that it reads, this makes some sketches of one element, and answers with a line.
+NEW_SKETCHES = """
+import random, sys
+from bmhstream import StreamingSketch
+chance = random.Random(0)
+events = [(f"item {i}", chance.expovariate(1)) for i in range(int(sys.argv[1]))]
+for _ in sys.stdin:
+    for element, weight in events:
+        sketch = StreamingSketch()
+        sketch.add(element, weight)
+        sketch.signature()
+    print(flush=True)
+"""
 
 
 class Race(NamedTuple):
@@ -201,6 +219,22 @@ def write_races(folder: Path) -> Iterator[Race]:
         )
 
 
+def release_races(folder: Path, other_python: str, count: int = 2000) -> Iterator[Race]:
+    def start(python: str) -> "subprocess.Popen[bytes]":
+        # In `folder`, so that neither Python imports the bmhstream of the working directory.
+        command, pipe = [python, "-c", NEW_SKETCHES, str(count)], subprocess.PIPE
+        return subprocess.Popen(command, stdin=pipe, stdout=pipe, bufsize=0, cwd=folder)
+
+    def one_pass(child: Any) -> None:
+        child.stdin.write(b"\n")
+        if not child.stdout.readline():
+            raise RuntimeError(f"{child.args[0]} has failed")
+
+    with start(sys.executable) as ours, start(other_python) as theirs:
+        passes = partial(one_pass, ours), partial(one_pass, theirs)
+        yield Race("A new sketch of 1 element, and its signature", "the release", count, *passes)
+
+
 def grocery_store(folder: Path) -> SketchStore:
     store = SketchStore(folder / "store", repeats="sum")
     with store.batch() as batch:
@@ -224,12 +258,16 @@ GROUPS: dict[str, Callable[[Path], Iterator[Race]]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
-    parser.add_argument("--passes", type=int, default=5)
+    parser.add_argument("--passes", type=int, default=10)
+    parser.add_argument("--release", metavar="PYTHON", help="the Python of another release")
     options = parser.parse_args()
+    groups = [GROUPS[name] for name in options.groups or GROUPS]
+    if options.release:
+        groups.append(partial(release_races, other_python=options.release))
     rows = []
-    for group in options.groups or GROUPS:
+    for races in groups:
         with tempfile.TemporaryDirectory() as folder:
-            rows += [race.row(options.passes) for race in GROUPS[group](Path(folder))]
+            rows += [race.row(options.passes) for race in races(Path(folder))]
     print_table(["call", "µs", "baseline", "µs", "times the baseline"], rows)
 
 
