@@ -11,7 +11,7 @@
 /* cffi: begin */
 /* Finalizes the result of `bmh_bags_reduce` in place: each id gets one positive weight, rounded to
  * the grid. Returns false, with the bags spoilt, if their ids were not in order. */
-bool bmh_bags_settle(bmh_bags *bags, const bmh_params *params, double *totals);
+bool bmh_bags_finalize(bmh_bags *bags, const bmh_params *params, double *totals);
 /* shared[i] is the weight that bag rows_a[i] of `a` shares with bag rows_b[i] of `b`. Both
  * must be finalized. */
 void bmh_shared_weights(const bmh_bags *a, const int64_t *rows_a, const bmh_bags *b,

@@ -121,7 +121,7 @@ static bmh_status exact_score(const bmh_query *query, stored_bag bag, columns wo
     bmh_status status = bag.header.buckets ? bmh_bags_reduce(&sorted, true) : BMH_OK;
     if (status != BMH_OK) return status;
     double total;
-    if (!bmh_bags_settle(&sorted, query->params, &total)) return BMH_BAD_WEIGHT;
+    if (!bmh_bags_finalize(&sorted, query->params, &total)) return BMH_BAD_WEIGHT;
     bmh_bag ours = {query->ids, query->weights, query->count};
     *score = score_of(query, bmh_shared_weight(ours, bmh_bag_at(&sorted, 0)), total);
     return BMH_OK;

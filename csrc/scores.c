@@ -9,7 +9,7 @@ void bmh_round_to_grid(const bmh_params *params, double *weights, size_t n) {
         bmh_active->round_weights(params, weights, n);
 }
 
-bool bmh_bags_settle(bmh_bags *bags, const bmh_params *params, double *totals) {
+bool bmh_bags_finalize(bmh_bags *bags, const bmh_params *params, double *totals) {
     int64_t *offsets = bags->offsets, count = 0;
     uint64_t *ids = bags->ids;
     double *weights = bags->weights;

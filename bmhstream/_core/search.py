@@ -138,7 +138,7 @@ def finalize_bags(columns: BagColumns, params: Params) -> Floats:
     The last offset becomes the new number of entries.
     """
     totals = np.empty(len(columns[0]) - 1)
-    if not lib.bmh_bags_settle(c_bags(*columns), c_params(params), view(FLOATS, totals)):
+    if not lib.bmh_bags_finalize(c_bags(*columns), c_params(params), view(FLOATS, totals)):
         raise ValueError("the bags are not in their reduced form")
     return totals
 

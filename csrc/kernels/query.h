@@ -22,7 +22,7 @@ static size_t filter_entries(const bmh_query *query, const uint64_t *ids, const 
     size_t count = 0;
     for (size_t i = 0; i < n; i += LANES) {
         u64s id = load(ids + i), bit = id * GOLDEN >> shift;
-        /* These are the entries that `bmh_bags_settle` keeps. */
+        /* These are the entries that `bmh_bags_finalize` keeps. */
         f64s weight = choose_floats(equal(id, load(ids + i - 1)), (f64s){0}, load_floats(weights + i));
         mask counts = both(first_lanes(n - i), at_most(all_floats(FLT_MIN), weight));
         sums += choose_floats(counts, weight, (f64s){0});
