@@ -4,8 +4,10 @@
 #include "slab_search.h"
 
 /* Scoring a bag costs about as much as adding this many list entries, and more for each element. */
-#define ENTRIES_PER_SCORE 1000
+#define ENTRIES_PER_SCORE 150
 #define ENTRIES_PER_SCORED_ELEMENT 3
+/* Using a column costs about as much as one list entry for this many places. */
+#define PLACES_PER_ENTRY 16
 
 /* Unused room for the queries' terms, and room for the slots of one query's elements. */
 typedef struct {
@@ -42,11 +44,13 @@ static void look_up_elements(const bmh_element_index *index, const query *q, siz
  * are exact, each of the `kept` bags that are expected to enter its heap must then be scored. */
 static bool columns_pay(const bmh_element_index *index, const query *q, const size_t *slots,
                         size_t kept) {
-    size_t saved = 0, scores = has_exact_cells(index, q, own_slab(q)) ? 0 : kept;
+    size_t saved = 0, column_cost = index->bags.count / PLACES_PER_ENTRY;
     for (size_t i = 0; index->column_count && i < q->bag.n; i++) {
         int column = index->columns[slots[i]];
-        if (column >= 0) saved += (size_t)index->column_entries[column];
+        size_t entries = column < 0 ? 0 : (size_t)index->column_entries[column];
+        saved += entries - smaller_size(entries, column_cost);
     }
+    size_t scores = has_exact_cells(index, q, own_slab(q)) ? 0 : kept;
     return saved > scores * (ENTRIES_PER_SCORE + q->bag.n * ENTRIES_PER_SCORED_ELEMENT);
 }
 
@@ -132,8 +136,10 @@ INLINE void sweep(search *s, query *queries, size_t count, direction step,
         query *q = step == UP ? queries : queries + count - passed;
         for (query *end = q + passed; q < end && !is_stopped(nearest); q++) {
             if (q + 1 < end) prefetch_query(s->index, q + 1, step, slab);
-            bool has_terms = lists_of(q, step)->count || q->column_count;
-            if (has_terms && may_reach(q, total, total))
+            list_terms *lists = lists_of(q, step);
+            if (!may_reach(q, total, total))
+                lists->count = 0; /* nothing more to prefetch */
+            else if (lists->count || q->column_count)
                 search_slab(s, q, step, slab, step == UP ? 0 : BMH_STRIPS - 1);
         }
     }

@@ -201,6 +201,17 @@ static uint64_t add_columns(search *s, size_t count, size_t first, double needed
 
 /* Scoring the candidates */
 
+/* Removes and returns the set's next member from position `from` on, going round at the end. Then
+ * `from` leaps ahead: taken in order, a series of ever nearer bags would all enter the heap. */
+static inline size_t take_member(uint64_t *set, size_t *from) {
+    enum { LEAP = 39 };
+    uint64_t onwards = *set >> *from << *from;
+    size_t member = (size_t)__builtin_ctzll(onwards ? onwards : *set);
+    *set ^= UINT64_C(1) << member;
+    *from = (member + LEAP) % 64;
+    return member;
+}
+
 /* Offers the bag at this place to the query's heap, unless a bound rules it out. */
 static void consider_place(search *s, query *q, size_t place) {
     const bmh_element_index *index = s->index;
@@ -230,14 +241,14 @@ static void search_strip(search *s, query *q, size_t first, double listed) {
         bmh_active->reaching_places(s->listed + start, s->sums + start, s->unit, needed);
     int64_t number = index->strip_numbers[first / BMH_STRIP];
     if (!places || !may_improve(s, q, listed, s->most, total, number)) return;
-    for (; places; places &= places - 1) {
-        size_t place = first + (size_t)__builtin_ctzll(places);
+    for (size_t from = 0; places;) {
+        size_t place = first + take_member(&places, &from);
         if (place < index->bags.count) consider_place(s, q, place);
     }
 }
 
-/* Searches a slab, beginning with the given strip. */
-INLINE void search_slab(search *s, query *q, direction step, size_t slab, size_t strip) {
+/* Searches a slab, beginning with strip `from`. */
+INLINE void search_slab(search *s, query *q, direction step, size_t slab, size_t from) {
     const bmh_element_index *index = s->index;
     list_terms *lists = lists_of(q, step);
     size_t first = slab * BMH_SLAB, count = round_columns(s, q, slab);
@@ -249,12 +260,8 @@ INLINE void search_slab(search *s, query *q, direction step, size_t slab, size_t
     /* Without columns, the compiler can make a tighter loop. */
     uint64_t with_lists = s->unit > 0 ? add_lists(s, lists, step, slab, s->unit, needed)
                                       : add_lists(s, lists, step, slab, 0, needed);
-    /* The strips are taken in leaps, or a series of ever nearer bags would all be scored. */
-    enum { LEAP = 39 };
-    for (strips |= with_lists; strips; strip = (strip + LEAP) % BMH_STRIPS) {
-        uint64_t onwards = strips >> strip << strip;
-        strip = (size_t)__builtin_ctzll(onwards ? onwards : strips);
-        strips ^= UINT64_C(1) << strip;
+    for (strips |= with_lists; strips;) {
+        size_t strip = take_member(&strips, &from);
         search_strip(s, q, first + strip * BMH_STRIP, with_lists >> strip & 1 ? q->total : 0);
     }
     clear_listed(s);

@@ -103,19 +103,13 @@ class InvertedIndex(NamedTuple):
         """Index those of the finalized bags that are not empty, numbering all from `first`."""
         backend()
         offsets, ids, _ = bags
-        rows = np.flatnonzero(totals)
-        slabs = -(-len(rows) // SLAB)
+        slabs = -(-int(np.count_nonzero(totals)) // SLAB)
         table, slots = ElementTable.counting(ids)
         lengths = table.lists["length"].copy()
         popular = _popular_slots(lengths, slabs * SLAB)
         columns = np.full(len(table.lists), -1, np.int16)
         columns[popular] = np.arange(len(popular))
-
-        # Among equal totals, bags with the same columns go together, which makes bounds tight.
-        marks = np.zeros(len(table.lists), np.uint16)
-        marks[popular] = np.arange(1, len(popular) + 1) ** 3
-        patterns = np.add.reduceat(marks.take(slots), offsets[rows], dtype=np.uint16)
-        rows = rows[np.lexsort((patterns, totals[rows]))]
+        rows = _rows_by_place(offsets, totals, slots, columns)
         numbers = first + rows
         bag_places = np.full(len(totals), -1, np.int64)
         bag_places[rows] = np.arange(len(rows))
@@ -153,6 +147,22 @@ def _popular_slots(lengths: NDArray[np.uint32], cells: int) -> Integers:
     """Choose the elements that get a column of this many cells."""
     popular = np.flatnonzero(lengths > cells // _CELLS_PER_ENTRY)
     return popular[np.argsort(lengths[popular])[-_MAX_COLUMNS:]]
+
+
+def _rows_by_place(
+    offsets: Integers, totals: Floats, slots: Integers, columns: NDArray[np.int16]
+) -> Integers:
+    """Sort the rows of the bags that are not empty by their totals.
+
+    Where many totals are equal, bags with the same columns go together, which makes bounds tight.
+    """
+    rows = np.flatnonzero(totals)
+    ordered = np.sort(totals[rows])
+    if not (ordered[STRIP:] == ordered[:-STRIP]).any():
+        return rows[np.argsort(totals[rows], kind="stable")]
+    marks = (columns + 1).astype(np.uint16) ** 3
+    checksums = np.add.reduceat(marks.take(slots), offsets[rows], dtype=np.uint16)
+    return rows[np.lexsort((checksums, totals[rows]))]
 
 
 def _aligned_cells(shape: tuple[int, int, int]) -> NDArray[np.uint16]:
