@@ -17,7 +17,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import copy
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -291,20 +291,36 @@ class Part(NamedTuple):
 def source_parts(source: Source, notify: Notify, *, as_text: bool = False) -> Iterator[Part]:
     """Yield the source itself, decompressed, or each of its members if it is a zip archive."""
     stream = open_decompressed(source.name, source.open)
-    if not is_zip(stream):
-        if isinstance(source, FileSource):
-            # A copy counts its own bytes, so that a look ahead does not pass for progress.
-            reopen = partial(open_decompressed, source.name, copy(source).open)
-            yield Part(source.name, stream, reopen, source.count_share_as_read)
-        else:
-            yield Part(source.name, stream, None)
-        return
+    if is_zip(stream):
+        yield from _zip_parts(source, stream, notify, as_text)
+    elif isinstance(source, FileSource):
+        yield Part(source.name, stream, partial(_open_again, source), source.count_share_as_read)
+    else:
+        yield Part(source.name, stream, None)
+
+
+def _open_again(source: FileSource) -> Stream:
+    """Open a second stream, whose bytes are not counted, as a look ahead is no progress."""
+    return open_decompressed(source.name, copy(source).open)
+
+
+def _zip_parts(source: Source, stream: Stream, notify: Notify, as_text: bool) -> Iterator[Part]:
     with seekable(stream) as file:
         archive = open_zip(source.name, file)
+
+        @cache
+        def archive_for_looking_ahead() -> zipfile.ZipFile:
+            if file is stream and isinstance(source, FileSource):
+                return open_zip(source.name, _open_again(source))
+            return archive  # a temporary copy, whose bytes are not counted
+
+        def open_member(name: str, member: zipfile.ZipInfo, again: bool) -> Stream:
+            within = archive_for_looking_ahead() if again else archive
+            return open_decompressed(name, partial(open_zip_member, name, within, member))
+
         for name, member in _zip_members(source.name, archive, notify, as_text):
-            open_member = partial(open_zip_member, name, archive, member)
-            reopen = partial(open_decompressed, name, open_member)
-            yield Part(name, reopen(), reopen)
+            reopen = partial(open_member, name, member, again=True)
+            yield Part(name, open_member(name, member, again=False), reopen)
 
 
 def _zip_members(

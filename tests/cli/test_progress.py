@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+import zipfile
 from contextlib import suppress
 
 import numpy as np
@@ -60,11 +61,15 @@ def assert_bar_follows_events(shown, total):
 
 
 # The decimal mark of 1.250 is ambiguous, so the whole file is looked through first.
-@pytest.mark.parametrize("weight", ["1.5", "1.250"])
-def test_the_bar_of_ingest_shows_the_share_of_rows_read(terminal, tmp_path, weight):
-    rows = (f"k{n % 9},e{n:06},{weight if n % 250 else ''}\n" for n in range(100_000))
+@pytest.mark.parametrize(
+    ("weight", "file"), [("1.5", "a.csv"), ("1.250", "a.csv"), ("1.250", "a.zip")]
+)
+def test_the_bar_of_ingest_shows_the_share_of_rows_read(terminal, tmp_path, weight, file):
+    rows = (f"k{n % 9},e{n:06},{weight if n % 250 else ''}\n" for n in range(200_000))
     (tmp_path / "a.csv").write_text("key,element,weight\n" + "".join(rows))
-    assert_bar_follows_events(terminal("ingest s a.csv --on-error skip"), 99_600)
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(tmp_path / "a.csv", "a.csv")
+    assert_bar_follows_events(terminal(f"ingest s {file} --on-error skip"), 199_200)
 
 
 def test_the_bar_of_ingest_allows_for_unread_parquet_columns(terminal, tmp_path):
