@@ -9,7 +9,6 @@
 #include "bmh_update.h"
 #include "linear_hashing.h"
 
-enum { FREE, SMALL, LARGE };
 #define NO_CELL UINT32_MAX
 #define MOST_ARRAYS 64 /* more than the three steps allocate */
 
@@ -128,15 +127,15 @@ static bool read_key(group_state *group, int64_t i, int64_t code) {
     const bmh_key_events *input = group->input;
     const bmh_records *old = &group->old;
     key_state *key = group->keys + i;
-    *key = (key_state){.code = code, .slot = input->slots[code], .cell = NO_CELL, .old_kind = FREE};
+    *key = (key_state){.code = code, .slot = input->slots[code], .cell = NO_CELL, .old_kind = BMH_FREE};
     if ((size_t)i < old->count) {
         key->cell = old->cells[i];
         key->old_kind = old->kinds[i];
         key->old_buckets = old->buckets[i];
-        key->old_totals = key->old_kind == LARGE ? old->numbers[i] : 0;
+        key->old_totals = key->old_kind == BMH_LARGE ? old->numbers[i] : 0;
     }
     int64_t text_bytes = length_at(input->text_offsets, code);
-    bool is_its_own = key->old_kind == FREE
+    bool is_its_own = key->old_kind == BMH_FREE
                           ? input->is_new[code]
                           : text_bytes == length_at(old->text_offsets, i) &&
                                 !memcmp(input->text + input->text_offsets[code],
@@ -198,7 +197,7 @@ bool bmh_update_plan(bmh_update *update, const bmh_key_events *keys, const int64
     memset(marks, 0, (size_t)mark_words * sizeof *marks);
     for (key_state *key = group->keys; key < group->keys + update->count; key++) {
         list_buckets(group, key, marks);
-        if (key->old_kind == LARGE) update->signatures.numbers[update->signatures.count++] = key->cell;
+        if (key->old_kind == BMH_LARGE) update->signatures.numbers[update->signatures.count++] = key->cell;
     }
     return true;
 }
@@ -264,7 +263,7 @@ static bool merge_events(group_state *group, const bmh_values *buckets) {
         if (!append_buckets(group, key, buckets, &end)) return false;
         if ((key->totals = key->old_totals - (end - start)) < 0)
             return report_damage(group, "a key has more totals than its record says");
-        if (key->old_kind == SMALL)
+        if (key->old_kind == BMH_SMALL)
             append_entries(merged, &end, old->ids + old->entry_offsets[i],
                            old->weights + old->entry_offsets[i], length_at(old->entry_offsets, i));
         result->repeated += count_elements(merged->ids + start, end - start);
@@ -283,14 +282,14 @@ static bool merge_events(group_state *group, const bmh_values *buckets) {
 static void choose_form(group_state *group, int64_t i, bool has_merged_signature) {
     key_state *key = group->keys + i;
     int64_t entries = length_at(group->merged.offsets, i);
-    bool is_large = key->old_kind == LARGE || has_merged_signature || entries > group->input->small_limit;
-    key->kind = is_large ? LARGE : SMALL;
+    bool is_large = key->old_kind == BMH_LARGE || has_merged_signature || entries > group->input->small_limit;
+    key->kind = is_large ? BMH_LARGE : BMH_SMALL;
     if (!is_large || !group->input->params->sums) return;
     key->totals += entries;
     key->buckets = larger(key->old_buckets, buckets_for(key->totals));
     /* One event may add several entries, but buckets were loaded only for the splits that one entry
      * for each event would cause. Any further splits wait for the key's next update. */
-    if (key->old_kind == LARGE) key->buckets = smaller(key->buckets, key->most_buckets);
+    if (key->old_kind == BMH_LARGE) key->buckets = smaller(key->buckets, key->most_buckets);
 }
 
 /* Returns a bucket's index among those that a key saves: the loaded ones, and then the new ones. */
@@ -355,18 +354,16 @@ static bool distribute_totals(group_state *group) {
     return true;
 }
 
-/* Decodes stored signature i, whose components must be all positive and finite, or all infinite. */
+/* Verifies and decodes stored signature i. */
 static bool decode_signature(group_state *group, const bmh_values *stored, int64_t i, double *signature) {
-    size_t size = group->input->params->size, positive = 0, infinite = 0;
+    size_t size = group->input->params->size;
+    const uint8_t *data = stored->data + stored->offsets[i];
     if ((size_t)length_at(stored->offsets, i) != size * sizeof *signature)
         return report_damage(group, "a signature has the wrong size");
-    copy_words(signature, stored->data + stored->offsets[i], size);
-    for (size_t j = 0; j < size; j++) {
-        positive += signature[j] > 0;
-        infinite += signature[j] > DBL_MAX;
-    }
-    return (positive == size && (infinite == 0 || infinite == size)) ||
-           report_damage(group, "a signature has a component out of range");
+    if (!bmh_check_signatures(data, 1, size))
+        return report_damage(group, "a signature has a component out of range");
+    copy_words(signature, data, size);
+    return true;
 }
 
 /* Computes the large keys' signatures. Totals only grow, so in a sum store too the new signature is
@@ -376,14 +373,14 @@ static bool lower_signatures(group_state *group, const bmh_values *stored,
     const bmh_params *params = group->input->params;
     int64_t count = (int64_t)group->result.count, large = 0, decoded = 0;
     size_t size = params->size, bytes = size * sizeof(double);
-    for (int64_t i = 0; i < count; i++) large += group->keys[i].kind == LARGE;
+    for (int64_t i = 0; i < count; i++) large += group->keys[i].kind == BMH_LARGE;
     double *before = new_array(group, 1, bytes), *signature = new_array(group, large, bytes);
     if (group->result.status) return false;
 
     for (int64_t i = 0; i < count; i++) {
         key_state *key = group->keys + i;
-        if (key->kind != LARGE) continue;
-        if (key->old_kind != LARGE)
+        if (key->kind != BMH_LARGE) continue;
+        if (key->old_kind != BMH_LARGE)
             for (size_t j = 0; j < size; j++) before[j] = INFINITY;
         else if (!decode_signature(group, stored, decoded++, before))
             return false;
@@ -391,7 +388,7 @@ static bool lower_signatures(group_state *group, const bmh_values *stored,
         for (size_t j = 0; j < size; j++) signature[j] = other[j] < before[j] ? other[j] : before[j];
         bmh_bags bag = {1, group->merged.offsets + i, group->merged.ids, group->merged.weights};
         if ((group->result.status = bmh_bags_lower(&bag, params, signature))) return false;
-        key->has_new_signature = key->old_kind != LARGE || memcmp(signature, before, bytes);
+        key->has_new_signature = key->old_kind != BMH_LARGE || memcmp(signature, before, bytes);
         key->signature = signature;
         signature += size;
     }
@@ -402,7 +399,7 @@ static bool lower_signatures(group_state *group, const bmh_values *stored,
 static bool has_changed(const group_state *group, int64_t i) {
     const key_state *key = group->keys + i;
     if (key->kind != key->old_kind) return true;
-    if (key->kind == LARGE)
+    if (key->kind == BMH_LARGE)
         return key->has_new_signature || key->totals != key->old_totals || key->buckets != key->old_buckets;
     const bmh_records *old = &group->old;
     const bmh_bags *merged = &group->merged;
@@ -420,7 +417,7 @@ static bool collect_changed(group_state *group) {
     int64_t count = (int64_t)group->result.count, text_bytes = 0, entries = 0;
     for (int64_t i = 0; i < count; i++) {
         text_bytes += length_at(input->text_offsets, group->keys[i].code);
-        entries += group->keys[i].kind == SMALL ? length_at(merged->offsets, i) : 0;
+        entries += group->keys[i].kind == BMH_SMALL ? length_at(merged->offsets, i) : 0;
     }
     *to = new_records(group, count, text_bytes, entries);
     group->changed_keys = new_array(group, count, sizeof(key_state *));
@@ -437,7 +434,7 @@ static bool collect_changed(group_state *group) {
         int64_t length = length_at(input->text_offsets, key->code);
         memcpy(to->text + to->text_offsets[at], input->text + input->text_offsets[key->code], (size_t)length);
         to->text_offsets[at + 1] = to->text_offsets[at] + length;
-        if (key->kind == SMALL)
+        if (key->kind == BMH_SMALL)
             append_entries(&small, &end, merged->ids + merged->offsets[i],
                            merged->weights + merged->offsets[i], length_at(merged->offsets, i));
         to->entry_offsets[at + 1] = end;
@@ -455,7 +452,7 @@ static bool make_rows(group_state *group, uint64_t *rows) {
     bmh_bags small = {changed->count, changed->entry_offsets, changed->ids, changed->weights};
     if ((group->result.status = bmh_bags_rows(&small, params, plane_words, rows))) return false;
     for (size_t i = 0; i < changed->count; i++) {
-        if (changed->kinds[i] != LARGE) continue;
+        if (changed->kinds[i] != BMH_LARGE) continue;
         bmh_make_rows(group->changed_keys[i]->signature, 1, params->size, of_large);
         for (size_t plane = 0; plane < BMH_PLANES; plane++)
             memcpy(rows + plane * plane_words + i * words, of_large + plane * words, words * sizeof *rows);
@@ -509,7 +506,7 @@ bool bmh_update_encode(bmh_update *update, int64_t *next_cell) {
     if (update->status) return false;
     for (int64_t i = 0; i < count; i++) {
         key_state *key = group->changed_keys[i];
-        if (key->kind == LARGE && key->cell == NO_CELL) key->cell = (*next_cell)++;
+        if (key->kind == BMH_LARGE && key->cell == NO_CELL) key->cell = (*next_cell)++;
         changed->cells[i] = key->cell;
         update->records.numbers[i] = key->slot;
     }

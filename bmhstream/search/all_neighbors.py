@@ -262,16 +262,20 @@ def _gather_runs(runs: Iterable[KeyRun]) -> Iterator[tuple[range, list[KeyRun]]]
 
 
 def _index_block(gathered: tuple[range, list[KeyRun]]) -> IndexedBlock:
+    """Index a block's runs. This takes their bags out of them, to free that memory early."""
     numbers, runs = gathered
     indexes = {}
-    for kind in runs[0].bags:
-        parts = [run.bags[kind] for run in runs]
-        columns = zip(*((sizes_of(p), p.ids, p.weights, p.totals) for p in parts), strict=True)
-        sizes, ids, weights, totals = map(np.concatenate, columns)
-        if len(ids):
-            bags = offsets_of(sizes), ids, weights
-            indexes[kind] = InvertedIndex.of(bags, totals, numbers.start)
+    for kind in list(runs[0].bags):
+        bags = _joined([run.bags.pop(kind) for run in runs])
+        if len(bags.ids):
+            indexes[kind] = InvertedIndex.of(bags.columns, bags.totals, numbers.start)
     return IndexedBlock(numbers, text_array([key for run in runs for key in run.keys]), indexes)
+
+
+def _joined(parts: list[ExactBags]) -> ExactBags:
+    columns = zip(*((sizes_of(p), p.ids, p.weights, p.totals) for p in parts), strict=True)
+    sizes, ids, weights, totals = map(np.concatenate, columns)
+    return ExactBags(offsets_of(sizes), ids, weights, totals)
 
 
 # Searching the indexes
