@@ -22,7 +22,12 @@ from bmhstream.store.changes import Changes
 from bmhstream.store.database.store_errors import DamageError
 from bmhstream.store.database.values import PackedBytes, number_keys
 from bmhstream.store.tables.key_directory import names_of
-from bmhstream.store.tables.linear_hashing import bucket_keys, buckets_of, every_address, id_hashes
+from bmhstream.store.tables.linear_hashing import (
+    bucket_numbers,
+    buckets_of,
+    every_address,
+    id_hashes,
+)
 from bmhstream.store.tables.record_formats import (
     HEAD_KEY,
     NO_SLOT,
@@ -262,7 +267,8 @@ def _free_records(
     """
     totals, addresses = transaction.table("totals"), every_address(records.buckets)
     for first in range(0, len(addresses), _DELETIONS_AT_ONCE):
-        totals.delete_many(bucket_keys(slots, addresses[first : first + _DELETIONS_AT_ONCE]))
+        numbers = bucket_numbers(slots, addresses[first : first + _DELETIONS_AT_ONCE])
+        totals.delete_many(number_keys(numbers, 8))
     transaction.table("signatures").delete_many(number_keys(records.cells[records.large]))
     return SlotRecords.free(records.cells, links)
 

@@ -193,7 +193,7 @@ class IndexUpdater:
         table, (bands, words) = self._transaction.table("bands"), _concatenate(removed, added)
         stored = addresses_to_load(bands, _hashes(words), counts, new_counts)
         written = addresses_to_save(stored, counts, new_counts)
-        sizes, words = _decode_buckets(table.get_many(number_keys(stored + (first << 32), 8)))
+        sizes, words = _decode_buckets(table.get_numbered(stored + (first << 32), 8))
         slots = words.view("<i8") & LOW_HALF
         sort_keys = np.repeat(written.searchsorted(stored) << 32, sizes) | slots
         stays = np.ones(len(sort_keys) + 1, bool)  # one more, as a search may end past the last

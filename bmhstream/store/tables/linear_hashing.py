@@ -9,7 +9,6 @@ import numpy as np
 
 from bmhstream._core import Ids, Integers
 from bmhstream.bags import ranges, sorted_unique
-from bmhstream.store.database.values import number_keys
 
 LOW_HALF = 2**32 - 1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -24,9 +23,10 @@ def id_hashes(ids: Ids) -> Integers:
     return mixed.view(np.int64)
 
 
-def bucket_keys(slots: Integers, addresses: Integers) -> list[bytes]:
-    """Return the buckets' keys in the table `totals`. Hash table `i` is that of `slots[i]`."""
-    return number_keys(slots[addresses >> 32] << 32 | addresses & LOW_HALF, width=8)
+def bucket_numbers(slots: Integers, addresses: Integers) -> Integers:
+    """Return the buckets' numbers in the table `totals`. Hash table `i` is that of `slots[i]`."""
+    numbers: Integers = slots[addresses >> 32] << 32 | addresses & LOW_HALF
+    return numbers
 
 
 def buckets_of(tables: Integers, hashes: Integers, counts: Integers) -> Integers:

@@ -21,7 +21,7 @@ from bmhstream.store.database.values import number_key
 from bmhstream.store.tables.key_directory import PREFIX_BYTES
 from bmhstream.store.tables.linear_hashing import (
     addresses_of,
-    bucket_keys,
+    bucket_numbers,
     every_address,
     id_hashes,
 )
@@ -172,15 +172,18 @@ class TotalsTable:
 
     def load(self, addresses: Integers) -> Bags:
         """Return one bag for each slot, with the entries of the buckets at the sorted addresses."""
-        buckets = decode_bags(self._table.get_many(bucket_keys(self._slots, addresses)))
+        buckets = self._buckets(addresses)
         firsts = np.searchsorted(addresses, np.arange(len(self._slots) + 1) << 32)
         return Bags(buckets.offsets[firsts], buckets.ids, buckets.weights)
 
     def verify(self, records: SlotRecords) -> None:
         """Check that every entry is in the bucket where the next event with its id will look."""
         addresses = every_address(records.buckets)
-        buckets = decode_bags(self._table.get_many(bucket_keys(self._slots, addresses)))
+        buckets = self._buckets(addresses)
         stored_in = np.repeat(addresses, sizes_of(buckets))
         expected = addresses_of(stored_in >> 32, id_hashes(buckets.ids), records.buckets)
         if not np.array_equal(expected, stored_in):
             raise DamageError("a total is in the wrong bucket")
+
+    def _buckets(self, addresses: Integers) -> Bags:
+        return decode_bags(self._table.get_numbered(bucket_numbers(self._slots, addresses), 8))
