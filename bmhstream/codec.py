@@ -10,6 +10,7 @@ import xxhash
 
 from bmhstream import _core
 from bmhstream._core import Floats, Ids
+from bmhstream._core.tables import signatures_in_range
 from bmhstream.errors import FormatError
 from bmhstream.params import Params, checked_params
 
@@ -68,7 +69,10 @@ def decode_columns(data: bytes | bytearray | memoryview) -> tuple[Params, Column
         size, seed, repeats, grid, signature, ids, weights = fields
         params = checked_params(size, seed, repeats, grid)
         columns = _swap_if_big_endian((signature, ids, weights))
-        _check(params, columns)
+        if ids != b"" or weights != b"":
+            _check_bag(params, np.frombuffer(columns[1], np.uint64), np.frombuffer(columns[2]))
+        if signature is not None:
+            _check_signature(params, signature)
     except (TypeError, ValueError) as error:
         raise FormatError(f"the sketch is malformed: {error}") from None
     return params, columns
@@ -86,16 +90,11 @@ def _swap_if_big_endian(columns: Columns) -> Columns:
     return None if signature is None else swapped(signature), swapped(ids), swapped(weights)
 
 
-def _check(params: Params, columns: Columns) -> None:
-    signature, ids, weights = columns
-    if ids != b"" or weights != b"":
-        _check_bag(params, np.frombuffer(ids, np.uint64), np.frombuffer(weights))
-    if signature is None:
-        return
-    components = memoryview(signature).cast("d")
-    if len(components) != params.size:
-        raise ValueError(f"its size is {params.size}, but it has {len(components)} components")
-    if not _core.is_signature(components):
+def _check_signature(params: Params, stored: bytes) -> None:
+    count = len(memoryview(stored).cast("d"))
+    if count != params.size:
+        raise ValueError(f"its size is {params.size}, but it has {count} components")
+    if not signatures_in_range(stored, params.size):
         raise ValueError("its components are neither all positive and finite nor all empty")
 
 

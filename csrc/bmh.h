@@ -26,8 +26,6 @@ void bmh_use_backend(size_t index);
 /* The address of the `bmh_sketch_functions` below, for csrc/python/sketch_type.c. */
 uintptr_t bmh_sketch_functions_address(void);
 
-/* True if the components are all positive and finite, or all infinite as for an empty bag. */
-bool bmh_is_signature(const double *components, size_t size);
 /* The position of the first weight that is negative, NaN or beyond float32; n if there is none. */
 size_t bmh_first_bad_weight(const double *weights, size_t n);
 

@@ -1,5 +1,4 @@
 /* A sketch: the BagMinHash state and, where repeats add up, the totals that feed it. */
-#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -158,15 +157,6 @@ void bmh_sketch_save(const bmh_sketch *sketch, uint64_t *ids, double *weights, d
         memcpy(ids, state->retained.ids, state->retained.count * sizeof *ids);
         memcpy(weights, state->retained.values, state->retained.count * sizeof *weights);
     }
-}
-
-bool bmh_is_signature(const double *components, size_t size) {
-    size_t finite = 0, infinite = 0;
-    for (size_t i = 0; i < size; i++) {
-        finite += (components[i] > 0) & (components[i] < INFINITY);
-        infinite += components[i] == INFINITY;
-    }
-    return finite == size || infinite == size;
 }
 
 static size_t count_matches(const double *a, const double *b, size_t size) {

@@ -16,7 +16,6 @@ from bmhstream._core.library import (
     use_backend,
 )
 from bmhstream._core.sketching import (
-    is_signature,
     lower_bags,
     packed_params,
     reduce_bags,

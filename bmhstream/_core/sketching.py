@@ -43,11 +43,6 @@ def refused_event(weight: float, position: int, count: int) -> WeightError:
     return _total_too_large(f", at position {position}" if count > 1 else "")
 
 
-def is_signature(components: "memoryview[float]") -> bool:
-    """Return whether the components are all positive and finite, or all infinite."""
-    return bool(lib.bmh_is_signature(view(FLOATS, components), len(components)))
-
-
 def text_ids(text: Any, offsets: NDArray[np.int32] | Integers, ids: Ids) -> None:
     """Fill `ids` with the ids of an Arrow array's strings, given its data buffer and offsets."""
     if offsets.dtype == np.int64:
